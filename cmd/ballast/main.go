@@ -1,0 +1,69 @@
+// Ballast is a storage-aware page cache for Linux.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballastcache/ballast/internal/printable"
+)
+
+// subcommands holds a constructor from each subcommand's file.
+var subcommands []func() *cobra.Command
+
+// usageError is a mistake on the command line, which exits with status 2.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "ballast",
+		Short: "A storage-aware page cache",
+		Long: `Ballast fronts devices of different speeds with one pool of RAM, and gives the
+most memory to the devices that make you wait.`,
+		Example: `  ballast demo
+  ballast serve --cache 4GiB --nbd unix:/run/b.sock ssd=/dev/nvme1n1 hdd=/dev/sdb`,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	for _, newCommand := range subcommands {
+		root.AddCommand(newCommand())
+	}
+	return root
+}
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	// After the first signal, a second one kills the process.
+	context.AfterFunc(ctx, stop)
+
+	root := newRootCommand()
+	// Whatever cobra refuses before a command starts is a usage error.
+	started := false
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+		started = err == nil
+		return err
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	message := printable.Line(oneLine(err.Error()))
+	if !started || errors.As(err, new(usageError)) {
+		fmt.Fprintf(os.Stderr, "ballast: %s (see '%s --help')\n", message, cmd.CommandPath())
+		return 2
+	}
+	fmt.Fprintf(os.Stderr, "ballast: %s\n", message)
+	return 1
+}
