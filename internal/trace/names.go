@@ -1,0 +1,78 @@
+package trace
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+)
+
+// names numbers distinct names from zero, in order of first appearance.
+type names struct {
+	list    []string
+	numbers map[string]uint32
+	last    uint32
+}
+
+func (n *names) number(name []byte) uint32 {
+	if len(n.list) > 0 && n.list[n.last] == string(name) {
+		return n.last
+	}
+	number, ok := n.numbers[string(name)]
+	if !ok {
+		if n.numbers == nil {
+			n.numbers = make(map[string]uint32)
+		}
+		number = uint32(len(n.list))
+		n.list = append(n.list, string(name))
+		n.numbers[n.list[number]] = number
+	}
+	n.last = number
+	return number
+}
+
+// NaturalOrder returns the indexes of names, sorted as people sort them: disk2
+// before disk10, and sdz before sdaa.
+func NaturalOrder(names []string) []int {
+	order := make([]int, len(names))
+	for i := range order {
+		order[i] = i
+	}
+	slices.SortStableFunc(order, func(a, b int) int { return compareNatural(names[a], names[b]) })
+	return order
+}
+
+func compareNatural(a, b string) int {
+	for a != "" && b != "" {
+		x, y := leadingRun(a), leadingRun(b)
+		a, b = a[len(x):], b[len(y):]
+		if isDigit(x[0]) && isDigit(y[0]) {
+			x, y = strings.TrimLeft(x, "0"), strings.TrimLeft(y, "0")
+		} else if !sameDiskFamily(x, y) {
+			if order := cmp.Compare(x, y); order != 0 {
+				return order
+			}
+		}
+		if order := cmp.Or(cmp.Compare(len(x), len(y)), cmp.Compare(x, y)); order != 0 {
+			return order
+		}
+	}
+	return cmp.Compare(len(a), len(b))
+}
+
+// leadingRun returns the digits, or the non-digits, with which s starts.
+func leadingRun(s string) string {
+	end := 1
+	for end < len(s) && isDigit(s[end]) == isDigit(s[0]) {
+		end++
+	}
+	return s[:end]
+}
+
+// sameDiskFamily reports whether the kernel counts both names in letters.
+func sameDiskFamily(a, b string) bool {
+	return slices.ContainsFunc([]string{"sd", "vd", "xvd"}, func(family string) bool {
+		return strings.HasPrefix(a, family) && strings.HasPrefix(b, family)
+	})
+}
+
+func isDigit(c byte) bool { return c-'0' <= 9 }
