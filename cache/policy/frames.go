@@ -1,0 +1,116 @@
+package policy
+
+import (
+	"math"
+	"sync/atomic"
+)
+
+// Frame numbers a slot for one page, from 0.
+type Frame uint32
+
+const noFrame Frame = math.MaxUint32
+
+// place is where a frame is kept.
+type place uint8
+
+const (
+	free    place = iota
+	queued        // in its partition's queue
+	waiting       // read ahead and not yet seen to be used
+	held          // in no list
+)
+
+// A node is what every policy keeps for a frame.
+type node struct {
+	prev, next Frame
+	born       uint32 // the pool's count of admissions when the page came in
+	part       uint16
+	place      place
+}
+
+// A list is a doubly linked list of frames, threaded through their nodes.
+type list struct {
+	head, tail Frame // meaningless while len is 0
+	len        int
+}
+
+func (l *list) pushBack(nodes []node, f Frame) {
+	n := &nodes[f]
+	n.prev, n.next = l.tail, noFrame
+	if l.len == 0 {
+		l.head, n.prev = f, noFrame
+	} else {
+		nodes[l.tail].next = f
+	}
+	l.tail = f
+	l.len++
+}
+
+func (l *list) remove(nodes []node, f Frame) {
+	n := &nodes[f]
+	l.join(nodes, n, n.next, n.prev)
+	l.len--
+}
+
+// relink points the list at f, whose node is a copy of a member's.
+func (l *list) relink(nodes []node, f Frame) {
+	l.join(nodes, &nodes[f], f, f)
+}
+
+// join sets what follows n's predecessor and what precedes its successor.
+func (l *list) join(nodes []node, n *node, follows, precedes Frame) {
+	if n.prev == noFrame {
+		l.head = follows
+	} else {
+		nodes[n.prev].next = follows
+	}
+	if n.next == noFrame {
+		l.tail = precedes
+	} else {
+		nodes[n.next].prev = precedes
+	}
+}
+
+// useBits holds a bit for each frame. set is safe beside every other method.
+type useBits struct {
+	words atomic.Pointer[[]atomic.Uint32]
+}
+
+func (u *useBits) locate(f Frame) (*atomic.Uint32, uint32) {
+	return &(*u.words.Load())[f/32], 1 << (f % 32)
+}
+
+// set loads first, so that hits on a hot page leave its cache line shared.
+func (u *useBits) set(f Frame) {
+	if word, bit := u.locate(f); word.Load()&bit == 0 {
+		word.Or(bit)
+	}
+}
+
+// take clears f's bit and reports whether it was set.
+func (u *useBits) take(f Frame) bool {
+	word, bit := u.locate(f)
+	if word.Load()&bit == 0 {
+		return false
+	}
+	word.And(^bit)
+	return true
+}
+
+// grow may lose a set that races with it, which costs that page one chance.
+func (u *useBits) grow(frames int) {
+	words := make([]atomic.Uint32, (frames+31)/32)
+	if old := u.words.Load(); old != nil {
+		for i := range *old {
+			words[i].Store((*old)[i].Load())
+		}
+	}
+	u.words.Store(&words)
+}
+
+// extended returns s with length n, and no spare capacity.
+func extended[T any](s []T, n int) []T {
+	longer := make([]T, n)
+	copy(longer, s)
+	return longer
+}
