@@ -1,0 +1,205 @@
+package nbd
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"math/bits"
+	"net"
+)
+
+// Info describes an export to a client.
+type Info struct {
+	Size int64
+	// MinBlock divides Size, MaxPayload, and every request's offset and length.
+	MinBlock int64
+	// MaxPayload is the longest read or write.
+	MaxPayload int64
+	ReadOnly   bool
+	CanFlush   bool
+}
+
+// Dial connects to an export. The context bounds the handshake only.
+func Dial(ctx context.Context, uri *URI) (*Client, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, uri.network, uri.address)
+	if err != nil {
+		return nil, fmt.Errorf("%w; is the server running?", err)
+	}
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	client, err := negotiate(conn, uri)
+	if !stop() {
+		err = fmt.Errorf("the server did not finish the NBD handshake: %w", ctx.Err())
+	}
+	if err != nil {
+		conn.Close()
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+			err = errors.New("the server hung up during the NBD handshake")
+		}
+		return nil, err
+	}
+	go client.receiveReplies()
+	return client, nil
+}
+
+// refusal is a server's error reply to an option.
+type refusal struct {
+	kind    uint32
+	message string
+}
+
+func (r *refusal) Error() string {
+	reason := fmt.Sprintf("the server refused with error %d", r.kind-repErr)
+	switch r.kind {
+	case repErrTLSRequired:
+		reason = "the server requires TLS: use an nbds URI"
+	case repErrUnknown:
+		reason = "the server has no such export"
+	}
+	if r.message == "" {
+		return reason
+	}
+	return fmt.Sprintf("%s (it says %.200q)", reason, r.message)
+}
+
+func negotiate(conn net.Conn, uri *URI) (*Client, error) {
+	var greeting [18]byte
+	if _, err := io.ReadFull(conn, greeting[:]); err != nil {
+		return nil, err
+	}
+	f := fields{rest: greeting[:]}
+	if f.uint64() != magicInit {
+		return nil, errors.New("this is not an NBD server")
+	}
+	style, flags := f.uint64(), f.uint16()&(flagFixedNewstyle|flagNoZeroes)
+	if style != magicOption || flags&flagFixedNewstyle == 0 {
+		return nil, errors.New("the server lacks the fixed newstyle handshake: turn off its oldstyle mode")
+	}
+	if _, err := conn.Write(wire.AppendUint32(nil, uint32(flags))); err != nil {
+		return nil, err
+	}
+	c := &Client{socket: conn, conn: conn, info: Info{MinBlock: 1, MaxPayload: maxPayload}, calls: map[uint64]*call{}}
+	if uri.tls != nil {
+		if err := c.option(optStartTLS, nil, nil); err != nil {
+			return nil, fmt.Errorf("cannot start TLS: %w", err)
+		}
+		c.conn = tls.Client(conn, uri.tls)
+	}
+	var refused *refusal
+	if err := c.selectAllocation(uri.export); err != nil && !errors.As(err, &refused) {
+		return nil, err
+	}
+	err := c.optionGo(uri.export)
+	if errors.As(err, &refused) && refused.kind == repErrUnsupported {
+		err = c.optionExportName(uri.export, flags&flagNoZeroes == 0)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c, c.settleLimits()
+}
+
+func (c *Client) sendOption(option uint32, data []byte) error {
+	header := wire.AppendUint32(wire.AppendUint64(nil, magicOption), option)
+	_, err := c.conn.Write(appendString(header, string(data)))
+	return err
+}
+
+// option sends an option and passes each reply before the last to use.
+func (c *Client) option(option uint32, data []byte, use func(kind uint32, f *fields)) error {
+	if err := c.sendOption(option, data); err != nil {
+		return err
+	}
+	for {
+		var header [20]byte
+		if _, err := io.ReadFull(c.conn, header[:]); err != nil {
+			return err
+		}
+		f := fields{rest: header[:]}
+		magic, echo, kind, length := f.uint64(), f.uint32(), f.uint32(), f.uint32()
+		if magic != magicOptionReply || echo != option || length > maxOption {
+			return errMalformedReply
+		}
+		f.rest = make([]byte, length)
+		if _, err := io.ReadFull(c.conn, f.rest); err != nil {
+			return err
+		}
+		switch {
+		case kind == repAck:
+			return nil
+		case kind&repErr != 0:
+			return &refusal{kind, string(f.rest)}
+		case use != nil:
+			if use(kind, &f); f.spoiled {
+				return errMalformedReply
+			}
+		}
+	}
+}
+
+// selectAllocation asks for structured replies, and with them block status.
+func (c *Client) selectAllocation(export string) error {
+	if err := c.option(optStructuredReply, nil, nil); err != nil {
+		return err
+	}
+	query := appendString(wire.AppendUint32(appendString(nil, export), 1), allocationContext)
+	offered := false
+	err := c.option(optSetMetaContext, query, func(kind uint32, f *fields) {
+		if kind == repMetaContext {
+			f.uint32() // the id, which a single context does not need
+			offered = string(f.rest) == allocationContext
+		}
+	})
+	c.canMap = offered && err == nil
+	return err
+}
+
+func (c *Client) optionGo(export string) error {
+	described := false
+	query := wire.AppendUint16(wire.AppendUint16(appendString(nil, export), 1), infoBlockSize)
+	err := c.option(optGo, query, func(kind uint32, f *fields) {
+		if kind != repInfo {
+			return
+		}
+		switch f.uint16() {
+		case infoExport:
+			c.info.Size, c.flags, described = int64(f.uint64()), f.uint16(), true
+		case infoBlockSize:
+			c.info.MinBlock = int64(f.uint32())
+			f.uint32() // the preferred size
+			c.info.MaxPayload = min(int64(f.uint32()), maxPayload)
+		}
+	})
+	if err == nil && !described {
+		return errMalformedReply
+	}
+	return err
+}
+
+func (c *Client) optionExportName(export string, padded bool) error {
+	if err := c.sendOption(optExportName, []byte(export)); err != nil {
+		return err
+	}
+	f := fields{rest: make([]byte, 10)}
+	if padded {
+		f.rest = make([]byte, 10+exportNamePadding)
+	}
+	_, err := io.ReadFull(c.conn, f.rest)
+	c.info.Size, c.flags = int64(f.uint64()), f.uint16()
+	return err
+}
+
+func (c *Client) settleLimits() error {
+	const largestMinBlock = 64 << 10
+	info := &c.info
+	if info.Size < 0 || bits.OnesCount64(uint64(info.MinBlock)) != 1 || info.MinBlock > min(largestMinBlock, info.MaxPayload) {
+		return fmt.Errorf("the server states impossible sizes: %d bytes, in requests of %d to %d", uint64(info.Size), info.MinBlock, info.MaxPayload)
+	}
+	if info.Size%info.MinBlock != 0 {
+		return fmt.Errorf("the export's last bytes are out of reach: pad its %d bytes to a multiple of its block size, %d", info.Size, info.MinBlock)
+	}
+	info.MaxPayload -= info.MaxPayload % info.MinBlock
+	info.ReadOnly, info.CanFlush = c.flags&flagReadOnly != 0, c.flags&flagSendFlush != 0
+	return nil
+}
