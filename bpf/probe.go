@@ -1,0 +1,236 @@
+package bpf
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// Probe times the requests of a changing set of disks. It is safe for
+// concurrent use.
+//
+// A disk goes by its name in /sys/block, such as "sda" or "nvme0c0n1".
+// DisksUnder, in package devices, finds the names for a path.
+type Probe struct {
+	mu      sync.RWMutex
+	objects *ebpf.Collection     // nil once closed
+	links   map[string]link.Link // by program
+	disks   map[string]*watchedDisk
+	names   []string // by id
+}
+
+type watchedDisk struct {
+	id    uint32
+	users int
+}
+
+// Open loads a probe that watches no disk yet. Where none can run, the error
+// gives the cause and the cure, and matches [os.ErrPermission] or
+// [errors.ErrUnsupported].
+func Open() (*Probe, error) { return open(nil) }
+
+// open loads a probe, after adjust has had its way with the specification.
+func open(adjust func(*ebpf.CollectionSpec) error) (*Probe, error) {
+	spec, err := loadProbe()
+	if err != nil {
+		return nil, err
+	}
+	spec.Maps["events"].MaxEntries = uint32(os.Getpagesize())
+	if adjust != nil {
+		if err := adjust(spec); err != nil {
+			return nil, err
+		}
+	}
+	objects, err := load(spec, btf.LoadKernelSpec)
+	if err != nil {
+		return nil, err
+	}
+	p := &Probe{objects: objects, links: map[string]link.Link{}, disks: map[string]*watchedDisk{}}
+	if err := p.attach(requestPrograms); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+func (p *Probe) attach(programs []string) error {
+	for _, name := range programs {
+		if p.links[name] != nil {
+			continue
+		}
+		attached, err := link.AttachTracing(link.TracingOptions{Program: p.objects.Programs[name]})
+		if err != nil {
+			return explain(err)
+		}
+		p.links[name] = attached
+	}
+	return nil
+}
+
+// keyOf spells a name as the kernel does; sysfs shows "/" as "!".
+func keyOf(disk string) (key probeName) {
+	var name [len(key.Words) * 4]byte
+	copy(name[:], strings.ReplaceAll(disk, "!", "/"))
+	for i := range key.Words {
+		key.Words[i] = binary.NativeEndian.Uint32(name[4*i:])
+	}
+	return key
+}
+
+// Add starts to watch a disk. Adding it again keeps its statistics, and takes
+// one more Remove to undo.
+func (p *Probe) Add(disk string) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.objects == nil {
+		return os.ErrClosed
+	}
+	if watched := p.disks[disk]; watched != nil {
+		watched.users++
+		return nil
+	}
+	dir := filepath.Join("/sys/block", disk)
+	if _, err := os.Stat(filepath.Join(dir, "stat")); err != nil || filepath.Base(dir) != disk {
+		return fmt.Errorf("%q is not a whole disk: give a name from /sys/block", disk)
+	}
+	entry := probeDisk{Id: uint32(len(p.names))}
+	if _, err := os.Stat(filepath.Join(dir, "mq")); err != nil {
+		entry.TakesBios = 1
+		if err := p.attach(bioPrograms); err != nil {
+			return err
+		}
+	}
+
+	totals, disks := p.objects.Maps["totals"], p.objects.Maps["disks"]
+	err := totals.Put(entry.Id, make([]probeTotals, ebpf.MustPossibleCPU()))
+	if errors.Is(err, unix.E2BIG) {
+		return fmt.Errorf("cannot watch %s: a probe takes at most %d disks", disk, totals.MaxEntries())
+	}
+	if err == nil {
+		if err = disks.Put(keyOf(disk), entry); err != nil {
+			_ = totals.Delete(entry.Id)
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("cannot watch %s: %w", disk, err)
+	}
+	p.disks[disk] = &watchedDisk{id: entry.Id, users: 1}
+	p.names = append(p.names, disk)
+	return nil
+}
+
+func (p *Probe) find(disk string) (*watchedDisk, error) {
+	if p.objects == nil {
+		return nil, os.ErrClosed
+	}
+	if p.disks[disk] == nil {
+		return nil, fmt.Errorf("the probe does not watch %q: add it first", disk)
+	}
+	return p.disks[disk], nil
+}
+
+// Remove undoes one Add. The last one discards the disk's statistics.
+func (p *Probe) Remove(disk string) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	watched, err := p.find(disk)
+	if err != nil {
+		return err
+	}
+	if watched.users--; watched.users > 0 {
+		return nil
+	}
+	delete(p.disks, disk)
+	err = errors.Join(p.objects.Maps["disks"].Delete(keyOf(disk)), p.objects.Maps["totals"].Delete(watched.id))
+	p.forgetFlights(watched.id)
+	return err
+}
+
+// forgetFlights frees the entries of requests whose end will not be seen. A
+// walk that other disks' traffic cuts short leaves a few, which is harmless.
+func (p *Probe) forgetFlights(id uint32) {
+	flights := p.objects.Maps["flights"]
+	var (
+		key    uint64
+		flight probeFlight
+		stale  []uint64
+	)
+	for entries := flights.Iterate(); entries.Next(&key, &flight); {
+		if flight.Id == id {
+			stale = append(stale, key)
+		}
+	}
+	for _, key := range stale {
+		_ = flights.Delete(key)
+	}
+}
+
+// Stats returns a disk's totals since it was added. A request that finishes
+// during the call may be in some fields and not yet in others.
+func (p *Probe) Stats(disk string) (Stats, error) {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	watched, err := p.find(disk)
+	if err != nil {
+		return Stats{}, err
+	}
+	perCPU := make([]probeTotals, ebpf.MustPossibleCPU())
+	if err := p.objects.Maps["totals"].Lookup(watched.id, perCPU); err != nil {
+		return Stats{}, fmt.Errorf("read the totals of %s: %w", disk, err)
+	}
+	var sum Stats
+	for i := range perCPU {
+		cpu := &perCPU[i]
+		sum = sum.Add(Stats{totalsOf(&cpu.Directions[0]), totalsOf(&cpu.Directions[1]), cpu.Lost, cpu.Dropped})
+	}
+	return sum, nil
+}
+
+// Skipped returns how many completions the kernel did not show to the probe,
+// because they interrupted it on the same CPU. They belong to any disk, watched
+// or not.
+func (p *Probe) Skipped() (uint64, error) {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	if p.objects == nil {
+		return 0, os.ErrClosed
+	}
+	var skipped uint64
+	for _, name := range []string{"rq_complete", "bio_complete"} {
+		stats, err := p.objects.Programs[name].Stats()
+		if err != nil {
+			return 0, err
+		}
+		skipped += stats.RecursionMisses
+	}
+	return skipped, nil
+}
+
+func (p *Probe) detach() (err error) {
+	for name, attached := range p.links {
+		err = errors.Join(err, attached.Close())
+		delete(p.links, name)
+	}
+	return err
+}
+
+// Close takes the probe out of the kernel.
+func (p *Probe) Close() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.objects == nil {
+		return nil
+	}
+	err := p.detach()
+	p.objects.Close()
+	p.objects = nil
+	return err
+}
