@@ -1,0 +1,283 @@
+package nbd
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+const (
+	// maxExportConnections leaves room for other exports when the clients of
+	// a stalled one reconnect again and again.
+	maxConnections       = 512
+	maxExportConnections = 128
+	handshakeTimeout     = 10 * time.Second
+)
+
+// Export is the storage behind a name. Its methods are called concurrently,
+// with ranges that are not empty and lie within Size, which must not change.
+// An error's [syscall.Errno], if it has one, picks the client's error code.
+type Export interface {
+	io.ReaderAt
+	io.WriterAt
+
+	Size() int64
+	ReadOnly() bool
+	// Flush makes every change that has returned durable.
+	Flush() error
+	// FlushRange does so for the range at least.
+	FlushRange(off, length int64) error
+	// Zero makes the range read as zeroes, and may leave a hole if deallocate is set.
+	Zero(off, length int64, deallocate bool) error
+	Trim(off, length int64) error
+	// Prefetch says that the range will soon be read.
+	Prefetch(off, length int64) error
+	// Extent returns the length, from 1 to limit, of the hole or the data at off.
+	Extent(off, limit int64) (length int64, hole bool, err error)
+	// ReadCached fills p and returns true if it can without blocking.
+	ReadCached(p []byte, off int64) bool
+	// ViewCached is ReadCached without the copy: it lends the range, in order
+	// and cut to size, to use, which does not block.
+	ViewCached(off int64, length int, use func(pages [][]byte)) bool
+}
+
+// Server serves exports to NBD clients. The zero value is ready for use; set
+// the fields before the first call.
+type Server struct {
+	// TLS, if set, is required of every client. See [ServerTLS].
+	TLS *tls.Config
+	// Log, if set, hears of clients that were refused or broke the protocol.
+	Log *slog.Logger
+
+	handshakeTimeout time.Duration // for tests
+	shared           atomic.Int64  // bytes of the shared budget in use
+
+	mu        sync.Mutex
+	exports   map[string]*export
+	listeners map[net.Listener]struct{}
+	conns     map[*conn]*export // nil during the handshake
+	closed    bool
+	lastLog   time.Time
+}
+
+type export struct {
+	Export
+	name     string
+	size     int64
+	readOnly bool
+	shared   atomic.Int64 // its part of Server.shared
+	conns    int          // guarded by Server.mu
+}
+
+// Add offers an export to new connections.
+func (s *Server) Add(name string, storage Export) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(name) > maxString {
+		return fmt.Errorf("an NBD export's name has %d bytes at most", maxString)
+	}
+	if s.exports[name] != nil {
+		return fmt.Errorf("there is already an NBD export named %q", name)
+	}
+	if s.exports == nil {
+		s.exports = map[string]*export{}
+	}
+	s.exports[name] = &export{Export: storage, name: name, size: storage.Size(), readOnly: storage.ReadOnly()}
+	return nil
+}
+
+// Connections returns the number of clients that use an export.
+func (s *Server) Connections(name string) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.exports[name]; e != nil {
+		return e.conns
+	}
+	return 0
+}
+
+// Remove withdraws an export and ends its connections as Shutdown does.
+func (s *Server) Remove(ctx context.Context, name string) error {
+	s.mu.Lock()
+	removed := s.exports[name]
+	delete(s.exports, name)
+	conns := maps.Clone(s.conns)
+	s.mu.Unlock()
+	if removed == nil {
+		return fmt.Errorf("there is no NBD export named %q", name)
+	}
+	maps.DeleteFunc(conns, func(_ *conn, e *export) bool { return e != removed })
+	return drain(ctx, conns)
+}
+
+// Shutdown closes the listeners, finishes the requests in flight, refuses
+// later ones with ESHUTDOWN, and closes the connections. Once it returns nil,
+// no export is called again. If ctx ends first it cuts the connections, and
+// calls that are stuck in an export may outlive it. It does not flush.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.mu.Lock()
+	s.closed = true
+	for listener := range s.listeners {
+		listener.Close()
+	}
+	conns := maps.Clone(s.conns)
+	s.mu.Unlock()
+	return drain(ctx, conns)
+}
+
+func drain(ctx context.Context, conns map[*conn]*export) error {
+	for c, e := range conns {
+		if e == nil {
+			c.socket.cut()
+		}
+		c.drain()
+	}
+	for c := range conns {
+		select {
+		case <-c.done:
+		case <-ctx.Done():
+			for c := range conns {
+				c.socket.cut()
+			}
+			return fmt.Errorf("gave up on NBD requests in flight: %w", ctx.Err())
+		}
+	}
+	return nil
+}
+
+// Serve takes clients from a TCP or Unix listener, and closes it on return.
+// It returns nil after Shutdown. It may run for several listeners at once.
+func (s *Server) Serve(listener net.Listener) error {
+	defer listener.Close()
+	s.mu.Lock()
+	if s.listeners == nil {
+		s.listeners, s.conns = map[net.Listener]struct{}{}, map[*conn]*export{}
+	}
+	s.listeners[listener] = struct{}{}
+	s.mu.Unlock()
+
+	for !s.isClosed() {
+		accepted, err := listener.Accept()
+		var errno syscall.Errno
+		switch {
+		case err == nil:
+			if err := s.admit(accepted); err != nil {
+				s.warn(accepted.RemoteAddr(), err)
+			}
+		case errors.As(err, &errno) && (errno.Temporary() || errno == syscall.ENOMEM || errno == syscall.ENOBUFS):
+			s.warn(listener.Addr(), err)
+			time.Sleep(50 * time.Millisecond) // until descriptors or memory come free
+		case !s.isClosed():
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Server) isClosed() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.closed
+}
+
+func (s *Server) admit(accepted net.Conn) error {
+	defer accepted.Close() // the socket has a descriptor of its own
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil
+	}
+	if len(s.conns) >= maxConnections {
+		return fmt.Errorf("the server is at its limit of %d connections", maxConnections)
+	}
+	socket, err := newSocket(accepted)
+	if err != nil {
+		return err
+	}
+	c := newConn(s, socket)
+	s.conns[c] = nil
+	go s.run(c)
+	return nil
+}
+
+func (s *Server) run(c *conn) {
+	defer close(c.done)
+	err := c.handshake()
+	if err == nil {
+		err = c.transmit()
+	}
+	if err != nil && !isHangUp(err) {
+		s.warn(c.socket.RemoteAddr(), err)
+	}
+	s.mu.Lock()
+	delete(s.conns, c)
+	if c.export != nil {
+		c.export.conns--
+	}
+	s.mu.Unlock()
+	c.stream.Close()
+}
+
+func isHangUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
+		errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET)
+}
+
+// warn logs once a second at most, since anyone who can connect can cause it.
+func (s *Server) warn(peer net.Addr, err error) {
+	s.mu.Lock()
+	due := s.Log != nil && time.Since(s.lastLog) >= time.Second
+	if due {
+		s.lastLog = time.Now()
+	}
+	s.mu.Unlock()
+	if due {
+		s.Log.Warn("dropped an NBD client", "address", peer, "error", err)
+	}
+}
+
+func (s *Server) names() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(maps.Keys(s.exports))
+}
+
+// find returns the named export. The empty name stands for the only one.
+func (s *Server) find(name string) (*export, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.exports[name]; e != nil {
+		return e, nil
+	}
+	if name == "" && len(s.exports) == 1 {
+		for _, e := range s.exports {
+			return e, nil
+		}
+	}
+	return nil, fmt.Errorf("no export is named %.64q; the exports are %.64q", name, slices.Sorted(maps.Keys(s.exports)))
+}
+
+// attach ends c's handshake by binding it to e.
+func (s *Server) attach(c *conn, e *export) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.exports[e.name] != e {
+		return fmt.Errorf("the export %.64q has been removed", e.name)
+	}
+	if e.conns >= maxExportConnections {
+		return fmt.Errorf("the export %.64q is at its limit of %d connections", e.name, maxExportConnections)
+	}
+	e.conns++
+	s.conns[c], c.export = e, e
+	return nil
+}
