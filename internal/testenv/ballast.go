@@ -1,0 +1,142 @@
+package testenv
+
+import (
+	"encoding/json"
+	"fmt"
+	"net"
+	"net/url"
+	"os"
+	"os/exec"
+	"slices"
+	"sync"
+	"testing"
+)
+
+// The binary lives in an unlinked file, so nothing is left behind however the
+// tests end, and no package needs a TestMain.
+var buildBallast = sync.OnceValues(func() (*os.File, error) {
+	dir, err := os.MkdirTemp("", "ballast")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	build := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/ballast", "github.com/ballastcache/ballast/cmd/ballast")
+	if output, err := build.CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("%s: %w\n%s", build, err, output)
+	}
+	return os.Open(dir + "/ballast")
+})
+
+// Ballast returns a path that runs the ballast command, for this user. It is
+// built once for each test process, unless BALLAST_BINARY names one.
+func Ballast(tb testing.TB) string {
+	tb.Helper()
+	if path := os.Getenv("BALLAST_BINARY"); path != "" {
+		return path
+	}
+	NeedTools(tb, "go")
+	binary, err := buildBallast()
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), binary.Fd())
+}
+
+// Daemon is a running `ballast serve`.
+type Daemon struct {
+	*Process
+	// Admin is the value of --admin.
+	Admin string
+	// Socket is the path of the NBD socket, unless the test chose its own --nbd.
+	Socket string
+
+	args []string
+}
+
+// Serve starts `ballast serve` with the given flags and devices, and returns
+// once it answers. It adds --admin and, if that is not among them, --nbd.
+func Serve(tb testing.TB, args ...string) *Daemon {
+	tb.Helper()
+	d := &Daemon{Admin: "unix:" + SocketPath(tb)}
+	d.args = []string{"serve", "--admin", d.Admin}
+	if !slices.Contains(args, "--nbd") {
+		d.Socket = SocketPath(tb)
+		d.args = append(d.args, "--nbd", "unix:"+d.Socket)
+	}
+	d.args = append(d.args, args...)
+	d.start(tb)
+	return d
+}
+
+// Restart starts a daemon that has ended again, with the same arguments.
+func (d *Daemon) Restart() {
+	d.tb.Helper()
+	d.start(d.tb)
+}
+
+func (d *Daemon) start(tb testing.TB) {
+	tb.Helper()
+	d.Process = Start(tb, Ballast(tb), d.args...)
+	d.Await("the daemon to answer", func() bool {
+		conn, err := net.Dial("unix", d.Admin[len("unix:"):])
+		if err != nil {
+			return false
+		}
+		conn.Close()
+		return exec.Command(Ballast(tb), "status", "--json", "--admin", d.Admin).Run() == nil
+	})
+}
+
+// URI names one of the daemon's NBD exports.
+func (d *Daemon) URI(export string) string {
+	return "nbd+unix:///" + url.PathEscape(export) + "?socket=" + d.Socket
+}
+
+// Run runs a ballast command against the daemon, and returns what it prints.
+func (d *Daemon) Run(args ...string) string {
+	d.tb.Helper()
+	return Run(d.tb, Ballast(d.tb), append(slices.Clip(args), "--admin", d.Admin)...)
+}
+
+// Status holds the fields of `ballast status --json` that scripts rely on.
+type Status struct {
+	Policy     string            `json:"policy"`
+	CacheBytes int64             `json:"cache_bytes"`
+	Devices    []DeviceStatus    `json:"devices"`
+	Members    []json.RawMessage `json:"members"`
+}
+
+// DeviceStatus is one device of a [Status].
+type DeviceStatus struct {
+	Name            string  `json:"name"`
+	State           string  `json:"state"`
+	TargetBytes     int64   `json:"target_bytes"`
+	ResidentBytes   int64   `json:"resident_bytes"`
+	Hits            int64   `json:"hits"`
+	Misses          int64   `json:"misses"`
+	OriginReadBytes int64   `json:"origin_read_bytes"`
+	PeerReadBytes   int64   `json:"peer_read_bytes"`
+	LatencySource   string  `json:"latency_source"`
+	MeanLatencyUS   float64 `json:"mean_latency_us"`
+}
+
+// Status asks the daemon for its status.
+func (d *Daemon) Status() Status {
+	d.tb.Helper()
+	var status Status
+	if err := json.Unmarshal([]byte(d.Run("status", "--json")), &status); err != nil {
+		d.tb.Fatalf("status --json: %v", err)
+	}
+	return status
+}
+
+// Device asks the daemon for one device's status.
+func (d *Daemon) Device(name string) DeviceStatus {
+	d.tb.Helper()
+	devices := d.Status().Devices
+	i := slices.IndexFunc(devices, func(device DeviceStatus) bool { return device.Name == name })
+	if i < 0 {
+		d.tb.Fatalf("status has no device %q: %+v", name, devices)
+	}
+	return devices[i]
+}
