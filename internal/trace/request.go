@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"time"
 )
 
@@ -51,6 +52,19 @@ type Source interface {
 	Read(batch []Request) (int, error)
 }
 
+func (r *Request) setExtent(offset, length uint64) error {
+	r.Offset, r.Length = int64(offset), int64(length)
+	return checkExtent(offset, length)
+}
+
+// scale multiplies. An overflow saturates, so that it fails the limits.
+func scale(count, unit uint64) uint64 {
+	if high, low := bits.Mul64(count, unit); high == 0 {
+		return low
+	}
+	return math.MaxUint64
+}
+
 // checkExtent holds a request to the limits.
 func checkExtent(offset, length uint64) error {
 	if length <= MaxRequestBytes && offset <= math.MaxInt64-length {
@@ -59,9 +73,11 @@ func checkExtent(offset, length uint64) error {
 	return extentError(length)
 }
 
+var errOverLimit = errors.New("over the limit")
+
 func extentError(length uint64) error {
 	if length > MaxRequestBytes {
-		return fmt.Errorf("a request of %d bytes is over the limit of 1 GiB", length)
+		return fmt.Errorf("a request of %d bytes is %w of 1 GiB", length, errOverLimit)
 	}
-	return errors.New("the request ends beyond the largest offset, 8 EiB")
+	return fmt.Errorf("the request's end is %w of 8 EiB", errOverLimit)
 }

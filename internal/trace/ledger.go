@@ -1,0 +1,106 @@
+package trace
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/unicode/norm"
+)
+
+const maxWarnings = 20
+
+var errTooManyDevices = fmt.Errorf("the trace has more than %d devices, which is the limit", MaxDevices)
+
+// A ledger holds what the files of one trace share.
+type ledger struct {
+	options Options
+
+	devices, clients, objects names
+	// spellings maps each way that a table spells a device, and the folded form
+	// of each, to its number.
+	spellings map[string]uint32
+
+	layer        Layer
+	lost         uint64
+	skipped      int64
+	firstSkipped error
+	warnings     []string
+}
+
+func (l *ledger) warn(format string, args ...any) {
+	if len(l.warnings) == maxWarnings {
+		return
+	}
+	if warning := fmt.Sprintf(format, args...); !slices.Contains(l.warnings, warning) {
+		l.warnings = append(l.warnings, warning)
+	}
+}
+
+func (l *ledger) skippedWarning() string {
+	return fmt.Sprintf("bad lines skipped: %d; the first was %v", l.skipped, l.firstSkipped)
+}
+
+func (l *ledger) device(name []byte) (uint32, error) {
+	if len(name) > maxNameBytes {
+		return 0, fmt.Errorf("the device's name is %w of %d bytes", errOverLimit, maxNameBytes)
+	}
+	number := l.devices.number(name)
+	if number >= MaxDevices {
+		return 0, errTooManyDevices
+	}
+	return number, nil
+}
+
+// tableDevice is device for names that a person or a spreadsheet may have
+// retyped. Letter case, Unicode form and "1.0" for "1" make no new device.
+func (l *ledger) tableDevice(name []byte) (uint32, error) {
+	if len(l.devices.list) > 0 && l.devices.list[l.devices.last] == string(name) {
+		return l.devices.last, nil
+	}
+	if number, ok := l.spellings[string(name)]; ok {
+		return number, nil
+	}
+	if l.spellings == nil {
+		l.spellings = make(map[string]uint32)
+	}
+	folded := foldName(string(name))
+	number, ok := l.spellings[folded]
+	if !ok {
+		var err error
+		if number, err = l.device(name); err != nil {
+			return 0, err
+		}
+		l.spellings[folded] = number
+	}
+	if len(l.spellings) < 4*MaxDevices {
+		l.spellings[string(name)] = number
+	}
+	return number, nil
+}
+
+func foldName(name string) string {
+	if !utf8.ValidString(name) {
+		return name
+	}
+	parts := strings.Split(strings.ToLower(norm.NFKC.String(name)), "_")
+	for i, part := range parts {
+		parts[i] = strings.TrimSuffix(part, ".")
+		// "8.1" and "8.10" may be two devices, so only zeros are dropped.
+		if whole, fraction, _ := strings.Cut(parts[i], "."); strings.Trim(fraction, "0") == "" {
+			if number, err := strconv.ParseUint(whole, 10, 64); err == nil {
+				parts[i] = strconv.FormatUint(number, 10)
+			}
+		}
+	}
+	return strings.Join(parts, "_")
+}
+
+// setPages makes r cover count pages from the block id.
+func (l *ledger) setPages(r *Request, id, count uint64) {
+	r.Object = id >> 32
+	r.Offset = int64(uint32(id)) * l.options.PageSize
+	r.Length = int64(count) * l.options.PageSize
+}

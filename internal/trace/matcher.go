@@ -1,0 +1,83 @@
+package trace
+
+// A stage is a point in a block request's life. Decoders of blktrace's events
+// pass it to an eventMatcher in Request.Object, for which disks have no use.
+type stage uint64
+
+const (
+	completed stage = iota + 1
+	issued
+	queued
+)
+
+const (
+	// heldRequests is how many later requests may pass before a completion is
+	// too late to give a request its latency.
+	heldRequests = 1 << 12
+	slotBits     = 16
+)
+
+// An eventMatcher turns block-layer events into requests. It counts each request
+// at the earliest stage that the trace has, since a capture may be filtered down
+// to issues or completions, and times it until its completion.
+type eventMatcher struct {
+	events decoder
+	cursor cursor
+	stage  stage
+
+	held       [heldRequests]Request
+	head, tail uint64 // count the requests released and taken in
+	// slots finds a held request by where it starts. A collision loses a latency only.
+	slots [1 << slotBits]uint16
+}
+
+func (m *eventMatcher) read(batch []Request) (int, error) {
+	for n := range batch {
+		for m.tail-m.head < heldRequests {
+			if err := m.cursor.fill(m.events); err != nil {
+				if m.head == m.tail {
+					return n, err
+				}
+				break
+			}
+			m.take(&m.cursor.pending[0])
+			m.cursor.pending = m.cursor.pending[1:]
+		}
+		batch[n] = m.held[m.head%heldRequests]
+		m.head++
+	}
+	return len(batch), nil
+}
+
+func (m *eventMatcher) take(event *Request) {
+	at := stage(event.Object)
+	if at > m.stage {
+		if m.head == 0 { // What came before was already in flight when the capture began.
+			m.tail = 0
+		}
+		m.stage = at
+	}
+	switch at {
+	case m.stage:
+		index := m.tail % heldRequests
+		m.held[index], m.slots[slot(event.Device, event.Offset)] = *event, uint16(index)
+		m.held[index].Object = 0
+		m.tail++
+	case completed:
+		// One completion covers every request that was merged into it.
+		for offset := event.Offset; offset < event.Offset+event.Length; {
+			r := &m.held[m.slots[slot(event.Device, offset)]]
+			if r.Offset != offset || r.Device != event.Device || r.Length == 0 {
+				return
+			}
+			if r.Write == event.Write {
+				r.Latency = max(r.Latency, event.Time-r.Time)
+			}
+			offset += r.Length
+		}
+	}
+}
+
+func slot(device uint32, offset int64) uint64 {
+	return (uint64(offset)/sectorBytes + uint64(device)<<40) * 0x9e3779b97f4a7c15 >> (64 - slotBits)
+}
