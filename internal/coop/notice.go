@@ -1,0 +1,111 @@
+package coop
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+const (
+	// noticeBatch is how many pages may change before the directory must be
+	// told: the length of NFS-cc's discard queue.
+	noticeBatch = 400
+	// silenceLimit is how many fetches a holder may leave unanswered before the
+	// directory stops naming it and checks on it.
+	silenceLimit = 3
+)
+
+// notices queue, for each keeper, the pages that it may be wrong about. Whether
+// a page is held is looked up on sending, so a late notice is still true.
+type notices struct {
+	changed map[NodeID][]Extent
+	pages   int
+}
+
+func (n *Node) note(p Page) {
+	if !n.strategy.hasDirectory() {
+		return
+	}
+	keeper := n.keeper(p)
+	if keeper == n.self {
+		n.correct(p, n.self, n.holdings.find(p) != 0)
+	} else if !n.strategy.noNotice {
+		n.notices.changed[keeper] = AppendPage(n.notices.changed[keeper], p)
+		n.notices.pages++
+	}
+}
+
+func (n *Node) takeNotices(keeper NodeID) (held, gone []Extent) {
+	if n.notices.pages == 0 {
+		return nil, nil
+	}
+	for _, e := range n.notices.changed[keeper] {
+		n.notices.pages -= e.Count
+		for p := range e.Pages() {
+			switch s := n.holdings.find(p); {
+			case s == 0:
+				gone = AppendPage(gone, p)
+			case n.holdings.at(s).standing != filling || n.holdings.at(s).becomes == guest:
+				held = AppendPage(held, p)
+			}
+		}
+	}
+	delete(n.notices.changed, keeper)
+	return held, gone
+}
+
+// Flush puts every queued notice in the outbox.
+func (n *Node) Flush(now time.Duration) {
+	n.now = now
+	n.flushNotices()
+}
+
+func (n *Node) flushNotices() {
+	for _, keeper := range slices.Sorted(maps.Keys(n.notices.changed)) {
+		n.flushNoticesTo(keeper)
+	}
+}
+
+func (n *Node) flushNoticesTo(keeper NodeID) {
+	if len(n.notices.changed[keeper]) > 0 {
+		n.post(keeper, Request{Kind: Notice})
+	}
+}
+
+func (n *Node) applyNotices(req *Request) {
+	apply := func(extents []Extent, held bool) {
+		for _, e := range extents {
+			if e.valid() {
+				for p := range e.Pages() {
+					n.correct(p, req.From, held)
+				}
+			}
+		}
+	}
+	apply(req.Gone, false)
+	apply(req.Held, true)
+	if id := req.Silent; id != n.self && n.members.has(id) {
+		if n.silences[id]++; n.silences[id] == silenceLimit {
+			n.post(id, Request{Kind: Ping})
+		}
+	}
+}
+
+func (n *Node) correct(p Page, holder NodeID, held bool) {
+	if !held {
+		n.directory.unlist(p, holder)
+	} else if holderIndex(n.directory.holders(p), holder) < 0 {
+		n.directory.list(p, Holder{Node: holder})
+	}
+}
+
+// reportSilence tells the directory that a holder it named did not answer.
+func (n *Node) reportSilence(call *Call) {
+	if keeper := n.keeper(call.Extent.Page(0)); n.strategy.hasDirectory() && keeper != call.To {
+		n.post(keeper, Request{Kind: Notice, Silent: call.To})
+	}
+}
+
+func (n *Node) suspect(id NodeID) bool {
+	return len(n.silences) > 0 && n.silences[id] >= silenceLimit
+}

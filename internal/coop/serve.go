@@ -1,0 +1,189 @@
+package coop
+
+import "time"
+
+// lookup tells a reader where each page is. It lists the reader at once, on the
+// optimistic view that the pages will arrive, so that the next reader can wait
+// for them there instead of reading the origin again.
+func (n *Node) lookup(req *Request, reply *Reply) {
+	var previous [2]Holder
+	for p := range req.Extent.Pages() {
+		if !n.strategy.hasDirectory() {
+			n.lookupHint(p, req, reply)
+			continue
+		}
+		verdict, holders := n.choose(p, req.From, previous)
+		if verdict == Refer {
+			previous = holders
+		} else if verdict != Uncached {
+			previous[0].Node = n.self
+		}
+		reply.add(p, verdict, holders)
+		n.directory.list(p, Holder{req.From, req.Fill})
+	}
+}
+
+// choose picks a supplier for p and a second choice. It stays with those of the
+// previous page if it can, so that extents travel whole.
+func (n *Node) choose(p Page, reader NodeID, previous [2]Holder) (Verdict, [2]Holder) {
+	here := Missing
+	var buffer [maxHolders]Holder
+	usable := buffer[:0]
+	s := n.directory.find(p)
+	if reader != n.self && n.cache.Holds(p) {
+		here = Supply
+	}
+	for _, h := range n.directory.holders(p) {
+		if h.Node == n.self && reader != n.self {
+			here = n.availability(p, h.Fill)
+		}
+		if h.Node != reader && !n.suspect(h.Node) && (h.Node != n.self || here != Missing) {
+			usable = append(usable, h)
+		}
+	}
+	shares := n.strategy.locate == holderInTurn || n.strategy.locate == newestHolder
+	if here == Supply && (!shares || len(usable) == 0) {
+		return Supply, [2]Holder{}
+	}
+	if len(usable) == 0 {
+		return Uncached, [2]Holder{}
+	}
+
+	first := holderIndex(usable, previous[0].Node)
+	if first < 0 {
+		first = n.pick(n.directory.at(s), len(usable))
+	}
+	n.directory.at(s).turn = uint32(first + 1)
+	if usable[first].Node == n.self {
+		return here, [2]Holder{}
+	}
+	holders := [2]Holder{usable[first]}
+	if len(usable) > 1 {
+		second := holderIndex(usable, previous[1].Node)
+		if second < 0 || second == first {
+			second = (first + len(usable) - 1) % len(usable)
+		}
+		holders[1] = usable[second]
+	}
+	return Refer, holders
+}
+
+func (n *Node) pick(l *listing, holders int) int {
+	switch n.strategy.locate {
+	case holderInTurn:
+		return int(l.turn) % holders
+	case newestHolder:
+		return holders - 1
+	default:
+		return n.random.IntN(holders)
+	}
+}
+
+// lookupHint is a home's part in finding a master copy. It knows only where it
+// last sent one.
+func (n *Node) lookupHint(p Page, req *Request, reply *Reply) {
+	if req.From != n.self {
+		var fill uint64
+		if holders := n.directory.holders(p); len(holders) > 0 && holders[0].Node == n.self {
+			fill = holders[0].Fill
+		}
+		if verdict := n.availability(p, fill); verdict != Missing {
+			reply.add(p, verdict, [2]Holder{})
+			return
+		}
+	}
+	if hint, ok := n.hint(p, req.From); ok && hint.Node != req.Tried {
+		reply.add(p, Refer, [2]Holder{hint})
+		return
+	}
+	reply.add(p, Uncached, [2]Holder{})
+	n.directory.point(p, Holder{req.From, req.Fill})
+}
+
+// availability says whether p can be supplied, now or after a read of this
+// node's that is no later than fill.
+func (n *Node) availability(p Page, fill uint64) Verdict {
+	if n.cache.Holds(p) {
+		return Supply
+	}
+	if s := n.holdings.find(p); s != 0 {
+		if e := n.holdings.at(s); e.standing == filling && e.serial <= fill {
+			return Await
+		}
+	}
+	return Missing
+}
+
+func (n *Node) fetch(req *Request, reply *Reply) {
+	stale := false
+	for p := range req.Extent.Pages() {
+		verdict := n.availability(p, req.Fill)
+		var holders [2]Holder
+		switch {
+		case verdict != Missing:
+		case n.strategy.locate == hintChain:
+			if hint, ok := n.hint(p, req.From); ok {
+				verdict, holders[0] = Refer, hint
+			}
+		default:
+			stale = true
+			n.note(p)
+		}
+		reply.add(p, verdict, holders)
+	}
+	if stale {
+		// One wrong referral suggests that more are to come.
+		n.flushNoticesTo(n.keeper(req.Extent.Page(0)))
+	}
+}
+
+// Supplied reports that the bytes of e have been copied out for a peer.
+func (n *Node) Supplied(now time.Duration, e Extent) {
+	n.now = now
+	// Backwards, so that demoted pages leave in rising order, as extents.
+	for i := range e.Count {
+		p := e.Page(i)
+		if n.strategy.serve == demote {
+			p = e.Page(e.Count - 1 - i)
+		}
+		if s := n.holdings.find(p); s != 0 {
+			n.supplied(s, p)
+		}
+	}
+}
+
+func (n *Node) supplied(s slot, p Page) {
+	e := n.holdings.at(s)
+	if e.standing == filling {
+		if n.strategy.serve == becomeCopy {
+			e.becomes = duplicate
+		}
+		return
+	}
+	// A server's cache is there for its clients, so their reads are its hits.
+	if n.strategy.serve == renew || (n.strategy.locate != ownHints && !n.members.has(n.self)) {
+		n.cache.Touch(p)
+		n.renew(s)
+		return
+	}
+	switch n.strategy.serve {
+	case demote:
+		n.cache.Used(p)
+		n.holdings.move(s, demoted)
+	case surrender:
+		n.drop(s)
+	case guestLeaves:
+		if e.standing == guest && !n.cache.Used(p) {
+			n.drop(s)
+		} else if e.standing == guest {
+			n.renew(s)
+		}
+	case becomeCopy:
+		if e.standing == guest && !n.cache.Used(p) {
+			n.holdings.move(s, demoted)
+		} else if e.standing != duplicate {
+			n.holdings.move(s, duplicate)
+		}
+	case unchanged, renew:
+	}
+}
