@@ -2,6 +2,7 @@ package trace
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 )
 
@@ -33,12 +34,26 @@ var binaryFormats = []struct {
 // lineFormats are the text formats that are not tables.
 var lineFormats = []struct {
 	format
+	// signature must match some line. Parsing is too little, since parsers pass over much.
+	signature *regexp.Regexp
 	newParser func(*ledger) lineParser
 }{
-	{format{name: "blkparse", blockEvents: true}, func(l *ledger) lineParser { return &blkparseParser{ledger: l} }},
-	{format{name: "fio"}, func(l *ledger) lineParser { return &fioParser{ledger: l} }},
-	{format{name: "biosnoop"}, func(l *ledger) lineParser { return &biosnoopParser{ledger: l} }},
-	{format{name: "clf", oneDevice: true, commonClock: true}, func(l *ledger) lineParser { return &webLogParser{ledger: l} }},
+	{
+		format{name: "blkparse", blockEvents: true}, regexp.MustCompile(`^\s*\d+,\d+\s+\d+\s+\d+\s`),
+		func(l *ledger) lineParser { return &blkparseParser{ledger: l} },
+	},
+	{
+		format{name: "fio"}, regexp.MustCompile(`(?i)^\s*fio\s+version\s+[23]\s`),
+		func(l *ledger) lineParser { return &fioParser{ledger: l} },
+	},
+	{
+		format{name: "biosnoop"}, regexp.MustCompile(`\s\d+\s+\S+\s+[A-Za-z]+\s+-?\d+\s+\d+\s.*\d[.,]\d`),
+		func(l *ledger) lineParser { return &biosnoopParser{ledger: l} },
+	},
+	{
+		format{name: "clf", oneDevice: true, commonClock: true}, regexp.MustCompile(`\] "`),
+		func(l *ledger) lineParser { return &webLogParser{ledger: l} },
+	},
 }
 
 // Formats lists the names that Options.Format accepts, in any letter case.

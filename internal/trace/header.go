@@ -60,7 +60,7 @@ type header struct {
 
 func parseHeader(line sampleLine, separator byte) header {
 	h := header{line: line, separator: separator}
-	for _, f := range filled(split(nil, bytes.TrimLeft(line.text, "#/ "), separator)) {
+	for _, f := range filled(split(nil, withoutRemark(bytes.TrimLeft(line.text, "#/ ")), separator)) {
 		if isNumber(f) {
 			return header{}
 		}
@@ -135,18 +135,29 @@ func (h *header) describes(l *layout, rows [][]field) bool {
 	if len(h.names) != l.width {
 		return false
 	}
-	for r, column := range h.columns {
+	named := h.columns
+	if l.columns[roleOffset] != 0 && named[roleOffset] == 0 { // "block" may well mean a sector.
+		named[roleOffset], named[roleID] = named[roleID], 0
+		named[roleSize], named[roleCount] = cmp.Or(named[roleSize], named[roleCount]), 0
+	}
+	for r, column := range named {
 		if column != 0 && column != l.columns[r] {
 			return false
 		}
 	}
-	if _, err := h.layout(rows, &ledger{}); err != nil {
+	if h.checkAddress(rows) != nil || l.columns[roleOffset] == 0 {
 		return true
 	}
+	if h.columns[roleOffset] == 0 {
+		return strings.Contains(h.name(roleID), "block")
+	}
+	if h.units[roleOffset] != 1 && h.units[roleSize] == 0 && l.sizeUnit == sectorBytes {
+		return h.most(rows, roleSize, func(size uint64) bool { return size < sectorBytes })
+	}
 	sameTime := func(r role, unit time.Duration) bool { return h.units[r] == 0 || h.units[r] == uint64(unit) }
-	return h.columns[roleOffset] == 0 || cmp.Or(h.units[roleOffset], 1) == l.offsetUnit && cmp.Or(h.units[roleSize], 1) == l.sizeUnit &&
+	return cmp.Or(h.units[roleOffset], 1) == l.offsetUnit && cmp.Or(h.units[roleSize], 1) == l.sizeUnit &&
 		sameTime(roleTime, l.timeUnit) && sameTime(roleLatency, l.latencyUnit) &&
-		h.columns[roleDevice] == l.columns[roleDevice] && (l.ops == opNamed || h.columns[roleOp] == 0)
+		h.columns[roleDevice] == l.columns[roleDevice] && (l.ops == opNamed || !strings.HasPrefix(h.name(roleOp), "is"))
 }
 
 // layout builds a CSV's layout from its header and its first rows.

@@ -40,7 +40,7 @@ type candidate struct {
 // sample returns the first lines with content, and each comment that directly
 // precedes one, since that may name the columns.
 func (d *textDecoder) sample() (lines, comments []sampleLine) {
-	var number int64
+	number := d.number
 	var comment sampleLine
 	for line := range bytes.Lines(d.rest) {
 		text, ended := bytes.CutSuffix(line, []byte("\n"))
@@ -60,11 +60,34 @@ func (d *textDecoder) sample() (lines, comments []sampleLine) {
 	return lines, comments
 }
 
+// firstSample moves past any long run of comments, so that the sample is full.
+func (d *textDecoder) firstSample() (lines, comments []sampleLine, err error) {
+	for {
+		for len(d.rest) < len(d.buffer) && d.err == nil {
+			d.fill()
+		}
+		lines, comments = d.sample()
+		skip := int64(max(bytes.Count(d.rest, []byte("\n"))-maxTitles, 1))
+		if len(lines) > 0 {
+			if skip = lines[0].number - d.number - maxTitles; skip <= 0 {
+				return lines, comments, nil
+			}
+		}
+		for range skip {
+			if _, _, err := d.nextLine(); errors.Is(err, io.EOF) {
+				return nil, nil, errNoRequests
+			} else if err != nil {
+				return nil, nil, err
+			}
+		}
+	}
+}
+
 // recognise chooses the parser from the start of the text.
 func (d *textDecoder) recognise() (format, error) {
-	lines, comments := d.sample()
-	if len(lines) == 0 {
-		return format{}, d.explainNoLines()
+	lines, comments, err := d.firstSample()
+	if err != nil {
+		return format{}, err
 	}
 	best, rival := d.bestCandidates(lines)
 	above := lines[:min(len(lines), maxTitles)]
@@ -106,7 +129,9 @@ func (d *textDecoder) setTitles(lines []sampleLine) {
 func (d *textDecoder) bestCandidates(lines []sampleLine) (best, rival candidate) {
 	var all []candidate
 	for _, f := range lineFormats {
-		all = append(all, candidate{format: f.format, separator: blanks, newParser: f.newParser})
+		if d.ledger.options.Format != "" || slices.ContainsFunc(lines, func(l sampleLine) bool { return f.signature.Match(l.text) }) {
+			all = append(all, candidate{format: f.format, separator: blanks, newParser: f.newParser})
+		}
 	}
 	for i := range publishedLayouts {
 		table := &publishedLayouts[i]
@@ -248,20 +273,6 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 	}
 	d.setTitles(lines[:titles])
 	return table.format, true, nil
-}
-
-func (d *textDecoder) explainNoLines() error {
-	for {
-		line, _, err := d.nextLine()
-		switch {
-		case errors.Is(err, io.EOF):
-			return errNoRequests
-		case err != nil:
-			return err
-		case content(line) != nil:
-			return fmt.Errorf("%s:%d: the first request comes after more than %d KiB of comments, which is the limit", d.in.name, d.number, MaxLineBytes>>10)
-		}
-	}
 }
 
 // explainUnknown says what stands in the way, as far as can be told.

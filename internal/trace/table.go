@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
@@ -152,6 +153,12 @@ func (p *tableParser) parse(line []byte, r *Request) (bool, error) {
 	p.row = split(p.row, line, p.separator)
 	if len(p.row) < p.width || !p.moreColumns && len(filled(p.row)) > p.width {
 		return false, fmt.Errorf("%s has %d fields where this %s trace has %d", quote(line), len(p.row), p.name, p.width)
+	}
+	if last := &p.row[len(p.row)-1]; !last.plain {
+		// A remark after text would otherwise become part of a name.
+		if text, _, found := bytes.Cut(last.text, []byte(" # ")); found {
+			last.set(bytes.TrimSpace(text))
+		}
 	}
 	var err error
 	if p.has(roleOp) {

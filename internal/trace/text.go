@@ -37,11 +37,7 @@ type textDecoder struct {
 }
 
 func newTextDecoder(in *input, l *ledger) *textDecoder {
-	d := &textDecoder{in: in, ledger: l, text: textfile.NewReader(in.Reader), buffer: make([]byte, 2*MaxLineBytes)}
-	for len(d.rest) < len(d.buffer) && d.err == nil {
-		d.fill()
-	}
-	return d
+	return &textDecoder{in: in, ledger: l, text: textfile.NewReader(in.Reader), buffer: make([]byte, 2*MaxLineBytes)}
 }
 
 func (d *textDecoder) fill() {
