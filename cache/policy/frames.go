@@ -71,35 +71,46 @@ func (l *list) join(nodes []node, n *node, follows, precedes Frame) {
 	}
 }
 
-// useBits holds a bit for each frame. set is safe beside every other method.
+// A hit sets both of a frame's use bits, and each has one reader that clears it.
+const (
+	handBit   = 1 << iota // for the replacement policy
+	callerBit             // for Pool.Used
+	bothBits  = handBit | callerBit
+
+	framesPerWord = 16
+)
+
+// useBits holds the use bits of every frame. set is safe beside every other method.
 type useBits struct {
 	words atomic.Pointer[[]atomic.Uint32]
 }
 
-func (u *useBits) locate(f Frame) (*atomic.Uint32, uint32) {
-	return &(*u.words.Load())[f/32], 1 << (f % 32)
+func (u *useBits) locate(f Frame) (word *atomic.Uint32, shift Frame) {
+	return &(*u.words.Load())[f/framesPerWord], f % framesPerWord * 2
 }
 
 // set loads first, so that hits on a hot page leave its cache line shared.
-func (u *useBits) set(f Frame) {
-	if word, bit := u.locate(f); word.Load()&bit == 0 {
-		word.Or(bit)
+func (u *useBits) set(f Frame, bits uint32) {
+	if word, shift := u.locate(f); word.Load()>>shift&bits != bits {
+		word.Or(bits << shift)
 	}
 }
 
-// take clears f's bit and reports whether it was set.
-func (u *useBits) take(f Frame) bool {
-	word, bit := u.locate(f)
-	if word.Load()&bit == 0 {
-		return false
+// clear clears the given bits of f, and returns those that were set.
+func (u *useBits) clear(f Frame, bits uint32) uint32 {
+	word, shift := u.locate(f)
+	if bits &= word.Load() >> shift; bits != 0 {
+		word.And(^(bits << shift))
 	}
-	word.And(^bit)
-	return true
+	return bits
 }
+
+// take reports whether f was used since the policy last asked.
+func (u *useBits) take(f Frame) bool { return u.clear(f, handBit) != 0 }
 
 // grow may lose a set that races with it, which costs that page one chance.
 func (u *useBits) grow(frames int) {
-	words := make([]atomic.Uint32, (frames+31)/32)
+	words := make([]atomic.Uint32, (frames+framesPerWord-1)/framesPerWord)
 	if old := u.words.Load(); old != nil {
 		for i := range *old {
 			words[i].Store((*old)[i].Load())

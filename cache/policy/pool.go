@@ -122,7 +122,7 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 	p.inUse++
 	pt.resident++
 	p.nodes[f] = node{part: uint16(part), born: p.admissions}
-	p.used.take(f)
+	p.used.clear(f, bothBits)
 	if why == Ahead {
 		p.nodes[f].place = waiting
 		p.ahead.pushBack(p.nodes, f)
@@ -141,9 +141,10 @@ func (p *Pool) LockFreeTouch() bool { return p.lockFree }
 // allocates nothing.
 func (p *Pool) Touch(f Frame) {
 	if p.lockFree {
-		p.used.set(f)
+		p.used.set(f, bothBits)
 		return
 	}
+	p.used.set(f, callerBit)
 	switch n := &p.nodes[f]; n.place {
 	case queued:
 		p.parts[n.part].queue.touch(f)
@@ -151,6 +152,13 @@ func (p *Pool) Touch(f Frame) {
 		p.enqueue(p.unlist(f), f)
 	}
 }
+
+// Used reports whether f was touched since it was admitted, or since the last
+// call to Used. Asking does not affect what is evicted.
+func (p *Pool) Used(f Frame) bool { return p.used.clear(f, callerBit) != 0 }
+
+// Free returns the number of free frames.
+func (p *Pool) Free() int { return max(0, p.frames-p.inUse) }
 
 // Remove frees f, held or not, because its page is no longer wanted.
 func (p *Pool) Remove(f Frame) {
@@ -227,10 +235,8 @@ func (p *Pool) Move(from Frame) (to Frame, ok bool) {
 		return 0, false
 	}
 	p.nodes[to] = *n
-	p.used.take(to)
-	if p.used.take(from) {
-		p.used.set(to)
-	}
+	p.used.clear(to, bothBits)
+	p.used.set(to, p.used.clear(from, bothBits))
 	switch n.place {
 	case queued:
 		p.parts[n.part].queue.moved(from, to)
