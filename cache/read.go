@@ -1,0 +1,222 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"runtime"
+	"time"
+
+	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/aligned"
+	"github.com/ballastcache/ballast/internal/size"
+)
+
+const (
+	// maxFill bounds one read of the store.
+	maxFill = aligned.MaxBuffer
+	// maxBridge is the longest stretch of cached pages that a fill reads again
+	// to join two runs of missing ones: that is cheaper than a second request.
+	maxBridge = 128 * size.KiB
+)
+
+// ReadAt implements [io.ReaderAt].
+func (o *Object) ReadAt(p []byte, off int64) (int, error) {
+	want := len(p)
+	p, err := o.clip(p, off)
+	if err != nil {
+		return 0, err
+	}
+	n, pages, wasAhead := o.copyHits(p, off)
+	o.noteRead(off, len(p), pages, wasAhead || n < len(p))
+	if n < len(p) {
+		n, err = o.readRest(p, off, n)
+	}
+	if err == nil && n < want {
+		err = io.EOF
+	}
+	return n, err
+}
+
+// clip shortens p to end with the object.
+func (o *Object) clip(p []byte, off int64) ([]byte, error) {
+	objectSize := o.size.Load()
+	if objectSize == closedSize {
+		return nil, ErrClosed
+	}
+	if off < 0 {
+		return nil, o.rangeError(off, int64(len(p)))
+	}
+	return p[:max(0, min(int64(len(p)), objectSize-off))], nil
+}
+
+// readRest goes on with a read that missed after n bytes.
+func (o *Object) readRest(p []byte, off int64, n int) (int, error) {
+	for {
+		// The object may have been cut short or closed meanwhile.
+		rest, err := o.clip(p[n:], off+int64(n))
+		if err != nil || len(rest) == 0 {
+			return n, err
+		}
+		copied, pages, _ := o.copyHits(rest, off+int64(n))
+		if copied > 0 {
+			o.partition.hits.add(pages)
+		} else if copied, err = o.readMissing(rest, off+int64(n)); err != nil {
+			return n, err
+		}
+		n += copied
+	}
+}
+
+// readMissing reads the start of p from the store. If someone else is busy
+// with that page, it waits for them instead and returns 0.
+func (o *Object) readMissing(p []byte, off int64) (int, error) {
+	c := o.cache
+	wanted := c.touched(off, int64(len(p)))
+
+	c.mu.Lock()
+	if _, cached := o.find(wanted.first); cached || !o.contains(off, int64(len(p))) {
+		c.mu.Unlock()
+		runtime.Gosched() // to whoever has the frame locked
+		return 0, nil
+	}
+	if other := o.firstClaimOn(span{wanted.first, wanted.first + 1}); other != nil {
+		o.await(other)
+		c.mu.Unlock()
+		// A failure elsewhere in a wider fill says nothing of our pages.
+		if other.first == wanted.first && other.end <= wanted.end {
+			return 0, other.readErr
+		}
+		return 0, nil
+	}
+	f := o.startFill(wanted, policy.Read)
+	c.mu.Unlock()
+
+	if skip := c.within(off); skip > 0 || f.length > len(p) {
+		buffer := aligned.Get(f.length)
+		defer aligned.Put(buffer)
+		if err := f.run(buffer); err != nil {
+			return 0, err
+		}
+		return copy(p, buffer[skip:]), nil
+	}
+	if err := f.run(p[:f.length]); err != nil {
+		return 0, err
+	}
+	return f.length, nil
+}
+
+// fill is one read of the store, under a claim.
+type fill struct {
+	claim
+	object *Object
+	why    policy.Origin
+	length int // bytes; the object may end inside the last page
+}
+
+// startFill claims as much of wanted as one read should fetch. The caller
+// holds the lock, and has seen that the first page is missing and unclaimed.
+func (o *Object) startFill(wanted span, why policy.Origin) *fill {
+	c := o.cache
+	wanted.end = min(wanted.end, wanted.first+maxFill>>c.pageShift)
+	for _, other := range o.claims {
+		if other.overlaps(wanted) {
+			wanted.end = other.first
+		}
+	}
+	end := wanted.first + 1
+	for page := end; page < wanted.end && (page-end)<<c.pageShift <= maxBridge; page++ {
+		if f, cached := o.find(page); !cached {
+			end = page + 1
+		} else if c.frames[f].is(dirty) {
+			break
+		}
+	}
+	f := &fill{object: o, why: why, length: int(min(end<<c.pageShift, o.size.Load()) - wanted.first<<c.pageShift)}
+	f.span = span{wanted.first, end}
+	o.claims = append(o.claims, &f.claim)
+	return f
+}
+
+// run reads the fill's bytes into data, caches them and releases the claim.
+func (f *fill) run(data []byte) error {
+	o, c, p := f.object, f.object.cache, f.object.partition
+	began := time.Since(c.started)
+	err := o.readStore(data, f.first<<c.pageShift)
+	now := time.Since(c.started)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err != nil {
+		p.counts.ReadErrors++
+		f.readErr = err
+		o.release(&f.claim)
+		return err
+	}
+	missing := f.install(data)
+	o.release(&f.claim)
+	if f.why == policy.Read {
+		p.hits.add(f.len() - missing)
+		p.counts.Misses += uint64(missing)
+	} else {
+		p.counts.ReadAheadBytes += uint64(len(data))
+	}
+	p.counts.Reads++
+	p.counts.ReadBytes += uint64(len(data))
+	p.counts.ReadTime += now - began
+	p.streams.measure(f.why, len(data), now-began)
+	if !p.closed && c.pool.Observe(p.id, now, now-began, f.len()) {
+		c.evictSurplus()
+	}
+	return nil
+}
+
+// install caches the pages that are missing, in rising order, and counts them.
+// It copies without the lock.
+func (f *fill) install(data []byte) (missing int) {
+	o, c := f.object, f.object.cache
+	for page := f.first; page < f.end; page++ {
+		if frame, cached := o.find(page); cached {
+			if f.why == policy.Read {
+				c.pool.Touch(frame)
+			}
+			continue
+		}
+		missing++
+		if f.stale {
+			continue
+		}
+		if frame, ok := o.admit(page, f.why); ok {
+			c.overwrite(frame, data[(page-f.first)<<c.pageShift:])
+		}
+	}
+	return missing
+}
+
+// overwrite sets a locked frame's page to the start of data, padded with
+// zeroes, and unlocks it. It lets go of the lock meanwhile.
+func (c *Cache) overwrite(f policy.Frame, data []byte) {
+	c.mu.Unlock()
+	page := c.page(f)
+	clear(page[copy(page, data):])
+	c.frames[f].unlock()
+	c.mu.Lock()
+}
+
+// readStore fills data. What lies past the store's end is a hole that
+// write-back has not reached yet.
+func (o *Object) readStore(data []byte, off int64) error {
+	stored := data[:max(0, min(int64(len(data)), o.storeSize.Load()-off))]
+	clear(data[len(stored):])
+	if len(stored) == 0 {
+		return nil
+	}
+	n, err := o.store.ReadAt(stored, off)
+	switch {
+	case err != nil && !errors.Is(err, io.EOF):
+		return err
+	case n < len(stored):
+		return fmt.Errorf("the store ends at byte %d, short of its size: %w", off+int64(n), io.ErrUnexpectedEOF)
+	}
+	return nil
+}
