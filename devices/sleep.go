@@ -2,7 +2,9 @@ package devices
 
 import (
 	"os"
+	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -22,6 +24,13 @@ type alarm struct {
 
 var alarms sync.Pool
 
+// wakeTime follows the median time from an alarm to its goroutine running,
+// about 50 µs in a virtual machine. Alarms are set that much early, and a
+// sleeper that wakes sooner than most yields for the rest.
+var wakeTime atomic.Int64
+
+const maxWakeTime = 100 * time.Microsecond
+
 // sleepUntil reports false if either channel ended the sleep early.
 func sleepUntil(end time.Time, stop, alsoStop <-chan struct{}) bool {
 	if long := time.Until(end) - coarseness; long > coarseness {
@@ -35,9 +44,19 @@ func sleepUntil(end time.Time, stop, alsoStop <-chan struct{}) bool {
 			return false
 		}
 	}
-	if time.Until(end) > 0 {
-		waitForAlarm(end)
-		time.Sleep(time.Until(end)) // nothing is left unless the alarm failed
+	if left := time.Until(end); left > 0 {
+		lead := time.Duration(wakeTime.Load())
+		early := end.Add(-min(lead, left*3/4))
+		waitForAlarm(early)
+		time.Sleep(time.Until(early)) // nothing is left unless the alarm failed
+		if time.Since(early) > lead {
+			wakeTime.Store(int64(min(lead+time.Microsecond, maxWakeTime)))
+		} else {
+			wakeTime.Store(int64(lead - time.Microsecond))
+		}
+		for time.Now().Before(end) {
+			runtime.Gosched()
+		}
 	}
 	return true
 }
