@@ -2,11 +2,8 @@ package trace
 
 import (
 	"bytes"
-	"errors"
-	"fmt"
-	"math"
+	"math/bits"
 	"strconv"
-	"time"
 )
 
 // A field is one cell of a line. Splitting reads plain numbers on the way, since
@@ -15,6 +12,8 @@ type field struct {
 	text  []byte
 	value uint64
 	plain bool // text is 1 to 19 digits, which cannot overflow value
+	// decimals, if not zero, says that text is value with a point that many digits from its end.
+	decimals uint8
 }
 
 const maxPlainDigits = 19
@@ -24,59 +23,80 @@ const blanks = ' '
 
 func isBlank(c byte) bool { return c == ' ' || c == '\t' }
 
-// split cuts line into fields, reusing the array behind fields.
-func split(fields []field, line []byte, separator byte) []field {
-	if separator == blanks {
-		return splitBlanks(fields, line)
-	}
-	fields = fields[:0]
-	for i := 0; ; i++ {
-		start, value := i, uint64(0)
-		for ; i < len(line) && isDigit(line[i]); i++ {
-			value = value*10 + uint64(line[i]-'0')
+var powersOfTen = [...]uint64{1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9}
+
+// scanDigits appends the digits at line[i:] to value, and returns where they end.
+// It takes eight bytes at a time, which spares a mispredicted branch a number.
+func scanDigits(line []byte, i int, value uint64) (int, uint64) {
+	const each = 0x0101010101010101
+	for i+8 <= len(line) {
+		word := le.Uint64(line[i:]) ^ '0'*each
+		// A byte's top bit is set if it is over 9. Carries spoil only later bytes.
+		count := bits.TrailingZeros64((word|(word+0x76*each))&(0x80*each)) / 8
+		if count == 0 {
+			return i, value
 		}
-		fields = extend(fields)
-		f := &fields[len(fields)-1]
-		if i == len(line) || line[i] == separator {
-			f.text, f.value, f.plain = line[start:i], value, i > start && i-start <= maxPlainDigits
-		} else {
-			for i < len(line) && line[i] != separator {
-				i++
-			}
-			f.text, f.plain = line[start:i], false
-			if line[start] <= '"' || line[i-1] <= ' ' {
-				i = f.unwrap(line, start, i, separator)
-			}
-		}
-		if i == len(line) {
-			return fields
+		word <<= (64 - 8*count) & 63
+		word = (word*10 + word>>8) & 0x00ff00ff00ff00ff
+		word = (word*100 + word>>16) & 0x0000ffff0000ffff
+		value = value*powersOfTen[count] + (word*10000+word>>32)&0xffffffff
+		if i += count; count < 8 {
+			return i, value
 		}
 	}
+	for ; i < len(line) && isDigit(line[i]); i++ {
+		value = value*10 + uint64(line[i]-'0')
+	}
+	return i, value
 }
 
-func splitBlanks(fields []field, line []byte) []field {
+// split cuts line into fields, reusing the array behind fields.
+func split(fields []field, line []byte, separator byte) []field {
 	fields = fields[:0]
-	for i := 0; i < len(line); i++ {
-		if isBlank(line[i]) {
-			continue
+	other := separator
+	if separator == blanks {
+		other = '\t'
+	}
+	for i := 0; i <= len(line); i++ {
+		if separator == blanks {
+			for i < len(line) && isBlank(line[i]) {
+				i++
+			}
+			if i == len(line) {
+				break
+			}
 		}
-		start, value := i, uint64(0)
-		for ; i < len(line) && isDigit(line[i]); i++ {
-			value = value*10 + uint64(line[i]-'0')
+		start, value, decimals := i, uint64(0), 0
+		if i < len(line) && isDigit(line[i]) {
+			i, value = scanDigits(line, i, 0)
+			if point := i; i+1 < len(line) && line[i] == '.' && isDigit(line[i+1]) {
+				i, value = scanDigits(line, i+1, value)
+				decimals = i - point - 1
+			}
 		}
-		digits := i
-		for i < len(line) && !isBlank(line[i]) {
+		digitsEnd := i
+		for i < len(line) && line[i] != separator && line[i] != other {
 			i++
 		}
 		fields = extend(fields)
 		f := &fields[len(fields)-1]
-		f.text, f.value, f.plain = line[start:i], value, i == digits && i-start <= maxPlainDigits
-		if line[start] == '"' && i-start > 2 && line[i-1] == '"' {
-			f.set(line[start+1 : i-1])
+		f.text, f.value, f.plain, f.decimals = line[start:i], value, false, 0
+		switch {
+		case i == start:
+		case i == digitsEnd && i-start <= maxPlainDigits:
+			f.plain, f.decimals = decimals == 0, uint8(decimals)
+		case separator == blanks:
+			if line[start] == '"' && i-start > 2 && line[i-1] == '"' {
+				f.set(line[start+1 : i-1])
+			}
+		case line[start] <= '"' || line[i-1] <= ' ':
+			i = f.unwrap(line, start, i, separator)
 		}
 	}
 	return fields
 }
+
+func splitBlanks(fields []field, line []byte) []field { return split(fields, line, blanks) }
 
 // extend adds a field without clearing it, which append would.
 func extend(fields []field) []field {
@@ -107,6 +127,7 @@ func (f *field) unwrap(line []byte, start, end int, separator byte) int {
 }
 
 func (f *field) set(text []byte) {
+	f.decimals = 0
 	f.text, f.value, f.plain = text, 0, len(text) > 0 && len(text) <= maxPlainDigits
 	for _, c := range text {
 		f.value, f.plain = f.value*10+uint64(c-'0'), f.plain && isDigit(c)
@@ -131,157 +152,4 @@ func quote(text []byte) string {
 		return strconv.Quote(string(text[:60])) + "..."
 	}
 	return strconv.Quote(string(text))
-}
-
-var (
-	errNotNumber = errors.New("is not a number")
-	errNotWhole  = errors.New("is not a whole number")
-	errNegative  = errors.New("is negative")
-	errTooLarge  = errors.New("is too large")
-	errGrouped   = errors.New("seems to have thousands separators; save numbers without them")
-	errRounded   = errors.New("was rounded by a spreadsheet; export the column with all its digits")
-)
-
-func (f *field) complain(what string, problem error) error {
-	if len(f.text) == 0 {
-		return fmt.Errorf("the %s is missing", what)
-	}
-	return fmt.Errorf("the %s %s %w", what, quote(f.text), problem)
-}
-
-// whole returns the field as an integer. what names it in an error.
-func (f *field) whole(what string) (uint64, error) {
-	if f.plain {
-		return f.value, nil
-	}
-	return f.spelledWhole(what)
-}
-
-func (f *field) spelledWhole(what string) (uint64, error) {
-	value, problem := parseWhole(f.text)
-	if problem != nil {
-		return 0, f.complain(what, problem)
-	}
-	return value, nil
-}
-
-// parseWhole also takes 0x1000, 4096.0 and 4.096e3, exactly.
-func parseWhole(text []byte) (uint64, error) {
-	if len(text) > 2 && text[0] == '0' && text[1]|0x20 == 'x' {
-		value, err := strconv.ParseUint(string(text[2:]), 16, 64)
-		if err != nil {
-			return 0, errNotNumber
-		}
-		return value, nil
-	}
-	// 512.000 is either 512 or 512000.
-	if n := len(text); n > 4 && n <= 7 && text[0] != '0' && (text[n-4] == '.' || text[n-4] == ',') && !bytes.ContainsAny(text, "eE") {
-		return 0, errGrouped
-	}
-	d, problem := parseDecimal(text)
-	if problem != nil {
-		return 0, problem
-	}
-	// Spreadsheets show numbers of twelve digits or more with six.
-	rounded := d.exponent >= 6 && d.digits < 1e6
-	for ; d.exponent < 0 && d.digits%10 == 0; d.exponent++ {
-		d.digits /= 10
-	}
-	for ; d.exponent > 0 && d.digits <= math.MaxUint64/10; d.exponent-- {
-		d.digits *= 10
-	}
-	switch {
-	case d.exponent > 0, d.inexact && d.exponent == 0 && d.digits >= math.MaxUint64/10:
-		return 0, errTooLarge
-	case d.exponent < 0, d.inexact:
-		return 0, errNotWhole
-	case rounded && d.digits >= 1e11:
-		return 0, errRounded
-	}
-	return d.digits, nil
-}
-
-// A decimal is digits × 10^exponent.
-type decimal struct {
-	digits   uint64
-	exponent int
-	inexact  bool // digits beyond 64 bits were dropped
-}
-
-// parseDecimal takes a point or a comma before the fraction.
-func parseDecimal(text []byte) (d decimal, problem error) {
-	point, seen := 0, false
-	for i, c := range text {
-		switch {
-		case isDigit(c):
-			seen = true
-			if digit := uint64(c - '0'); !d.inexact && (d.digits < 1e18 || d.digits <= (math.MaxUint64-digit)/10) {
-				d.digits = d.digits*10 + digit
-				d.exponent -= point
-			} else {
-				d.exponent += 1 - point
-				d.inexact = d.inexact || digit != 0
-			}
-		case (c == '.' || c == ',') && point == 0:
-			point = 1
-		case c == '+' && i == 0:
-		case c == '-' && i == 0 && len(text) > 1 && isDigit(text[1]):
-			return d, errNegative
-		case c|0x20 == 'e' && seen:
-			power, err := strconv.ParseInt(string(text[i+1:]), 10, 8)
-			if err != nil {
-				return d, errNotNumber
-			}
-			d.exponent += int(power)
-			return d, nil
-		case seen && len(text)-i > 3 && isDigit(text[len(text)-1]) && bytes.IndexByte([]byte(".,' _\xc2\xe2"), c) >= 0:
-			return d, errGrouped
-		default:
-			return d, errNotNumber
-		}
-	}
-	if !seen {
-		return d, errNotNumber
-	}
-	return d, nil
-}
-
-// duration returns the field as a count of unit, which is a power of ten. Times
-// since 1601 wrap around, which leaves their differences right.
-func (f *field) duration(what string, unit time.Duration) (time.Duration, error) {
-	if f.plain {
-		return time.Duration(f.value) * unit, nil
-	}
-	d, problem := parseDecimal(f.text)
-	if problem != nil {
-		return 0, f.complain(what, problem)
-	}
-	for ; d.exponent < 0 && unit > 1; d.exponent++ {
-		unit /= 10
-	}
-	for ; d.exponent < 0; d.exponent++ {
-		d.digits /= 10
-	}
-	for ; d.exponent > 0; d.exponent-- {
-		unit *= 10
-	}
-	return time.Duration(d.digits) * unit, nil
-}
-
-var clockLayouts = []string{time.RFC3339, time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04:05Z07:00", time.TimeOnly}
-
-// A clock reads times that are numbers, ISO 8601 dates or times of day.
-type clock struct{ layout int }
-
-func (c *clock) read(f *field, unit time.Duration) (time.Duration, error) {
-	if f.plain || bytes.IndexByte(f.text, ':') < 0 {
-		return f.duration("time", unit)
-	}
-	for range clockLayouts {
-		if t, err := time.Parse(clockLayouts[c.layout], string(f.text)); err == nil {
-			return time.Duration(t.Unix())*time.Second + time.Duration(t.Nanosecond()), nil
-		}
-		c.layout = (c.layout + 1) % len(clockLayouts)
-	}
-	return 0, fmt.Errorf("the time %s is neither a number nor a date like 2024-12-31 23:59:59", quote(f.text))
 }

@@ -368,7 +368,7 @@ func TestReadingAllocatesNothing(t *testing.T) {
 }
 
 func BenchmarkRead(b *testing.B) {
-	const requests = 200_000
+	const requests = 500_000
 	files := everyFile(b, requests)
 	files["ids.gz"], files["msr.gz"] = gzipped(files["ids"]), gzipped(files["msr"])
 	batch := make([]Request, 1024)

@@ -52,6 +52,21 @@ func FuzzRecords(f *testing.F) {
 	})
 }
 
+// FuzzSplit compares the numbers that splitting reads with the slow parser's.
+func FuzzSplit(f *testing.F) {
+	f.Add("1,12345678,1234567890123456789,0.000001850,7.5x,\xb9\xff9, \"3\" ,12345678.25")
+	f.Fuzz(func(t *testing.T, line string) {
+		for _, separator := range separators {
+			for _, cell := range split(nil, []byte(line), separator) {
+				want, problem := parseDecimal(cell.text)
+				if (cell.plain || cell.decimals > 0) && (problem != nil || want != decimal{digits: cell.value, exponent: -int(cell.decimals)}) {
+					t.Errorf("%q was read as %+v", cell.text, cell)
+				}
+			}
+		}
+	})
+}
+
 func FuzzWholeNumbersAreExact(f *testing.F) {
 	for _, text := range []string{"4096.0", "4.096e3", "18446744073709551615", "18446744073709551615.5", "1844674407370955162e1"} {
 		f.Add(text)

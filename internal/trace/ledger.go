@@ -21,7 +21,8 @@ type ledger struct {
 	devices, clients, objects names
 	// spellings maps each way that a table spells a device, and the folded form
 	// of each, to its number.
-	spellings map[string]uint32
+	spellings       map[string]recentName
+	recentSpellings recentNames
 
 	layer        Layer
 	lost         uint64
@@ -57,28 +58,35 @@ func (l *ledger) device(name []byte) (uint32, error) {
 // tableDevice is device for names that a person or a spreadsheet may have
 // retyped. Letter case, Unicode form and "1.0" for "1" make no new device.
 func (l *ledger) tableDevice(name []byte) (uint32, error) {
-	if len(l.devices.list) > 0 && l.devices.list[l.devices.last] == string(name) {
-		return l.devices.last, nil
-	}
-	if number, ok := l.spellings[string(name)]; ok {
-		return number, nil
-	}
-	if l.spellings == nil {
-		l.spellings = make(map[string]uint32)
-	}
-	folded := foldName(string(name))
-	number, ok := l.spellings[folded]
+	entry, ok := l.recentSpellings.find(name)
 	if !ok {
-		var err error
-		if number, err = l.device(name); err != nil {
+		known, ok := l.spellings[string(name)]
+		if !ok {
+			return l.newSpelling(string(name))
+		}
+		*entry = known
+	}
+	return entry.number, nil
+}
+
+func (l *ledger) newSpelling(name string) (uint32, error) {
+	if l.spellings == nil {
+		l.spellings = make(map[string]recentName)
+	}
+	folded := foldName(name)
+	known, ok := l.spellings[folded]
+	if !ok {
+		number, err := l.device([]byte(name))
+		if err != nil {
 			return 0, err
 		}
-		l.spellings[folded] = number
+		known = recentName{folded, number}
+		l.spellings[folded] = known
 	}
 	if len(l.spellings) < 4*MaxDevices {
-		l.spellings[string(name)] = number
+		l.spellings[name] = recentName{name, known.number}
 	}
-	return number, nil
+	return known.number, nil
 }
 
 func foldName(name string) string {

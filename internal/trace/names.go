@@ -10,12 +10,13 @@ import (
 type names struct {
 	list    []string
 	numbers map[string]uint32
-	last    uint32
+	recent  recentNames
 }
 
 func (n *names) number(name []byte) uint32 {
-	if len(n.list) > 0 && n.list[n.last] == string(name) {
-		return n.last
+	entry, ok := n.recent.find(name)
+	if ok {
+		return entry.number
 	}
 	number, ok := n.numbers[string(name)]
 	if !ok {
@@ -26,8 +27,25 @@ func (n *names) number(name []byte) uint32 {
 		n.list = append(n.list, string(name))
 		n.numbers[n.list[number]] = number
 	}
-	n.last = number
+	*entry = recentName{n.list[number], number}
 	return number
+}
+
+// recentNames spares most lookups in a map, which cost a fifth of a line's time.
+type recentNames [64]recentName
+
+type recentName struct {
+	name   string
+	number uint32
+}
+
+// find returns the entry where name belongs, and whether it is there.
+func (r *recentNames) find(name []byte) (*recentName, bool) {
+	if len(name) == 0 {
+		return &r[0], false
+	}
+	entry := &r[(uint(name[len(name)-1])+11*uint(name[len(name)/2])+29*uint(name[0]))%uint(len(r))]
+	return entry, entry.name == string(name)
 }
 
 // NaturalOrder returns the indexes of names, sorted as people sort them: disk2

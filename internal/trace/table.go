@@ -270,6 +270,9 @@ func (p *tableParser) pages(r *Request) error {
 
 // device joins the host and the disk as MSR's file names do: hm_0.
 func (p *tableParser) device() (uint32, error) {
+	if !p.has(roleHost) && len(p.cell(roleDevice).text) > 0 {
+		return p.ledger.tableDevice(p.cell(roleDevice).text)
+	}
 	p.joined = p.joined[:0]
 	for _, part := range [...]role{roleHost, roleDevice} {
 		if !p.has(part) {

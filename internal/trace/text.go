@@ -110,10 +110,7 @@ func (d *textDecoder) read(batch []Request) (int, error) {
 func (d *textDecoder) readBareIDs(batch []Request) int {
 	text, start, n := d.rest, 0, 0
 	for n < len(batch) {
-		i, id := start, uint64(0)
-		for ; i < len(text) && isDigit(text[i]); i++ {
-			id = id*10 + uint64(text[i]-'0')
-		}
+		i, id := scanDigits(text, start, 0)
 		if i == len(text) || text[i] != '\n' || i == start || i-start > maxPlainDigits {
 			break
 		}

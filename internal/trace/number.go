@@ -1,0 +1,166 @@
+package trace
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"time"
+)
+
+var (
+	errNotNumber = errors.New("is not a number")
+	errNotWhole  = errors.New("is not a whole number")
+	errNegative  = errors.New("is negative")
+	errTooLarge  = errors.New("is too large")
+	errGrouped   = errors.New("seems to have thousands separators; save numbers without them")
+	errRounded   = errors.New("was rounded by a spreadsheet; export the column with all its digits")
+)
+
+func (f *field) complain(what string, problem error) error {
+	if len(f.text) == 0 {
+		return fmt.Errorf("the %s is missing", what)
+	}
+	return fmt.Errorf("the %s %s %w", what, quote(f.text), problem)
+}
+
+// whole returns the field as an integer. what names it in an error.
+func (f *field) whole(what string) (uint64, error) {
+	if f.plain {
+		return f.value, nil
+	}
+	return f.spelledWhole(what)
+}
+
+func (f *field) spelledWhole(what string) (uint64, error) {
+	value, problem := parseWhole(f.text)
+	if problem != nil {
+		return 0, f.complain(what, problem)
+	}
+	return value, nil
+}
+
+// parseWhole also takes 0x1000, 4096.0 and 4.096e3, exactly.
+func parseWhole(text []byte) (uint64, error) {
+	if len(text) > 2 && text[0] == '0' && text[1]|0x20 == 'x' {
+		value, err := strconv.ParseUint(string(text[2:]), 16, 64)
+		if err != nil {
+			return 0, errNotNumber
+		}
+		return value, nil
+	}
+	// 512.000 is either 512 or 512000.
+	if n := len(text); n > 4 && n <= 7 && text[0] != '0' && (text[n-4] == '.' || text[n-4] == ',') && !bytes.ContainsAny(text, "eE") {
+		return 0, errGrouped
+	}
+	d, problem := parseDecimal(text)
+	if problem != nil {
+		return 0, problem
+	}
+	// Spreadsheets show numbers of twelve digits or more with six.
+	rounded := d.exponent >= 6 && d.digits < 1e6
+	for ; d.exponent < 0 && d.digits%10 == 0; d.exponent++ {
+		d.digits /= 10
+	}
+	for ; d.exponent > 0 && d.digits <= math.MaxUint64/10; d.exponent-- {
+		d.digits *= 10
+	}
+	switch {
+	case d.exponent > 0, d.inexact && d.exponent == 0 && d.digits >= math.MaxUint64/10:
+		return 0, errTooLarge
+	case d.exponent < 0, d.inexact:
+		return 0, errNotWhole
+	case rounded && d.digits >= 1e11:
+		return 0, errRounded
+	}
+	return d.digits, nil
+}
+
+// A decimal is digits × 10^exponent.
+type decimal struct {
+	digits   uint64
+	exponent int
+	inexact  bool // digits beyond 64 bits were dropped
+}
+
+// parseDecimal takes a point or a comma before the fraction.
+func parseDecimal(text []byte) (d decimal, problem error) {
+	point, seen := 0, false
+	for i, c := range text {
+		switch {
+		case isDigit(c):
+			seen = true
+			if digit := uint64(c - '0'); !d.inexact && (d.digits < 1e18 || d.digits <= (math.MaxUint64-digit)/10) {
+				d.digits = d.digits*10 + digit
+				d.exponent -= point
+			} else {
+				d.exponent += 1 - point
+				d.inexact = d.inexact || digit != 0
+			}
+		case (c == '.' || c == ',') && point == 0:
+			point = 1
+		case c == '+' && i == 0:
+		case c == '-' && i == 0 && len(text) > 1 && isDigit(text[1]):
+			return d, errNegative
+		case c|0x20 == 'e' && seen:
+			power, err := strconv.ParseInt(string(text[i+1:]), 10, 8)
+			if err != nil {
+				return d, errNotNumber
+			}
+			d.exponent += int(power)
+			return d, nil
+		case seen && len(text)-i > 3 && isDigit(text[len(text)-1]) && bytes.IndexByte([]byte(".,' _\xc2\xe2"), c) >= 0:
+			return d, errGrouped
+		default:
+			return d, errNotNumber
+		}
+	}
+	if !seen {
+		return d, errNotNumber
+	}
+	return d, nil
+}
+
+// duration returns the field as a count of unit, which is a power of ten. Times
+// since 1601 wrap around, which leaves their differences right.
+func (f *field) duration(what string, unit time.Duration) (time.Duration, error) {
+	if f.plain {
+		return time.Duration(f.value) * unit, nil
+	}
+	if f.decimals > 0 && int(f.decimals) < len(powersOfTen) && uint64(unit) >= powersOfTen[f.decimals] {
+		return time.Duration(f.value * (uint64(unit) / powersOfTen[f.decimals])), nil
+	}
+	d, problem := parseDecimal(f.text)
+	if problem != nil {
+		return 0, f.complain(what, problem)
+	}
+	for ; d.exponent < 0 && unit > 1; d.exponent++ {
+		unit /= 10
+	}
+	for ; d.exponent < 0; d.exponent++ {
+		d.digits /= 10
+	}
+	for ; d.exponent > 0; d.exponent-- {
+		unit *= 10
+	}
+	return time.Duration(d.digits) * unit, nil
+}
+
+var clockLayouts = []string{time.RFC3339, time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04:05Z07:00", time.TimeOnly}
+
+// A clock reads times that are numbers, ISO 8601 dates or times of day.
+type clock struct{ layout int }
+
+func (c *clock) read(f *field, unit time.Duration) (time.Duration, error) {
+	if f.plain || f.decimals > 0 || bytes.IndexByte(f.text, ':') < 0 {
+		return f.duration("time", unit)
+	}
+	for range clockLayouts {
+		if t, err := time.Parse(clockLayouts[c.layout], string(f.text)); err == nil {
+			return time.Duration(t.Unix())*time.Second + time.Duration(t.Nanosecond()), nil
+		}
+		c.layout = (c.layout + 1) % len(clockLayouts)
+	}
+	return 0, fmt.Errorf("the time %s is neither a number nor a date like 2024-12-31 23:59:59", quote(f.text))
+}
