@@ -1,0 +1,73 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/ballastcache/ballast/internal/model"
+)
+
+// Server is a modelled device and its first-come, first-served queue.
+type Server struct {
+	timer  *model.Timer
+	seed   uint64
+	free   []time.Duration // when each channel is next idle
+	faults []activeFault
+	busy   time.Duration
+}
+
+type activeFault struct {
+	Fault
+	injector *model.Injector
+}
+
+func (f *activeFault) covers(t time.Duration) bool {
+	return t >= f.From && (f.Until == 0 || t < f.Until)
+}
+
+// NewServer returns an idle device.
+func NewServer(m model.Model, seed uint64) *Server {
+	return &Server{timer: m.NewTimer(seed), seed: seed, free: make([]time.Duration, max(m.Channels, 1))}
+}
+
+// Inject schedules a fault. Faults that overlap add up.
+func (s *Server) Inject(f Fault) {
+	s.faults = append(s.faults, activeFault{f, f.NewInjector(s.seed + uint64(len(s.faults)))})
+}
+
+// Serve queues a request, and returns when it is done and whether a fault failed
+// it. Requests are served in the order of the calls.
+func (s *Server) Serve(arrival time.Duration, offset, length int64, write bool) (done time.Duration, failed bool) {
+	channel := 0
+	for i := 1; i < len(s.free) && s.free[channel] > arrival; i++ {
+		if s.free[i] < s.free[channel] {
+			channel = i
+		}
+	}
+	start, service := max(arrival, s.free[channel]), s.timer.Service(offset, length, write)
+	if len(s.faults) > 0 {
+		start = s.afterStalls(start)
+		for i := range s.faults {
+			if f := &s.faults[i]; f.covers(start) {
+				failed = f.injector.Fails() || failed
+				service = f.injector.Stretch(start, service, length)
+			}
+		}
+	}
+	s.busy += service
+	s.free[channel] = start + service
+	return start + service, failed
+}
+
+func (s *Server) afterStalls(start time.Duration) time.Duration {
+	for i := range s.faults {
+		if f := &s.faults[i]; f.Stall && f.covers(start) {
+			return s.afterStalls(f.Until)
+		}
+	}
+	return start
+}
+
+// Utilization returns the fraction of elapsed that the channels were busy.
+func (s *Server) Utilization(elapsed time.Duration) float64 {
+	return float64(s.busy) / float64(len(s.free)) / float64(max(elapsed, 1))
+}
