@@ -49,7 +49,7 @@ func TestCuttingTheConnectionAtAnyByteLeaksNothing(t *testing.T) {
 	s.awaitIdle()
 	goroutines, descriptors := runtime.NumGoroutine(), openDescriptors(t)
 
-	for cut := range len(script) {
+	for cut := range script {
 		m.cached.Store(cut%2 == 0)
 		// With nothing read the server's writes fail; else it sees the end of its input.
 		play(script[:cut], 0)
@@ -70,10 +70,11 @@ func TestStalledExportsAndDeafClientsStarveNobody(t *testing.T) {
 	const size = connectionBudget + mib
 	healthy, hits := newMemory(size), &memory{data: make([]byte, size)}
 	hits.cached.Store(true)
-	exports := map[string]*memory{"healthy": healthy, "hits": hits, "misses": {data: hits.data}}
+	zeroes := make([]byte, size)
+	exports := map[string]*memory{"healthy": healthy, "hits": hits, "misses": {data: zeroes}}
 	var gates []*gate
 	for i := range 6 {
-		m := &memory{data: hits.data}
+		m := &memory{data: zeroes}
 		exports[fmt.Sprint("stalled", i)], gates = m, append(gates, stall(t, m))
 	}
 	s := serve(t, new(Server), exports)
@@ -110,7 +111,7 @@ func TestStalledExportsAndDeafClientsStarveNobody(t *testing.T) {
 	expectReply(t, conn, append(appendSimpleReply(nil, 0, 0), want...))
 	for _, name := range []string{"hits", "misses"} {
 		must(t, s.client(name).Read(soon(), want, 1))
-		if !bytes.Equal(want, hits.data[1:]) {
+		if !bytes.Equal(want, zeroes[1:]) {
 			t.Errorf("the data of %q differs", name)
 		}
 	}

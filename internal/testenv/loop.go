@@ -1,6 +1,7 @@
 package testenv
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -52,7 +53,7 @@ func SlowLoop(tb testing.TB, file string, readDelay time.Duration) string {
 	fuse := StartCommand(tb, exec.Command("nbdfuse", disk, "--unix", server.Socket))
 	tb.Cleanup(func() {
 		// The loop device lets go of its file a moment after its last close.
-		for start := time.Now(); unix.Unmount(mount, 0) == unix.EBUSY; time.Sleep(5 * time.Millisecond) { //nolint:errorlint // a bare errno
+		for start := time.Now(); errors.Is(unix.Unmount(mount, 0), unix.EBUSY); time.Sleep(5 * time.Millisecond) {
 			if time.Since(start) > 5*time.Second {
 				_ = unix.Unmount(mount, unix.MNT_DETACH)
 			}
