@@ -244,6 +244,17 @@ func TestOnlyReadsAndWritesCount(t *testing.T) {
 	}
 }
 
+func TestEachDeviceCountsItsEarliestStage(t *testing.T) {
+	want := diskRequests(30)
+	var file strings.Builder
+	for _, r := range want {
+		for _, action := range [][]uint32{{1, 7, 8}, {7, 8}, {8}}[r.Device] {
+			file.WriteString(blktraceEvent(le, 7, action, r))
+		}
+	}
+	expect(t, "filtered captures", Options{}, file.String(), want)
+}
+
 func TestPerCPUFilesAreMerged(t *testing.T) {
 	want := diskRequests(3000)
 	var files [12]string

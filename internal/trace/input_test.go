@@ -34,6 +34,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"comments":        replacing("\n", "\n# 1,2,3\n  // note\n"),
 		"remarks":         replacing("\n", " # note\n"),
 		"long comment":    prefixed(strings.Repeat("# a licence that goes on and on\n", 10000)),
+		"colour codes":    func(file string) string { return regexp.MustCompile(`.+`).ReplaceAllString(file, "\x1b[32m$0\x1b[0m") },
+		"no-break spaces": replacing("  ", "\u00a0\u00a0"),
 		"trailing spaces": replacing("\n", " \n"),
 		"title":           prefixed("Block trace of disk\n\nExported by,the storage team\n"),
 		"code fence":      func(file string) string { return "```csv\n" + file + "```\n" },
@@ -148,6 +150,9 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		{"block,size\n800,4096\n", `the unit of "block" is unknown`},
 		{"time,op,size\n1,R,4096\n", "no column named offset"},
 		{"time,offset\n1,4096\n", "no size"},
+		{"disk,offset,size\nZoë,0,512\nZo\xeb,0,512\n", "save the file as UTF-8"},
+		{"time,id\n01/02/2024 10:00:00,7\n", "a date like 2024-12-31"},
+		{"Timestamp,Offset,Size,IOType,VolumeID\n1,\"4,247,200\",8,1,7\n", `:2: the offset "4,247,200"`},
 		{"offset,size,size\n1,512,512\n", "two columns"},
 		{"offset,size,time\n0,512,0,5\n", "has 4 fields"},
 	} {

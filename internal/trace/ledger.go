@@ -23,6 +23,8 @@ type ledger struct {
 	// of each, to its number.
 	spellings       map[string]recentName
 	recentSpellings recentNames
+	// One name could be spelled in both, and count as two.
+	legacyNames, unicodeNames bool
 
 	layer        Layer
 	lost         uint64
@@ -73,6 +75,14 @@ func (l *ledger) newSpelling(name string) (uint32, error) {
 	if l.spellings == nil {
 		l.spellings = make(map[string]recentName)
 	}
+	if !utf8.ValidString(name) {
+		l.legacyNames = true
+	} else if utf8.RuneCountInString(name) < len(name) {
+		l.unicodeNames = true
+	}
+	if l.legacyNames && l.unicodeNames {
+		return 0, fmt.Errorf("device names such as %s mix UTF-8 with another encoding; save the file as UTF-8", quote([]byte(name)))
+	}
 	folded := foldName(name)
 	known, ok := l.spellings[folded]
 	if !ok {
@@ -93,7 +103,7 @@ func foldName(name string) string {
 	if !utf8.ValidString(name) {
 		return name
 	}
-	parts := strings.Split(strings.ToLower(norm.NFKC.String(name)), "_")
+	parts := strings.Split(strings.ToLower(norm.NFKC.String(colourCode.ReplaceAllString(name, ""))), "_")
 	for i, part := range parts {
 		parts[i] = strings.TrimSuffix(part, ".")
 		// "8.1" and "8.10" may be two devices, so only zeros are dropped.

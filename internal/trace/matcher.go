@@ -23,7 +23,7 @@ const (
 type eventMatcher struct {
 	events decoder
 	cursor cursor
-	stage  stage
+	stages []stage // the earliest seen on each device
 
 	held       [heldRequests]Request
 	head, tail uint64 // count the requests released and taken in
@@ -32,7 +32,7 @@ type eventMatcher struct {
 }
 
 func (m *eventMatcher) read(batch []Request) (int, error) {
-	for n := range batch {
+	for n := 0; n < len(batch); m.head++ {
 		for m.tail-m.head < heldRequests {
 			if err := m.cursor.fill(m.events); err != nil {
 				if m.head == m.tail {
@@ -43,25 +43,26 @@ func (m *eventMatcher) read(batch []Request) (int, error) {
 			m.take(&m.cursor.pending[0])
 			m.cursor.pending = m.cursor.pending[1:]
 		}
-		batch[n] = m.held[m.head%heldRequests]
-		m.head++
+		// A request at a later stage was already in flight when the capture began.
+		if r := &m.held[m.head%heldRequests]; stage(r.Object) == m.stages[r.Device] {
+			batch[n] = *r
+			batch[n].Object = 0
+			n++
+		}
 	}
 	return len(batch), nil
 }
 
 func (m *eventMatcher) take(event *Request) {
-	at := stage(event.Object)
-	if at > m.stage {
-		if m.head == 0 { // What came before was already in flight when the capture began.
-			m.tail = 0
-		}
-		m.stage = at
+	for int(event.Device) >= len(m.stages) {
+		m.stages = append(m.stages, completed)
 	}
+	at := stage(event.Object)
+	m.stages[event.Device] = max(m.stages[event.Device], at)
 	switch at {
-	case m.stage:
+	case m.stages[event.Device]:
 		index := m.tail % heldRequests
 		m.held[index], m.slots[slot(event.Device, event.Offset)] = *event, uint16(index)
-		m.held[index].Object = 0
 		m.tail++
 	case completed:
 		// One completion covers every request that was merged into it.

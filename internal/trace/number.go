@@ -147,9 +147,12 @@ func (f *field) duration(what string, unit time.Duration) (time.Duration, error)
 	return time.Duration(d.digits) * unit, nil
 }
 
-var clockLayouts = []string{time.RFC3339, time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04:05Z07:00", time.TimeOnly}
+var clockLayouts = []string{
+	time.RFC3339, time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04:05Z07:00", "2006-01-02 15:04",
+	"2006/1/2 15:04:05", "2.1.2006 15:04:05", "2 Jan 2006 15:04:05", time.TimeOnly,
+}
 
-// A clock reads times that are numbers, ISO 8601 dates or times of day.
+// A clock reads times that are numbers, unambiguous dates or times of day.
 type clock struct{ layout int }
 
 func (c *clock) read(f *field, unit time.Duration) (time.Duration, error) {

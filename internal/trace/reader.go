@@ -115,26 +115,28 @@ func (r *Reader) open(paths []string) error {
 		case found.name != r.format.name:
 			return fmt.Errorf("%s is in the format %s but %s is in %s; read them separately", first, r.format.name, in.name, found.name)
 		}
+		if found.oneDevice {
+			r.ledger.devices.number([]byte("0"))
+		}
 		r.format.oneDevice = r.format.oneDevice && found.oneDevice
 		r.format.commonClock = r.format.commonClock && found.commonClock
 		decoders = append(decoders, d)
 	}
 	repeated := len(slices.Compact(slices.Sorted(slices.Values(paths)))) < len(paths)
-	switch {
-	case len(decoders) == 0:
+	if len(decoders) == 0 {
 		return r.emptyError()
-	case len(decoders) == 1:
-		r.decoder = decoders[0]
-	case r.format.commonClock && !repeated:
-		r.decoder = newMerge(decoders)
-	default:
-		r.decoder = &sequence{decoders: decoders}
+	}
+	if len(decoders) > 1 && r.format.commonClock && !repeated {
+		decoders = []decoder{newMerge(decoders)}
 	}
 	if r.format.blockEvents {
-		r.decoder = &eventMatcher{events: r.decoder}
+		for i, d := range decoders {
+			decoders[i] = &eventMatcher{events: d}
+		}
 	}
-	if r.format.oneDevice {
-		r.ledger.devices.number([]byte("0"))
+	r.decoder = &sequence{decoders: decoders}
+	if len(decoders) == 1 {
+		r.decoder = decoders[0]
 	}
 	return nil
 }

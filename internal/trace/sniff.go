@@ -49,7 +49,7 @@ func (d *textDecoder) sample() (lines, comments []sampleLine) {
 		}
 		number++
 		if data := content(text); data != nil {
-			lines = append(lines, sampleLine{text: data, number: number})
+			lines = append(lines, sampleLine{text: unpaste(data), number: number})
 			if comment.comment {
 				comments, comment = append(comments, comment), sampleLine{}
 			}
@@ -251,7 +251,7 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 			return &tableParser{layout: table, ledger: l, separator: h.separator}
 		}}
 		trial.try(lines, d.ledger.options)
-		published = 2*trial.fits >= len(rows)
+		published = 2*trial.fits >= len(rows) || h.checkAddress(rows) != nil
 	}
 	switch {
 	case published && (forced == "" || forced == table.name):
@@ -288,11 +288,11 @@ func (d *textDecoder) explainUnknown(lines []sampleLine) error {
 		return fmt.Errorf("%s:%d: only versions 2 and 3 of fio's iolog are read", d.in.name, line.number)
 	}
 	if grouped := groupedNumber.Find(d.rest[:min(len(d.rest), 4096)]); grouped != nil {
-		return fmt.Errorf("%s: the format is unknown, and %s %w", d.in.name, quote(bytes.TrimSpace(grouped)), errGrouped)
+		return fmt.Errorf("%s: the format is unknown, and %s %w", d.in.name, quote(bytes.Trim(grouped, `";`)), errGrouped)
 	}
 	return fmt.Errorf("%s:%d: %s is in no known trace format; name one with --format, or add a header such as time,device,op,offset,size",
 		d.in.name, line.number, quote(line.text))
 }
 
 // groupedNumber matches 1.234.567, "1,234" in quotes or alone, and 1 234 with a no-break space.
-var groupedNumber = regexp.MustCompile(`(?m)\b\d{1,3}((\.\d{3}){2,}|([\x{a0}\x{202f}']\d{3})+)\b|"\d{1,3}(,\d{3})+"|^\d{1,3}(,\d{3})+$`)
+var groupedNumber = regexp.MustCompile(`(?m)\b\d{1,3}((\.\d{3}){2,}|([\x{a0}\x{202f}']\d{3})+)\b|"\d{1,3}(,\d{3})+"|^\d{1,3}(,\d{3})+$|;\d{1,3}\.\d{3};`)

@@ -5,7 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
+	"unicode/utf8"
+
+	"golang.org/x/text/width"
 
 	"github.com/ballastcache/ballast/internal/textfile"
 )
@@ -13,7 +17,7 @@ import (
 // A lineParser reads the lines of one text format.
 type lineParser interface {
 	// parse fills in r, which is zero, and reports whether line is a request.
-	// It leaves the ledger alone when it fails.
+	// It numbers no device, client or object when it fails.
 	parse(line []byte, r *Request) (bool, error)
 }
 
@@ -129,14 +133,14 @@ func (d *textDecoder) reconsider(line []byte, ended bool, r *Request, cause erro
 	if errors.Is(cause, errTooManyDevices) {
 		return false, located
 	}
-	if bare := withoutRemark(line); len(bare) < len(line) {
+	if bare := withoutRemark(unpaste(line)); !bytes.Equal(bare, line) {
 		*r = Request{}
 		if found, err := d.parser.parse(bare, r); err == nil {
 			return found, nil
 		}
 	}
 	switch {
-	case slices.Contains(d.titles, string(line)):
+	case slices.Contains(d.titles, string(unpaste(line))):
 	case !ended && !errors.Is(cause, errOverLimit):
 		d.ledger.warn("%s:%d: the last line is cut off and was ignored: %v", d.in.name, d.number, cause)
 	case d.ledger.options.SkipBadLines:
@@ -178,6 +182,17 @@ func content(line []byte) []byte {
 		return line
 	}
 	return nil
+}
+
+var colourCode = regexp.MustCompile("\x1b\\[[0-9;]*[mK]")
+
+// unpaste undoes what copying from a terminal or a web page does to a line:
+// colour codes, no-break spaces and full-width characters.
+func unpaste(line []byte) []byte {
+	if !slices.ContainsFunc(line, func(c byte) bool { return c == 0x1b || c >= utf8.RuneSelf }) || groupedNumber.Match(line) {
+		return line
+	}
+	return width.Fold.Bytes(bytes.ReplaceAll(colourCode.ReplaceAll(line, nil), []byte("\u00a0"), []byte(" ")))
 }
 
 // withoutRemark cuts a comment from the end of a line.
