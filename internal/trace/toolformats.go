@@ -171,8 +171,12 @@ func (p *biosnoopParser) parse(line []byte, r *Request) (bool, error) {
 		return false, nil
 	}
 	size := len(row) - 2
-	for size >= 5 && !row[size].plain {
+	for size >= 4 && !row[size].plain {
 		size--
+	}
+	// BCC leaves DISK blank for commands that reach no disk, such as polls for media.
+	if size >= 4 && row[size-3].plain && (row[size-2].is("R") || row[size-2].is("W")) {
+		return false, nil
 	}
 	if size < 5 || len(row)-size > 4 || !row[size-4].plain || isDigit(row[size-3].text[0]) || !bytes.ContainsAny(row[len(row)-1].text, ".,") {
 		return false, fmt.Errorf("%s is not a biosnoop event", quote(line))
