@@ -38,6 +38,7 @@ struct direction {
 	__u64 queue_ns;
 	__u64 service_ns;
 	__u64 buckets[BUCKETS];
+	__u64 service_buckets[BUCKETS];
 };
 
 struct totals {
@@ -106,10 +107,16 @@ static __always_inline struct disk *watched(struct gendisk *gendisk)
 	if (!gendisk)
 		return NULL;
 	const __u32 *words = (const __u32 *)gendisk->disk_name;
-	struct name name;
+	struct name name = {};
+	// sd and virtio spell a name at the end of the array, move it to the
+	// front, and leave the rest there. So stop at the first zero byte.
 #pragma unroll
-	for (int i = 0; i < DISK_NAME_LEN / 4; i++)
-		name.words[i] = words[i];
+	for (int i = 0; i < DISK_NAME_LEN / 4; i++) {
+		__u32 word = words[i], zeros = (word - 0x01010101) & ~word & 0x80808080;
+		name.words[i] = word & (zeros ^ (zeros - 1));
+		if (zeros)
+			break;
+	}
 	return bpf_map_lookup_elem(&disks, &name);
 }
 
@@ -151,6 +158,14 @@ static __always_inline __u64 bucket_of(__u64 ns)
 	return (octave << STEP_BITS) + (ns >> (octave + FIRST_OCTAVE - STEP_BITS));
 }
 
+static __always_inline void count(__u64 *buckets, __u64 ns)
+{
+	__u64 bucket = bucket_of(ns);
+	// The verifier must see the bound on the register that is the index.
+	asm volatile("" : "+r"(bucket));
+	buckets[bucket < BUCKETS ? bucket : BUCKETS - 1]++;
+}
+
 static __always_inline void lose(__u32 id)
 {
 	struct totals *sum = bpf_map_lookup_elem(&totals, &id);
@@ -172,13 +187,9 @@ static __always_inline void finish(const struct flight *done)
 	if (now < issue)
 		now = issue;
 
-	__u64 bucket = bucket_of(now - start);
-	// The verifier must see the bound on the register that is the index.
-	asm volatile("" : "+r"(bucket));
-	if (bucket >= BUCKETS)
-		bucket = BUCKETS - 1;
 	struct direction *direction = done->write ? &sum->directions[1] : &sum->directions[0];
-	direction->buckets[bucket]++;
+	count(direction->buckets, now - start);
+	count(direction->service_buckets, now - issue);
 	direction->errors += done->failed;
 	direction->bytes += done->bytes;
 	direction->queue_ns += issue - start;

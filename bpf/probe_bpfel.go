@@ -14,12 +14,13 @@ import (
 )
 
 type probeDirection struct {
-	_         structs.HostLayout
-	Errors    uint64
-	Bytes     uint64
-	QueueNs   uint64
-	ServiceNs uint64
-	Buckets   [224]uint64
+	_              structs.HostLayout
+	Errors         uint64
+	Bytes          uint64
+	QueueNs        uint64
+	ServiceNs      uint64
+	Buckets        [224]uint64
+	ServiceBuckets [224]uint64
 }
 
 type probeDisk struct {

@@ -25,8 +25,9 @@ type Totals struct {
 	// the driver, and Service is the rest. A disk without a request queue has
 	// only service time. Both wrap around; differences from Sub stay right.
 	Queue, Service time.Duration
-	// Latency is the distribution of queue plus service time.
-	Latency Histogram
+	// Latency is the distribution of queue plus service time, and
+	// ServiceLatency that of service time alone.
+	Latency, ServiceLatency Histogram
 }
 
 // Add returns the sum of s and other, such as two paths to one disk.
@@ -51,6 +52,7 @@ func (t *Totals) add(other *Totals, sign int64) {
 	t.Service += time.Duration(sign) * other.Service
 	for i, count := range other.Latency.counts {
 		t.Latency.counts[i] += uint64(sign) * count
+		t.ServiceLatency.counts[i] += uint64(sign) * other.ServiceLatency.counts[i]
 	}
 }
 
@@ -69,6 +71,8 @@ func totalsOf(d *probeDirection) Totals {
 		Queue:   time.Duration(d.QueueNs),
 		Service: time.Duration(d.ServiceNs),
 		Latency: Histogram{d.Buckets},
+
+		ServiceLatency: Histogram{d.ServiceBuckets},
 	}
 	for _, count := range d.Buckets {
 		t.Count += count
