@@ -1,0 +1,125 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/ballastcache/ballast/internal/printable"
+	"github.com/ballastcache/ballast/internal/record"
+	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/topology"
+)
+
+func init() { subcommands = append(subcommands, newRecordCommand) }
+
+type recordFlags struct {
+	out           string
+	length        time.Duration
+	buffer        size.Bytes
+	force, asJSON bool
+}
+
+func newRecordCommand() *cobra.Command {
+	flags := recordFlags{buffer: 16 * size.MiB}
+	cmd := &cobra.Command{
+		Use:   "record --out FILE [DEV...]",
+		Short: "Record the disks' requests to a trace",
+		Long: `Record every read and write that reaches the given disks, with its latency, to a
+compressed trace for sim and advise. It holds no data and no file names.
+
+DEV is a disk's name, a block device, or any path on a disk. With none, every disk
+that is not stacked on another is recorded. Disks lie below the kernel's page
+cache, so the trace holds only that cache's misses. It needs CAP_BPF and
+CAP_PERFMON.`,
+		Example: `  ballast record --for 10m --out host.trace sda sdb
+  ballast sim host.trace --cache 4GiB`,
+		RunE: func(cmd *cobra.Command, args []string) error { return flags.run(cmd, args) },
+	}
+	cmd.Flags().StringVarP(&flags.out, "out", "o", "", "write the trace to `FILE`, or with - to standard output")
+	cmd.Flags().DurationVar(&flags.length, "for", 0, "stop after this long (default: at Ctrl-C)")
+	cmd.Flags().Var(&flags.buffer, "buffer", "size of the kernel's ring buffer")
+	cmd.Flags().BoolVar(&flags.force, "force", false, "replace FILE if it exists")
+	cmd.Flags().BoolVar(&flags.asJSON, "json", false, "print the summary as JSON")
+	return cmd
+}
+
+func (f recordFlags) run(cmd *cobra.Command, args []string) error {
+	switch {
+	case f.out == "":
+		return usagef("name the trace's file with --out")
+	case f.out == "-" && term.IsTerminal(int(os.Stdout.Fd())):
+		return usagef("a trace is binary: pipe it to a program, or give --out a file")
+	case f.length < 0:
+		return usagef("--for must not be negative")
+	case f.buffer < 1 || f.buffer > size.GiB:
+		return usagef("--buffer must be above 0 and at most 1GiB")
+	}
+	devices, err := hostDevices(args)
+	if err != nil {
+		return err
+	}
+	if len(args) == 0 {
+		devices = slices.DeleteFunc(devices, func(d topology.Device) bool { return d.IsStacked() || len(d.Disks) == 0 })
+	}
+	recorder, err := record.New(devices, int(f.buffer))
+	if err != nil {
+		return err
+	}
+	defer recorder.Close()
+	file, results := os.Stdout, cmd.ErrOrStderr()
+	if f.out != "-" {
+		if file, err = f.create(); err != nil {
+			return err
+		}
+		results = cmd.OutOrStdout()
+	}
+	ctx, cancel := limitedTo(cmd.Context(), f.length)
+	defer cancel()
+	cmd.PrintErrln("recording; Ctrl-C stops")
+	summary, err := recorder.Run(ctx, file)
+	if err := errors.Join(err, file.Close()); err != nil {
+		return fmt.Errorf("the recording stopped early, and holds what came before: %w", err)
+	}
+	if summary.Lost > 0 {
+		defer cmd.PrintErrf("warning: %d requests were lost: raise --buffer, or write to a faster disk\n", summary.Lost)
+	}
+	if f.asJSON {
+		return printJSON(results, summary)
+	}
+	return printRecorded(results, summary)
+}
+
+func (f recordFlags) create() (*os.File, error) {
+	mode := os.O_EXCL
+	if info, err := os.Stat(f.out); err == nil && !info.Mode().IsRegular() {
+		// Swapped arguments must not put a trace over a disk's first sectors.
+		return nil, usagef("%s is not a regular file: give --out a file's name, or -", f.out)
+	} else if f.force {
+		mode = os.O_TRUNC
+	}
+	file, err := os.OpenFile(f.out, os.O_WRONLY|os.O_CREATE|mode, 0o666)
+	if errors.Is(err, os.ErrExist) {
+		return nil, fmt.Errorf("%s exists: choose another name, or replace it with --force", f.out)
+	}
+	return file, err
+}
+
+func printRecorded(out io.Writer, summary record.Summary) error {
+	table := newTable(out)
+	fmt.Fprintln(table, "DEVICE\tREADS\tWRITES\tFAILED")
+	for _, d := range summary.Devices {
+		fmt.Fprintf(table, "%s\t%d\t%d\t%d\n", printable.Line(d.Name), d.Reads, d.Writes, d.Failed)
+	}
+	fmt.Fprintf(table, "%d requests in %.1f s, %d lost\n", summary.Requests, summary.Seconds, summary.Lost)
+	if summary.Skipped > 0 {
+		fmt.Fprintf(table, "the kernel hid %d completions, of any disk, from the probe\n", summary.Skipped)
+	}
+	return table.Flush()
+}
