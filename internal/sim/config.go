@@ -14,12 +14,14 @@ import (
 	"fmt"
 	"math/bits"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/model"
 	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/trace"
 )
 
 // Belady names the offline policy with the fewest misses. It holds the whole
@@ -151,4 +153,27 @@ func (f Fault) check(devices int) error {
 		return errors.New("a stall without an end would never finish: say until when it lasts")
 	}
 	return f.Check()
+}
+
+// ParseFault reads a device's number and what befalls it, as in
+// 3:slow=2x,from=10s,until=1m. See model.Fault.Set for the other keys.
+func ParseFault(text string) (f Fault, err error) {
+	device, settings, _ := strings.Cut(text, ":")
+	if f.Device, err = strconv.Atoi(strings.TrimSpace(device)); err != nil || settings == "" {
+		return f, fmt.Errorf("fault %q: give a device's number and what befalls it, as in 0:slow=2x,from=10s", text)
+	}
+	for setting := range strings.SplitSeq(strings.ToLower(settings), ",") {
+		switch key, value, _ := strings.Cut(strings.TrimSpace(setting), "="); key {
+		case "from":
+			f.From, err = time.ParseDuration(value)
+		case "until":
+			f.Until, err = time.ParseDuration(value)
+		default:
+			err = f.Set(key, value)
+		}
+		if err != nil {
+			return f, fmt.Errorf("fault %q: %w", text, err)
+		}
+	}
+	return f, f.check(trace.MaxDevices)
 }

@@ -1,0 +1,73 @@
+package sim
+
+import (
+	"math/bits"
+
+	"github.com/ballastcache/ballast/cache/policy"
+)
+
+// maxWorkingSetSlots bounds a workingSet at 16 MiB.
+const maxWorkingSetSlots = 1 << 20
+
+// A workingSet counts distinct pages in bounded memory. It keeps a bitmap for
+// each group of 64 pages, and so is exact until its table is full. From then on
+// it keeps the half of the groups that their hashes choose, as often as needed.
+type workingSet struct {
+	slots    []pageGroup // open addressing; a power of two
+	used     int
+	halvings uint
+}
+
+type pageGroup struct {
+	hash  uint64
+	pages uint64 // 0 marks an empty slot
+}
+
+// add records the pages with keys from first on.
+func (w *workingSet) add(first uint64, count int64) {
+	for count > 0 {
+		n := min(count, int64(64-first%64))
+		w.insert(pageGroup{policy.Key(0, int64(first/64)), ^uint64(0) >> (64 - n) << (first % 64)})
+		first, count = first+uint64(n), count-n
+	}
+}
+
+func (w *workingSet) insert(g pageGroup) {
+	if 4*w.used >= 3*len(w.slots) {
+		w.rebuild()
+	}
+	if uint(bits.LeadingZeros64(g.hash)) < w.halvings {
+		return
+	}
+	for i := g.hash; ; i++ {
+		slot := &w.slots[i&uint64(len(w.slots)-1)]
+		if slot.pages == 0 {
+			slot.hash = g.hash
+			w.used++
+		}
+		if slot.hash == g.hash {
+			slot.pages |= g.pages
+			return
+		}
+	}
+}
+
+func (w *workingSet) rebuild() {
+	old := w.slots
+	if len(old) == maxWorkingSetSlots {
+		w.halvings++
+	}
+	w.slots, w.used = make([]pageGroup, min(max(4*len(old), 1<<10), maxWorkingSetSlots)), 0
+	for _, g := range old {
+		if g.pages != 0 {
+			w.insert(g)
+		}
+	}
+}
+
+func (w *workingSet) count() (pages int64, exact bool) {
+	for _, g := range w.slots {
+		pages += int64(bits.OnesCount64(g.pages))
+	}
+	return pages << w.halvings, w.halvings == 0
+}
