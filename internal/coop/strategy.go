@@ -160,3 +160,7 @@ func (s *Strategy) hasDirectory() bool {
 
 // knowsStorage reports whether pages are valued by their device's measured cost.
 func (s *Strategy) knowsStorage() bool { return s.Measured && s.yield == leastWorth }
+
+// NeedsServer reports whether the strategy works only with a home that lends no
+// memory itself.
+func (s Strategy) NeedsServer() bool { return s.place == homeSpills }

@@ -32,8 +32,8 @@ func (n *Node) chancesOf(s slot) int {
 	switch {
 	case !n.strategy.Forwards() || n.outrunsPeers(d):
 		return 0
-	case n.strategy.place == homeSpills && n.members.has(n.self):
-		return 0
+	case (n.strategy.place == homeSpills) == n.members.has(n.self):
+		return 0 // either the server forwards or its clients do
 	case e.standing == duplicate && n.strategy.locate == hintChain:
 		return 0
 	case e.standing == guest:
