@@ -113,9 +113,11 @@ type prices struct {
 // quotesSampled bounds a search for the lowest price in a large cluster.
 const quotesSampled = 8
 
-func (s *Strategy) usesPrices() bool {
-	return s.place == lowestPrice || s.place == oldestPeer || s.place == homeSpills
-}
+// comparesWorth reports whether a victim keeps its age, and is refused where
+// every page is worth more.
+func (s *Strategy) comparesWorth() bool { return s.place == lowestPrice || s.place == oldestPeer }
+
+func (s *Strategy) usesPrices() bool { return s.comparesWorth() || s.place == homeSpills }
 
 // heard records a sign of life from a node, and its price.
 func (n *Node) heard(from NodeID, price Worth) {

@@ -110,7 +110,7 @@ func (n *Node) place(req *Request, reply *Reply) {
 		if !v.Extent.valid() {
 			continue
 		}
-		fallback := n.destination(v, req.From)
+		fallback, chances := n.destination(v, req.From), v.Chances
 		for p := range v.Extent.Pages() {
 			n.directory.unlist(p, req.From)
 			if holders := n.directory.holders(p); len(holders) > 0 {
@@ -123,8 +123,10 @@ func (n *Node) place(req *Request, reply *Reply) {
 			}
 			var rich Page
 			var robbed bool
-			if v.To, rich, robbed = n.rob(req.From); !robbed {
-				v.To = fallback
+			if v.To, rich, robbed = n.rob(req.From); robbed {
+				v.Chances = n.strategy.chances // only forwards that may cost a singlet are counted
+			} else {
+				v.To, v.Chances = fallback, chances
 			}
 			if v.To == 0 {
 				continue
@@ -183,6 +185,9 @@ func (n *Node) receive(req *Request, reply *Reply) {
 		if d := n.device(v.Extent.Object.Device); n.strategy.knowsStorage() && !d.origin.known() {
 			d.origin.observe(v.Worth.Cost, 1)
 		}
+		if !n.strategy.comparesWorth() {
+			v.Worth.Age = 0 // as if just read here
+		}
 		for p := range v.Extent.Pages() {
 			if s := n.holdings.find(p); s != 0 {
 				n.promote(s, v)
@@ -229,8 +234,7 @@ func (n *Node) roomForGuest(worth Worth) bool {
 		return true
 	}
 	s, price := n.firstToGo()
-	choosy := n.strategy.place == lowestPrice || n.strategy.place == oldestPeer
-	return s != 0 && (!choosy || price.rate() < worth.rate()) && n.drop(s)
+	return s != 0 && (!n.strategy.comparesWorth() || price.rate() < worth.rate()) && n.drop(s)
 }
 
 // forwarded leaves a trail to where the pages went, for strategies that have no

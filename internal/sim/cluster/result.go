@@ -75,6 +75,9 @@ type NodeResult struct {
 	Speedup float64 `json:"speedup,omitempty"`
 }
 
+// MeanLatency returns MeanLatencyUS as a duration.
+func (r Result) MeanLatency() time.Duration { return time.Duration(r.MeanLatencyUS * 1e3) }
+
 // CompareWith sets each node's Speedup from a run of the same workload without
 // cooperation. A node with no request after the warm-up has none.
 func (r *Result) CompareWith(alone Result) {
