@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -226,7 +227,9 @@ func (job *simJob) run() error {
 		outcome, err = sim.Simulate(job.cmd.Context(), job.plan, in)
 		return err
 	})
-	if err != nil {
+	if errors.As(err, new(sim.PlanError)) {
+		return usageError{err}
+	} else if err != nil {
 		return err
 	}
 	job.warn(outcome.Trace.Warnings)

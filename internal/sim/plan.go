@@ -108,11 +108,14 @@ func Assign(names []string, models []model.Model) []Device {
 	return devices
 }
 
+// PlanError is a mistake in a Plan, which may show only once the trace is known.
+type PlanError struct{ error }
+
 // Simulate carries out a plan. It reads the trace once, unless the sizes or the
 // devices' models depend on what the whole trace holds.
 func Simulate(ctx context.Context, p Plan, in *Input) (Outcome, error) {
 	if err := p.Check(); err != nil {
-		return Outcome{}, err
+		return Outcome{}, PlanError{err}
 	}
 	if slices.ContainsFunc(p.Sizes, func(s CacheSize) bool { return s.Fraction > 0 }) {
 		if _, err := in.Survey(ctx); err != nil {
@@ -158,9 +161,12 @@ func (p *Plan) placeDevices(ctx context.Context, in *Input) error {
 	order := trace.NaturalOrder(in.summary.Devices)
 	for i, f := range p.Faults {
 		if err := f.check(len(order)); err != nil {
-			return err
+			return PlanError{err}
 		}
 		p.Faults[i].Device = order[f.Device]
+	}
+	if err := p.Tuning.Check(len(order)); err != nil {
+		return PlanError{err}
 	}
 	return nil
 }
