@@ -10,9 +10,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"math"
 	"os"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -74,7 +76,7 @@ type fileSystem struct {
 // New mounts an empty file system at point, which it creates if need be. It
 // first clears away a mount that a killed daemon left there.
 func New(point string, options Options) (*Mount, error) {
-	point, err := Prepare(point)
+	point, err := prepare(point)
 	if err != nil {
 		return nil, err
 	}
@@ -155,6 +157,9 @@ func (fs *fileSystem) Init(server *fuse.Server) {
 // Point returns where the file system is mounted, as an absolute path.
 func (m *Mount) Point() string { return m.point }
 
+// Device returns the number that stat gives for the mount's files.
+func (m *Mount) Device() uint64 { return m.fs.device.Load() }
+
 // Ended is closed once the file system is unmounted, by anyone, and unused.
 func (m *Mount) Ended() <-chan struct{} { return m.ended }
 
@@ -169,9 +174,14 @@ func (m *Mount) Close() error {
 	sources := m.fs.sources
 	m.fs.sources = nil
 	m.fs.mu.Unlock()
+	var closing sync.WaitGroup
 	for _, s := range sources {
-		s.close()
+		closing.Go(func() {
+			s.collectMapped()
+			s.close()
+		})
 	}
+	closing.Wait()
 	return err
 }
 
@@ -221,6 +231,12 @@ func (t *table[T]) get(id uint64) *T {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.entries[id]
+}
+
+func (t *table[T]) all() []*T {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return slices.Collect(maps.Values(t.entries))
 }
 
 func (t *table[T]) remove(id uint64) *T {

@@ -110,7 +110,7 @@ func TestSpaceIsTheSources(t *testing.T) {
 func TestALiveMountIsLeftAlone(t *testing.T) {
 	s := serve(t, setup{})
 	point := filepath.Dir(s.dir)
-	if _, err := Prepare(point); err == nil || !strings.Contains(err.Error(), "another daemon") {
+	if _, err := prepare(point); err == nil || !strings.Contains(err.Error(), "another daemon") {
 		t.Errorf("preparing a live mount: %v", err)
 	}
 	must(t, os.Mkdir(s.above("still alive"), 0o755))

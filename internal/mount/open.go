@@ -231,7 +231,9 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	left := n.source.opens.Add(-1)
 	// The request has one of the kernel's background slots, and the source may stall.
 	go func() {
+		n.source.closes <- struct{}{}
 		h.contents.Close()
+		<-n.source.closes
 		last := left == 0
 		if f := n.source.folder; f != nil {
 			last = f.closed(n)

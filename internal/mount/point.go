@@ -11,23 +11,26 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
-// Prepare makes point ready for [New], and returns its real path. It creates
+// answerTimeout is ample for a mount's root, which waits for no source.
+const answerTimeout = 10 * time.Second
+
+// prepare makes point ready for [New], and returns its real path. It creates
 // the directory, or clears away the mount of a daemon that was killed.
-func Prepare(point string) (string, error) {
-	resolved, err := Resolve(point)
+func prepare(point string) (string, error) {
+	resolved, err := resolve(point)
 	if err != nil {
 		return "", fmt.Errorf("cannot mount at %s: %w; check the path", point, err)
 	}
 	for {
 		top := topMount(resolved)
 		ours := top != nil && top.FSType == "fuse."+subtype
-		// Unlike stat, statfs is never answered from the kernel's cache.
-		err := unix.Statfs(resolved, new(unix.Statfs_t))
+		err := ping(resolved)
 		dead := errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 		switch {
 		case ours && dead:
@@ -35,6 +38,8 @@ func Prepare(point string) (string, error) {
 				return "", err
 			}
 			continue
+		case ours && errors.Is(err, os.ErrDeadlineExceeded):
+			return "", fmt.Errorf("the daemon that is mounted at %s does not answer: end it, and run `umount -f` on the mount as root", point)
 		case ours:
 			return "", fmt.Errorf("another daemon is mounted at %s: stop it, or choose another --mount", point)
 		case dead:
@@ -47,9 +52,35 @@ func Prepare(point string) (string, error) {
 	}
 }
 
-// Resolve returns the absolute path without links that path has, or would have
+// ping uses statfs, which unlike stat is never answered from the kernel's cache.
+func ping(point string) error {
+	answer := make(chan error, 1)
+	go func() { answer <- unix.Statfs(point, new(unix.Statfs_t)) }()
+	select {
+	case err := <-answer:
+		return err
+	case <-time.After(answerTimeout):
+		return os.ErrDeadlineExceeded
+	}
+}
+
+// CheckSource refuses a path through which the daemon would wait for itself.
+func CheckSource(source, point string) error {
+	realSource, sourceErr := resolve(source)
+	realPoint, pointErr := resolve(point)
+	switch {
+	case sourceErr != nil || pointErr != nil: // for whoever opens them to report
+	case within(realSource, realPoint):
+		return fmt.Errorf("%s lies under the mount at %s, which would hide it: mount somewhere else", source, point)
+	case within(realPoint, realSource):
+		return fmt.Errorf("%s holds the mount at %s, which would then contain itself: mount somewhere outside it", source, point)
+	}
+	return nil
+}
+
+// resolve returns the absolute path without links that path has, or would have
 // once created. It works on a dead mount, which fails every stat.
-func Resolve(path string) (string, error) {
+func resolve(path string) (string, error) {
 	fd, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err == nil {
 		defer unix.Close(fd)
@@ -59,12 +90,12 @@ func Resolve(path string) (string, error) {
 	if name == "" || !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTCONN) {
 		return "", err
 	}
-	parent, err = Resolve(cmp.Or(parent, "."))
+	parent, err = resolve(cmp.Or(parent, "."))
 	return filepath.Join(parent, name), err
 }
 
-// Within reports whether path is dir or lies under it. Both are resolved.
-func Within(path, dir string) bool {
+// within reports whether path is dir or lies under it. Both are resolved.
+func within(path, dir string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
 }
 
@@ -75,7 +106,7 @@ var unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\13
 
 // topMount describes the mount that is visible at point, if there is one.
 func topMount(point string) (top *procfs.MountInfo) {
-	mounts, _ := procfs.GetMounts() // without /proc, Resolve has failed already
+	mounts, _ := procfs.GetMounts() // without /proc, resolve has failed already
 	for _, m := range mounts {
 		if unescape.Replace(m.MountPoint) == point {
 			top = m

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +17,8 @@ const (
 	rootTimeout = time.Hour
 	// maxCalls bounds the threads that wait for one source's data.
 	maxCalls = 256
+	// maxCloses does the same for files being closed, for which nobody waits.
+	maxCloses = 64
 )
 
 // source is an entry of the root.
@@ -29,14 +30,20 @@ type source struct {
 	folder *folder   // nil for a disk
 	disk   *disk     // nil for a folder
 
-	calls chan struct{}
-	opens atomic.Int64
-	gone  chan struct{}
-	once  sync.Once
+	calls, closes chan struct{}
+	opens         atomic.Int64
+	gone          chan struct{}
+	once          sync.Once
 }
 
 func (fs *fileSystem) newSource(name string) *source {
-	return &source{fs: fs, name: name, calls: make(chan struct{}, maxCalls), gone: make(chan struct{})}
+	return &source{
+		fs:     fs,
+		name:   name,
+		calls:  make(chan struct{}, maxCalls),
+		closes: make(chan struct{}, maxCloses),
+		gone:   make(chan struct{}),
+	}
 }
 
 func (s *source) isGone() bool {
@@ -57,12 +64,13 @@ func (s *source) close() {
 	})
 }
 
-// CheckName reports whether a device's name can stand in the mount.
-func CheckName(name string) error {
-	if name == "" || name == "." || name == ".." || len(name) > unix.NAME_MAX || strings.ContainsAny(name, "/\x00") {
-		return fmt.Errorf("%q cannot be a file's name under the mount: choose one without a slash, of at most 255 bytes", name)
+// collectMapped has the kernel send what programs have stored in mappings.
+func (s *source) collectMapped() {
+	for _, h := range s.fs.handles.all() {
+		if h.writes && h.node.source == s && h.node.mapped.Load() {
+			s.fs.server.InodeNotify(h.node.id, 0, 0)
+		}
 	}
-	return nil
 }
 
 func (fs *fileSystem) add(s *source) (err error) {
@@ -71,9 +79,6 @@ func (fs *fileSystem) add(s *source) (err error) {
 			s.close()
 		}
 	}()
-	if err := CheckName(s.name); err != nil {
-		return err
-	}
 	s.top.source = s
 	if err := s.top.attributes(&fuse.Caller{Owner: fs.users.self}, &s.first); err != nil {
 		return fmt.Errorf("cannot look at %s: %w", s.name, err)
@@ -109,16 +114,18 @@ func (m *Mount) Opens(name string) int {
 // with ESTALE from then on. The device stays the caller's to close.
 func (m *Mount) Remove(name string) {
 	fs := m.fs
+	s := fs.source(name)
+	if s == nil {
+		return
+	}
+	s.collectMapped()
 	fs.mu.Lock()
-	s := fs.sources[name]
 	delete(fs.sources, name)
 	fs.modified = time.Now()
 	fs.mu.Unlock()
-	if s != nil {
-		s.close()
-		fs.nodes.remove(s.top.id)
-		fs.server.EntryNotify(fuse.FUSE_ROOT_ID, name)
-	}
+	s.close()
+	fs.nodes.remove(s.top.id)
+	fs.server.EntryNotify(fuse.FUSE_ROOT_ID, name)
 }
 
 // lookupSource never asks the source, since the kernel has the root locked. It

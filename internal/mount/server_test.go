@@ -77,9 +77,7 @@ func runServer(settings string) error {
 	}
 	fmt.Println("ready")
 	for <-signals == syscall.SIGUSR1 {
-		m.fs.nodes.mu.RLock()
-		fmt.Println(len(m.fs.nodes.entries))
-		m.fs.nodes.mu.RUnlock()
+		fmt.Println(len(m.fs.nodes.all()))
 	}
 	return nil
 }
