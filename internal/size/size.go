@@ -88,3 +88,6 @@ func (*Bytes) Type() string { return "SIZE" }
 
 // UnmarshalText parses a config value.
 func (b *Bytes) UnmarshalText(text []byte) error { return b.Set(string(text)) }
+
+// UnmarshalJSON takes a number of bytes, or a size in a string.
+func (b *Bytes) UnmarshalJSON(text []byte) error { return b.Set(strings.Trim(string(text), `"`)) }
