@@ -1,0 +1,153 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"github.com/spf13/cobra"
+
+	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/daemon"
+)
+
+func init() { subcommands = append(subcommands, newServeCommand) }
+
+func newServeCommand() *cobra.Command {
+	var (
+		source    configSource
+		checkOnly bool
+	)
+	cmd := &cobra.Command{
+		Use:   "serve [flags] NAME=SOURCE[,OPTION...]...",
+		Short: "Cache devices, and serve them over NBD or a mount",
+		Long: `Front devices with one storage-aware cache. NAME becomes the NBD export, and the
+file or folder under the mount. SOURCE is a file, a block device, a directory,
+an nbd://, nbds:// or nbd+unix:// URI, or peer://NAME.
+
+Options for a device:
+  ro            refuse writes
+  writeback     acknowledge writes from memory; a crash loses those not flushed
+  shared        every peer reaches this same source
+  noreadahead   never read ahead of sequential streams
+  min=SIZE      the least and
+  max=SIZE      the most of the cache that it gets
+  weight=N      multiply the cost of its misses, for energy or money
+  model=MODEL   add the latency of ssd, hdd, nas, ibm9lzx[@AGE], 5ms or a profile
+
+ADDR is unix:PATH or HOST:PORT. Flags override the config file, which SIGHUP
+reads again. SIGTERM finishes requests in flight, flushes, and exits.`,
+		Example: `  ballast serve --cache 4GiB --nbd unix:/run/b.sock ssd=/dev/nvme1n1 hdd=/dev/sdb
+  ballast serve --cache 4GiB --mount /mnt/fast nas=/mnt/nfs archive=/srv/hdd,ro
+  ballast serve --config /etc/ballast/ballast.toml --check`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			source.flags, source.devices = cmd.Flags(), args
+			if source.file == "" && cmd.Flags().NFlag() == 0 && len(args) == 0 {
+				return usagef("nothing to serve: give NAME=SOURCE with --nbd or --mount, or give --config")
+			}
+			if checkOnly {
+				return checkConfig(cmd.OutOrStdout(), source)
+			}
+			return serve(cmd.Context(), cmd.ErrOrStderr(), source)
+		},
+	}
+	cmd.Flags().StringVar(&source.file, "config", "", "read settings from a TOML `FILE`")
+	cmd.Flags().BoolVar(&checkOnly, "check", false, "check the settings and sources, and exit")
+	bindServeFlags(cmd.Flags(), new(config.Default()))
+	cmd.Flags().SortFlags = false
+	return cmd
+}
+
+func checkConfig(out io.Writer, source configSource) error {
+	c, err := source.load()
+	if err == nil {
+		err = daemon.Check(c)
+	}
+	if err == nil {
+		fmt.Fprintf(out, "The settings are valid (cache: %s, devices: %d).\n", c.Cache, len(c.Devices))
+	}
+	return err
+}
+
+func serve(ctx context.Context, logs io.Writer, source configSource) error {
+	daemon.BecomeIOFlusher()
+	// A log reader that goes away must not take dirty pages with it.
+	signal.Ignore(syscall.SIGPIPE)
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+
+	loaded, err := source.load()
+	if err != nil {
+		return err
+	}
+	log, level := newLogger(logs, loaded)
+	d, err := daemon.Start(loaded, log)
+	if err != nil {
+		return err
+	}
+	if loaded.NBD == "" && loaded.Mount == "" && loaded.PeerListen == "" {
+		log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
+	}
+	tellSystemd(systemd.SdNotifyReady)
+	// Apart, so that a reload that waits for a device does not hold up a stop.
+	go func() {
+		for range hangups {
+			tellSystemd(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
+			if next, err := reload(d, source, loaded); err != nil {
+				log.Error("the config was not reloaded, and the old one stays", "error", err)
+			} else {
+				loaded = next
+				level.Set(next.LogLevel)
+				log.Info("reloaded the config")
+			}
+			tellSystemd(systemd.SdNotifyReady)
+		}
+	}()
+	select {
+	case <-ctx.Done():
+	case err = <-d.Failed():
+	}
+	log.Info("stopping")
+	tellSystemd(systemd.SdNotifyStopping)
+	return errors.Join(err, d.Stop())
+}
+
+// reload keeps the devices that `ballast add` brought, which no file knows of.
+func reload(d *daemon.Daemon, source configSource, previous config.Config) (config.Config, error) {
+	if source.file == "" {
+		return previous, errors.New("the daemon was started without --config")
+	}
+	next, err := source.load()
+	if err != nil {
+		return previous, err
+	}
+	return next, d.Change(func(c *config.Config) error {
+		running := c.Devices
+		*c = next.Clone()
+		for _, dev := range running {
+			if previous.Device(dev.Name) == nil && next.Device(dev.Name) == nil {
+				c.Devices = append(c.Devices, dev)
+			}
+		}
+		return nil
+	})
+}
+
+func newLogger(w io.Writer, c config.Config) (*slog.Logger, *slog.LevelVar) {
+	level := new(slog.LevelVar)
+	level.Set(c.LogLevel)
+	options := &slog.HandlerOptions{Level: level}
+	if c.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(w, options)), level
+	}
+	return slog.New(slog.NewTextHandler(w, options)), level
+}
+
+// tellSystemd does nothing unless systemd started the daemon.
+func tellSystemd(state string) { _, _ = systemd.SdNotify(false, state) }

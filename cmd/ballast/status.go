@@ -1,0 +1,71 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballastcache/ballast/internal/admin"
+	"github.com/ballastcache/ballast/internal/printable"
+	"github.com/ballastcache/ballast/internal/size"
+)
+
+func init() { subcommands = append(subcommands, newStatusCommand) }
+
+func newStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show each partition of a running daemon, and why it has its size",
+		Example: `  ballast status
+  ballast status --json --admin unix:/run/ballast/admin.sock`,
+		Args: cobra.NoArgs,
+	}
+	daemon := addDaemonFlags(cmd)
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		client, err := daemon.client()
+		if err != nil {
+			return err
+		}
+		status, err := client.Status(cmd.Context())
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), status)
+		}
+		return printStatus(cmd.OutOrStdout(), status)
+	}
+	return cmd
+}
+
+func printStatus(w io.Writer, s admin.Status) error {
+	fmt.Fprintln(w, printable.Line(s.Summary()))
+	if len(s.Devices) == 0 {
+		_, err := fmt.Fprintln(w, "\nNo devices: add one with `ballast add NAME=SOURCE`.")
+		return err
+	}
+	table := newTable(w)
+	fmt.Fprintln(table, "\nDEVICE\tSTATE\tTARGET\tRESIDENT\tDIRTY\tHITS\tORIGIN READ\tLATENCY\tFROM")
+	for _, d := range s.Devices {
+		cells := []string{
+			d.Name, d.State, size.Format(d.TargetBytes), size.Format(d.ResidentBytes), size.Format(d.DirtyBytes),
+			admin.FormatHitRatio(d.Hits, d.Misses), size.Format(int64(d.OriginReadBytes)), admin.FormatLatency(d.MeanLatencyUS), d.LatencySource,
+		}
+		for i := range cells {
+			cells[i] = printable.Line(cells[i])
+		}
+		fmt.Fprintln(table, strings.Join(cells, "\t"))
+	}
+	fmt.Fprintln(table)
+	for _, d := range s.Devices {
+		name := printable.Line(d.Name)
+		for _, note := range append([]string{d.Reason}, d.Notes()...) {
+			fmt.Fprintf(table, "%s\t%s\n", name, printable.Line(note))
+			name = ""
+		}
+	}
+	return table.Flush()
+}

@@ -1,0 +1,66 @@
+package admin
+
+import "net/http"
+
+// GetStatus describes the daemon. It never waits for a device.
+var GetStatus = Route[None, Status]{Method: http.MethodGet, Path: "/v1/status"}
+
+// Status is what `ballast status --json` prints.
+type Status struct {
+	Version       string  `json:"version"`
+	UptimeSeconds float64 `json:"uptime_s"`
+	Policy        string  `json:"policy"`
+	CacheBytes    int64   `json:"cache_bytes"`
+	PageBytes     int     `json:"page_bytes"`
+	Epochs        uint64  `json:"epochs"`
+	// W, T and I as they are now, whether pinned or chosen.
+	Window    int     `json:"window"`
+	Threshold float64 `json:"threshold"`
+	Increment int     `json:"increment"`
+
+	Devices []DeviceStatus `json:"devices"`
+}
+
+// DeviceStatus is one device of a [Status]. Counts run from when it was added.
+type DeviceStatus struct {
+	Name   string `json:"name"`
+	Source string `json:"source"`
+	// SizeBytes is 0 for a directory.
+	SizeBytes int64 `json:"size_bytes"`
+	ReadOnly  bool  `json:"read_only"`
+	WriteBack bool  `json:"writeback"`
+	// Clients counts NBD connections and open files.
+	Clients int `json:"clients"`
+
+	State         string  `json:"state"`
+	Reason        string  `json:"reason"`
+	TargetBytes   int64   `json:"target_bytes"`
+	ResidentBytes int64   `json:"resident_bytes"`
+	DirtyBytes    int64   `json:"dirty_bytes"`
+	MinBytes      int64   `json:"min_bytes"`
+	MaxBytes      int64   `json:"max_bytes"`
+	Weight        float64 `json:"weight"`
+
+	// Hits and Misses count pages.
+	Hits               uint64  `json:"hits"`
+	Misses             uint64  `json:"misses"`
+	OriginReads        uint64  `json:"origin_reads"`
+	OriginReadBytes    uint64  `json:"origin_read_bytes"`
+	OriginReadSeconds  float64 `json:"origin_read_s"`
+	OriginWrites       uint64  `json:"origin_writes"`
+	OriginWrittenBytes uint64  `json:"origin_written_bytes"`
+	ReadAheadBytes     uint64  `json:"readahead_bytes"`
+	PeerReadBytes      uint64  `json:"peer_read_bytes"`
+	ReadErrors         uint64  `json:"read_errors"`
+	WriteErrors        uint64  `json:"write_errors"`
+
+	// LatencySource is "ebpf" if the probe watches the Disks under the device.
+	// If not it is "self", and LatencyNote says why.
+	LatencySource string   `json:"latency_source"`
+	LatencyNote   string   `json:"latency_note,omitempty"`
+	Disks         []string `json:"disks,omitempty"`
+	// MeanLatencyUS is the larger of the two recent means that follow it.
+	MeanLatencyUS  float64 `json:"mean_latency_us"`
+	OwnLatencyUS   float64 `json:"own_latency_us"`
+	ProbeLatencyUS float64 `json:"probe_latency_us"`
+}

@@ -1,0 +1,141 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/ballastcache/ballast/internal/admin"
+	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/size"
+)
+
+func (d *Daemon) routes() *http.ServeMux {
+	mux := http.NewServeMux()
+	admin.GetStatus.Handle(mux, func(context.Context, admin.None) (admin.Status, error) { return d.Status(), nil })
+	admin.Set.Handle(mux, command(d.set))
+	admin.Drop.Handle(mux, command(d.drop))
+	admin.Flush.Handle(mux, command(d.flush))
+	admin.Add.Handle(mux, command(d.addDevices))
+	admin.Remove.Handle(mux, command(d.removeDevices))
+	return mux
+}
+
+// command serves a route that has no answer, and runs to its end even if the
+// caller leaves.
+func command[In any](do func(In) error) func(context.Context, In) (admin.None, error) {
+	return func(_ context.Context, in In) (admin.None, error) { return admin.None{}, do(in) }
+}
+
+func (d *Daemon) deviceNamed(name string) *device {
+	for _, dev := range d.allDevices() {
+		if dev.config.Name == name {
+			return dev
+		}
+	}
+	return nil
+}
+
+// selected returns the named devices, or all if no name is given.
+func (d *Daemon) selected(names ...string) ([]*device, error) {
+	if len(names) == 0 {
+		return d.allDevices(), nil
+	}
+	chosen := make([]*device, len(names))
+	for i, name := range names {
+		if chosen[i] = d.deviceNamed(name); chosen[i] == nil {
+			return nil, d.errNoDevice(name)
+		}
+	}
+	return chosen, nil
+}
+
+func (d *Daemon) errNoDevice(name string) error {
+	var names []string
+	for _, dev := range d.allDevices() {
+		names = append(names, dev.config.Name)
+	}
+	if len(names) == 0 {
+		return fmt.Errorf("there is no device named %q: the daemon has none", name)
+	}
+	return fmt.Errorf("there is no device named %q: choose one of %s", name, strings.Join(names, ", "))
+}
+
+func (d *Daemon) set(s admin.Settings) error {
+	if err := s.Check(); err != nil {
+		return err
+	}
+	return d.Change(func(c *config.Config) error {
+		assign(&c.Cache, (*size.Bytes)(s.CacheBytes))
+		assign(&c.Window, s.Window)
+		assign(&c.Threshold, s.Threshold)
+		assign(&c.Increment, s.Increment)
+		for _, name := range s.Devices {
+			dev := c.Device(name)
+			if dev == nil {
+				return d.errNoDevice(name)
+			}
+			assign(&dev.Min, (*size.Bytes)(s.MinBytes))
+			assign(&dev.Max, (*size.Bytes)(s.MaxBytes))
+			assign(&dev.Weight, s.Weight)
+			assign(&dev.WriteBack, s.WriteBack)
+			if s.ReadAhead != nil {
+				dev.NoReadAhead = !*s.ReadAhead
+			}
+		}
+		return nil
+	})
+}
+
+func assign[T any](field, value *T) {
+	if value != nil {
+		*field = *value
+	}
+}
+
+func (d *Daemon) drop(s admin.Selection) error {
+	chosen, err := d.selected(s.Devices...)
+	for _, dev := range chosen {
+		dev.partition.Drop()
+	}
+	return err
+}
+
+func (d *Daemon) flush(s admin.Selection) error {
+	chosen, err := d.selected(s.Devices...)
+	if err != nil {
+		return err
+	}
+	return inParallel(chosen, (*device).sync)
+}
+
+func (d *Daemon) addDevices(a admin.Additions) error {
+	err := d.Change(func(c *config.Config) error {
+		c.Devices = append(c.Devices, a.Devices...)
+		return nil
+	})
+	if err == nil {
+		for _, c := range a.Devices {
+			d.log.Info("added a device", "device", c.Name, "source", c.Source)
+		}
+	}
+	return err
+}
+
+func (d *Daemon) removeDevices(r admin.Removals) error {
+	err := d.change(func(c *config.Config) error {
+		for _, name := range r.Devices {
+			if c.Device(name) == nil {
+				return d.errNoDevice(name)
+			}
+		}
+		c.Devices = slices.DeleteFunc(c.Devices, func(dev config.Device) bool { return slices.Contains(r.Devices, dev.Name) })
+		return nil
+	}, r.Force)
+	if err == nil {
+		d.log.Info("removed devices", "devices", r.Devices)
+	}
+	return err
+}

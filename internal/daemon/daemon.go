@@ -1,0 +1,172 @@
+// Package daemon is `ballast serve`: one cache, the devices behind it, and the
+// front ends and sockets before it.
+package daemon
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/internal/config"
+)
+
+// drainTimeout is how long requests in flight get to finish when their device
+// goes. It is above a remote's own deadline.
+const drainTimeout = 25 * time.Second
+
+// A frontEnd lets clients reach devices.
+type frontEnd interface {
+	// offer makes a device reachable, if it is of a kind that the front end serves.
+	offer(*device) error
+	// clients counts those who use a device now. It never waits for I/O.
+	clients(*device) int
+	// withdraw undoes offer, if that was done, and ends the device's clients.
+	withdraw(context.Context, *device) error
+	// stop ends all clients once their requests in flight have finished.
+	stop(context.Context) error
+}
+
+// Daemon is a running cache. Its methods are safe for concurrent use.
+type Daemon struct {
+	log     *slog.Logger
+	cache   *cache.Cache
+	meter   *meter
+	tls     *tls.Config // nil without certificates
+	started time.Time
+	failed  chan error
+
+	// Set during Start.
+	frontEnds []frontEnd
+	endpoints []any // keys and values for the log line that ends Start
+	// closers run in reverse order once the devices are closed.
+	closers []func()
+
+	// changing is held across I/O by whoever changes the config or stops.
+	changing sync.Mutex
+	stopped  bool
+
+	// mu is never held across I/O. Writers hold changing too.
+	mu      sync.Mutex
+	config  config.Config
+	devices []*device
+}
+
+// Start opens the devices and then the sockets. If it fails, it leaves nothing
+// behind. The admin socket comes last, so a daemon that answers there is ready.
+func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
+	if err := Check(c); err != nil {
+		return nil, err
+	}
+	pages, err := cache.New(cache.Config{Size: int64(c.Cache), PageSize: int(c.Page), Policy: c.Policy, Tuning: tuningOf(c)})
+	if err != nil {
+		return nil, err
+	}
+	d := &Daemon{
+		log:     log,
+		cache:   pages,
+		meter:   newMeter(c.Latency, log),
+		started: time.Now(),
+		failed:  make(chan error, 1),
+		config:  c.Clone(),
+	}
+	for _, step := range []func() error{
+		d.loadCertificates,
+		d.openDevices,
+		d.startNBD,
+		d.startMetrics,
+		d.startAdmin,
+	} {
+		if err := step(); err != nil {
+			return nil, errors.Join(err, d.Stop())
+		}
+	}
+	d.meter.start()
+	log.Info("serving", append([]any{"cache", c.Cache.String(), "policy", c.Policy, "devices", len(c.Devices)}, d.endpoints...)...)
+	return d, nil
+}
+
+func tuningOf(c config.Config) cache.Tuning {
+	return cache.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}
+}
+
+func (d *Daemon) openDevices() error {
+	for _, c := range d.config.Devices {
+		if err := d.add(c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// addFrontEnd offers it the devices that are open, and later ones as they come.
+func (d *Daemon) addFrontEnd(f frontEnd) error {
+	d.frontEnds = append(d.frontEnds, f)
+	for _, dev := range d.devices {
+		if err := f.offer(dev); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Failed delivers the error of a part that has stopped serving by itself.
+func (d *Daemon) Failed() <-chan error { return d.failed }
+
+func (d *Daemon) fail(err error) {
+	select {
+	case d.failed <- err:
+	default:
+	}
+}
+
+// Config returns the settings in force.
+func (d *Daemon) Config() config.Config {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.config.Clone()
+}
+
+func (d *Daemon) allDevices() []*device {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Clone(d.devices)
+}
+
+// Stop finishes the requests in flight, flushes and closes every device, and
+// removes the sockets. Status is served until the end.
+func (d *Daemon) Stop() error {
+	// A stalled device may be holding up a change, too.
+	for _, dev := range d.allDevices() {
+		dev.faults.Clear()
+	}
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	d.stopped = true
+
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	errs := []error{inParallel(d.frontEnds, func(f frontEnd) error { return f.stop(ctx) })}
+	d.meter.stop()
+	errs = append(errs, inParallel(d.devices, (*device).close))
+	for _, closer := range slices.Backward(d.closers) {
+		closer()
+	}
+	_ = d.cache.Close() // it could only repeat what the devices have reported
+	return errors.Join(errs...)
+}
+
+// inParallel keeps one slow item from delaying the others.
+func inParallel[T any](items []T, do func(T) error) error {
+	errs := make([]error, len(items))
+	var all sync.WaitGroup
+	for i, item := range items {
+		all.Go(func() { errs[i] = do(item) })
+	}
+	all.Wait()
+	return errors.Join(errs...)
+}

@@ -1,0 +1,67 @@
+package daemon
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/ballastcache/ballast/internal/admin"
+	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/release"
+)
+
+// Status describes the daemon. It never waits for a device.
+func (d *Daemon) Status() admin.Status {
+	stats := d.cache.Stats()
+	status := admin.Status{
+		Version:       release.Version(),
+		UptimeSeconds: time.Since(d.started).Seconds(),
+		Policy:        stats.Policy,
+		CacheBytes:    stats.Size,
+		PageBytes:     stats.PageSize,
+		Epochs:        stats.Epochs,
+		Window:        stats.Window,
+		Threshold:     stats.Threshold,
+		Increment:     stats.Increment,
+		Devices:       []admin.DeviceStatus{},
+	}
+	for _, c := range d.Config().Devices {
+		if dev := d.deviceNamed(c.Name); dev != nil {
+			status.Devices = append(status.Devices, d.deviceStatus(dev, c))
+		}
+	}
+	return status
+}
+
+func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
+	stats := dev.partition.Stats()
+	status := admin.DeviceStatus{
+		Name:      c.Name,
+		Source:    c.Source,
+		SizeBytes: dev.content.Size(),
+		ReadOnly:  dev.content.ReadOnly(),
+		WriteBack: c.WriteBack,
+		Clients:   d.clientsOf(dev),
+
+		State:         stats.State.String(),
+		Reason:        stats.Reason,
+		TargetBytes:   stats.Target,
+		ResidentBytes: stats.Resident,
+		DirtyBytes:    stats.Dirty,
+		MinBytes:      int64(c.Min),
+		MaxBytes:      int64(c.Max),
+		Weight:        cmp.Or(c.Weight, 1),
+
+		Hits:               stats.Hits,
+		Misses:             stats.Misses,
+		OriginReads:        stats.Reads,
+		OriginReadBytes:    stats.ReadBytes,
+		OriginReadSeconds:  stats.ReadTime.Seconds(),
+		OriginWrites:       stats.Writes,
+		OriginWrittenBytes: stats.WrittenBytes,
+		ReadAheadBytes:     stats.ReadAheadBytes,
+		ReadErrors:         stats.ReadErrors,
+		WriteErrors:        stats.WriteErrors,
+	}
+	d.meter.describe(dev, &status)
+	return status
+}
