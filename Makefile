@@ -1,0 +1,36 @@
+# Building and testing need Go alone. docs/development.md lists what the other
+# targets need.
+
+GO ?= go
+export CGO_ENABLED ?= 0
+
+.PHONY: build test test-race lint bench generate test-vm clean
+
+build:
+	$(GO) build -o ballast ./cmd/ballast
+
+test:
+	$(GO) test $(TESTFLAGS) ./...
+
+# The packages that share memory between goroutines. The race detector needs cgo.
+test-race:
+	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/nbd ./internal/daemon
+
+lint:
+	test -z "$$(gofmt -l . | tee /dev/stderr)"
+	$(GO) build ./...
+	$(GO) vet -tags vm,soak ./...
+	golangci-lint run --build-tags vm,soak ./...
+
+BENCH ?= .
+bench:
+	$(GO) test ./internal/bench -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
+
+generate:
+	$(GO) generate ./bpf
+
+test-vm:
+	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/vmtest
+
+clean:
+	rm -rf ballast dist
