@@ -142,17 +142,21 @@ static __always_inline struct disk *bio_disk(struct bio *bio)
 	return watched(bio->bi_bdev->bd_disk);
 }
 
+// Hides what the compiler knows of a value, so that it keeps the code as written.
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+
+// This has no branches. The verifier of Linux 6.1 follows ones that cannot be
+// taken, and then rejects the index.
 static __always_inline __u64 bucket_of(__u64 ns)
 {
 	__u64 octave = 0, rest = ns >> FIRST_OCTAVE;
-	if (!rest)
-		return ns >> (FIRST_OCTAVE - STEP_BITS);
 #pragma unroll
-	for (int shift = 32; shift; shift /= 2) {
-		if (rest >> shift) {
-			rest >>= shift;
-			octave += shift;
-		}
+	for (int bit = 5; bit >= 0; bit--) {
+		__u64 above = -(rest >> (1 << bit));
+		OPAQUE(above);
+		__u64 shift = above >> 63 << bit;
+		rest >>= shift;
+		octave += shift;
 	}
 	// The leading bit adds the 8 buckets below the first octave.
 	return (octave << STEP_BITS) + (ns >> (octave + FIRST_OCTAVE - STEP_BITS));
@@ -162,7 +166,7 @@ static __always_inline void count(__u64 *buckets, __u64 ns)
 {
 	__u64 bucket = bucket_of(ns);
 	// The verifier must see the bound on the register that is the index.
-	asm volatile("" : "+r"(bucket));
+	OPAQUE(bucket);
 	buckets[bucket < BUCKETS ? bucket : BUCKETS - 1]++;
 }
 

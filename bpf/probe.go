@@ -31,6 +31,7 @@ type Probe struct {
 type watchedDisk struct {
 	id    uint32
 	users int
+	audit *audit // nil for a disk without requests
 }
 
 // Open loads a probe that watches no disk yet. Where none can run, the error
@@ -123,6 +124,9 @@ func (p *Probe) Add(disk string) error {
 		return fmt.Errorf("cannot watch %s: %w", disk, err)
 	}
 	p.disks[disk] = &watchedDisk{id: entry.Id, users: 1}
+	if entry.TakesBios == 0 {
+		p.disks[disk].audit = newAudit(disk)
+	}
 	p.names = append(p.names, disk)
 	return nil
 }
@@ -178,9 +182,18 @@ func (p *Probe) forgetFlights(id uint32) {
 func (p *Probe) Stats(disk string) (Stats, error) {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
+	return p.stats(disk)
+}
+
+func (p *Probe) stats(disk string) (Stats, error) {
 	watched, err := p.find(disk)
 	if err != nil {
 		return Stats{}, err
+	}
+	// Asked first, the kernel has counted no read that the probe has yet to.
+	var reads uint64
+	if watched.audit != nil && len(p.links) > 0 {
+		reads = watched.audit.reads()
 	}
 	perCPU := make([]probeTotals, ebpf.MustPossibleCPU())
 	if err := p.objects.Maps["totals"].Lookup(watched.id, perCPU); err != nil {
@@ -190,6 +203,9 @@ func (p *Probe) Stats(disk string) (Stats, error) {
 	for i := range perCPU {
 		cpu := &perCPU[i]
 		sum = sum.Add(Stats{totalsOf(&cpu.Directions[0]), totalsOf(&cpu.Directions[1]), cpu.Lost, cpu.Dropped})
+	}
+	if watched.audit != nil {
+		sum.Lost = max(sum.Lost, watched.audit.unseen(reads, sum.Reads.Count))
 	}
 	return sum, nil
 }

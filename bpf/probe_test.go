@@ -30,19 +30,10 @@ type loop struct {
 
 func newLoop(t *testing.T) *loop {
 	t.Helper()
-	testenv.NeedRoot(t)
-	testenv.NeedTools(t, "losetup")
-	image := filepath.Join(t.TempDir(), "image")
-	must(t, os.WriteFile(image, make([]byte, diskBytes), 0o600))
-	out, err := exec.Command("losetup", "--find", "--show", "--direct-io=on", image).CombinedOutput()
-	if err != nil {
-		testenv.Missing(t, "needs a loop device: %s", out)
-	}
-	path := strings.TrimSpace(string(out))
+	image := testenv.RandomFile(t, diskBytes, 1)
+	path := testenv.Loop(t, image)
 	file, err := os.OpenFile(path, os.O_RDWR|unix.O_DIRECT, 0)
 	must(t, err)
-	// The device goes when its last descriptor closes.
-	must(t, exec.Command("losetup", "--detach", path).Run())
 	t.Cleanup(func() { file.Close() })
 	_ = exec.Command("udevadm", "settle").Run() // udev, where it runs, reads new disks
 	return &loop{filepath.Base(path), image, file}
@@ -140,16 +131,6 @@ func statsOf(t *testing.T, probe *Probe, disk *loop) Stats {
 	return stats
 }
 
-// wantCount allows for the completions that the kernel says it skipped.
-func wantCount(t *testing.T, probe *Probe, what string, got, want uint64) {
-	t.Helper()
-	skipped, err := probe.Skipped()
-	must(t, err)
-	if got > want || got+skipped < want {
-		t.Errorf("%d %s and %d skipped, want %d", got, what, skipped, want)
-	}
-}
-
 func TestCountsEachRequestOnce(t *testing.T) {
 	for name, settings := range map[string]map[string]string{
 		"default":      {},
@@ -157,41 +138,43 @@ func TestCountsEachRequestOnce(t *testing.T) {
 		"no own times": {"scheduler": "none", "iostats": "0"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			disk, other := newLoop(t), newLoop(t)
-			disk.read(t, 300) // leaves old stamps on the requests
-			time.Sleep(20 * time.Millisecond)
-			for setting, value := range settings {
-				disk.set(t, setting, value)
-			}
-			probe := newProbe(t, disk)
+			testenv.Counting(t, func() {
+				disk, other := newLoop(t), newLoop(t)
+				disk.read(t, 300) // leaves old stamps on the requests
+				time.Sleep(20 * time.Millisecond)
+				for setting, value := range settings {
+					disk.set(t, setting, value)
+				}
+				probe := newProbe(t, disk)
 
-			began := time.Now()
-			disk.read(t, 100)
-			elapsed := time.Since(began)
-			other.read(t, 10)
-			// A synchronous write completes twice, and its flushes move no data.
-			for i := range int64(3) {
-				_, err := unix.Pwritev2(int(disk.file.Fd()), [][]byte{aligned(t, 2*block)}, i*block, unix.RWF_DSYNC)
-				must(t, err)
-			}
-			must(t, disk.file.Sync())
+				began := time.Now()
+				disk.read(t, 100)
+				elapsed := time.Since(began)
+				other.read(t, 10)
+				// A synchronous write completes twice, and its flushes move no data.
+				for i := range int64(3) {
+					_, err := unix.Pwritev2(int(disk.file.Fd()), [][]byte{aligned(t, 2*block)}, i*block, unix.RWF_DSYNC)
+					must(t, err)
+				}
+				must(t, disk.file.Sync())
 
-			s := statsOf(t, probe, disk)
-			wantCount(t, probe, "reads", s.Reads.Count, 100)
-			wantCount(t, probe, "writes", s.Writes.Count, 3)
-			if s.Reads.Bytes != s.Reads.Count*block || s.Writes.Bytes != s.Writes.Count*2*block || s.Reads.Errors != 0 {
-				t.Errorf("read %d bytes with %d errors, wrote %d", s.Reads.Bytes, s.Reads.Errors, s.Writes.Bytes)
-			}
-			if s.Reads.Service <= 0 || s.Reads.Queue < 0 || s.Reads.Queue+s.Reads.Service > elapsed {
-				t.Errorf("queue %v and service %v, of reads that took %v", s.Reads.Queue, s.Reads.Service, elapsed)
-			}
-			var low, high time.Duration
-			for b := range s.Reads.Latency.Buckets() {
-				low, high = low+b.Low*time.Duration(b.Count), high+b.High*time.Duration(b.Count)
-			}
-			if sum := s.Reads.Queue + s.Reads.Service; sum < low || sum >= high {
-				t.Errorf("the latencies sum to %v, but their buckets to between %v and %v", sum, low, high)
-			}
+				s := statsOf(t, probe, disk)
+				testenv.WantCount(t, "reads", s.Reads.Count, 100)
+				testenv.WantCount(t, "writes", s.Writes.Count, 3)
+				if s.Reads.Bytes != s.Reads.Count*block || s.Writes.Bytes != s.Writes.Count*2*block || s.Reads.Errors != 0 {
+					t.Errorf("read %d bytes with %d errors, wrote %d", s.Reads.Bytes, s.Reads.Errors, s.Writes.Bytes)
+				}
+				if s.Reads.Service <= 0 || s.Reads.Queue < 0 || s.Reads.Queue+s.Reads.Service > elapsed {
+					t.Errorf("queue %v and service %v, of reads that took %v", s.Reads.Queue, s.Reads.Service, elapsed)
+				}
+				var low, high time.Duration
+				for b := range s.Reads.Latency.Buckets() {
+					low, high = low+b.Low*time.Duration(b.Count), high+b.High*time.Duration(b.Count)
+				}
+				if sum := s.Reads.Queue + s.Reads.Service; sum < low || sum >= high {
+					t.Errorf("the latencies sum to %v, but their buckets to between %v and %v", sum, low, high)
+				}
+			})
 		})
 	}
 }
@@ -201,48 +184,52 @@ func TestCountsEachRequestOnce(t *testing.T) {
 func TestPortionsAndRequeuesAreOneRequest(t *testing.T) {
 	for _, iostats := range []string{"1", "0"} {
 		t.Run("iostats="+iostats, func(t *testing.T) {
-			disk := newLoop(t)
-			if dio, _ := os.ReadFile("/sys/block/" + disk.name + "/loop/dio"); string(dio) != "1\n" {
-				testenv.Missing(t, "needs O_DIRECT in the temporary folder")
-			}
-			disk.set(t, "iostats", iostats)
-			stream := newStream(t, 1<<16, disk)
-			must(t, os.Truncate(disk.image, 10*block))
-			if _, err := disk.file.ReadAt(aligned(t, 8*block), 8*block); !errors.Is(err, unix.EIO) {
-				t.Fatalf("reading past the image's end: %v, want EIO", err)
-			}
+			testenv.Counting(t, func() {
+				disk := newLoop(t)
+				if dio, _ := os.ReadFile("/sys/block/" + disk.name + "/loop/dio"); string(dio) != "1\n" {
+					testenv.Missing(t, "needs O_DIRECT in the temporary folder")
+				}
+				disk.set(t, "iostats", iostats)
+				stream := newStream(t, 1<<16, disk)
+				must(t, os.Truncate(disk.image, 10*block))
+				if _, err := disk.file.ReadAt(aligned(t, 8*block), 8*block); !errors.Is(err, unix.EIO) {
+					t.Fatalf("reading past the image's end: %v, want EIO", err)
+				}
 
-			requests := drain(t, stream)
-			if len(requests) != 1 {
-				t.Fatalf("got %+v, want one request", requests)
-			}
-			r := requests[0]
-			if r.Offset != 8*block || r.Length != 8*block || !r.Failed || r.Queue <= 0 {
-				t.Errorf("got %+v, want all of the read, failed, with its first attempt as queue time", r)
-			}
-			if s := statsOf(t, stream.Probe, disk); s.Reads.Count != 1 || s.Reads.Errors != 1 || s.Reads.Bytes != 8*block || s.Lost != 0 {
-				t.Errorf("%d reads, %d errors, %d bytes, %d lost", s.Reads.Count, s.Reads.Errors, s.Reads.Bytes, s.Lost)
-			}
+				requests := drain(t, stream)
+				testenv.WantCount(t, "requests", uint64(len(requests)), 1)
+				r := requests[0]
+				testenv.WantCount(t, "bytes", uint64(r.Length), 8*block)
+				if r.Offset != 8*block || !r.Failed || r.Queue <= 0 {
+					t.Errorf("got %+v, want all of the read, failed, with its first attempt as queue time", r)
+				}
+				if s := statsOf(t, stream.Probe, disk); s.Reads.Count != 1 || s.Reads.Errors != 1 || s.Reads.Bytes != 8*block || s.Lost != 0 {
+					t.Errorf("%d reads, %d errors, %d bytes, %d lost", s.Reads.Count, s.Reads.Errors, s.Reads.Bytes, s.Lost)
+				}
+			})
 		})
 	}
 }
 
 func TestStampedRequestsNeedNoMapEntry(t *testing.T) {
-	disk := newLoop(t)
-	disk.set(t, "iostats", "1")
-	disk.set(t, "scheduler", "kyber") // has the kernel stamp the issue time
-	probe := newProbe(t, disk)
-	disk.read(t, 1)
-	fillFlights(t, probe)
-	disk.read(t, 50)
+	testenv.Counting(t, func() {
+		disk := newLoop(t)
+		disk.set(t, "iostats", "1")
+		disk.set(t, "scheduler", "kyber") // has the kernel stamp the issue time
+		probe := newProbe(t, disk)
+		disk.read(t, 1)
+		testenv.WantCount(t, "reads", statsOf(t, probe, disk).Reads.Count, 1)
+		fillFlights(t, probe)
+		disk.read(t, 50)
 
-	var entry probeDisk
-	must(t, probe.objects.Maps["disks"].Lookup(keyOf(disk.name), &entry))
-	s := statsOf(t, probe, disk)
-	wantCount(t, probe, "reads", s.Reads.Count, 51)
-	if entry.Stamped != 1 || s.Lost != 0 {
-		t.Errorf("stamped %d, lost %d", entry.Stamped, s.Lost)
-	}
+		var entry probeDisk
+		must(t, probe.objects.Maps["disks"].Lookup(keyOf(disk.name), &entry))
+		s := statsOf(t, probe, disk)
+		testenv.WantCount(t, "reads", s.Reads.Count, 51)
+		if entry.Stamped != 1 || s.Lost != 0 {
+			t.Errorf("stamped %d, lost %d", entry.Stamped, s.Lost)
+		}
+	})
 }
 
 // fillFlights leaves no room in the map, as if the first disk had lost
@@ -256,28 +243,31 @@ func fillFlights(t *testing.T, probe *Probe) {
 }
 
 func TestFullMapReportsLossAndRecovers(t *testing.T) {
-	disk := newLoop(t)
-	disk.set(t, "scheduler", "none")
-	disk.set(t, "iostats", "0")
-	probe, err := open(func(spec *ebpf.CollectionSpec) error {
-		spec.Maps["flights"].MaxEntries = 4
-		return nil
-	})
-	watch(t, probe, err, disk)
-	fillFlights(t, probe)
-	disk.read(t, 20)
-	s := statsOf(t, probe, disk)
-	wantCount(t, probe, "reads", s.Reads.Count, 0)
-	wantCount(t, probe, "lost", s.Lost, 20)
+	testenv.Counting(t, func() {
+		disk := newLoop(t)
+		disk.set(t, "scheduler", "none")
+		disk.set(t, "iostats", "0")
+		probe, err := open(func(spec *ebpf.CollectionSpec) error {
+			spec.Maps["flights"].MaxEntries = 4
+			return nil
+		})
+		watch(t, probe, err, disk)
+		fillFlights(t, probe)
+		disk.read(t, 20)
+		s := statsOf(t, probe, disk)
+		testenv.WantCount(t, "reads", s.Reads.Count, 0)
+		testenv.WantCount(t, "lost", s.Lost, 20)
 
-	must(t, probe.Remove(disk.name))
-	must(t, probe.Add(disk.name))
-	disk.read(t, 20)
-	wantCount(t, probe, "reads", statsOf(t, probe, disk).Reads.Count, 20)
+		must(t, probe.Remove(disk.name))
+		must(t, probe.Add(disk.name))
+		disk.read(t, 20)
+		testenv.WantCount(t, "reads", statsOf(t, probe, disk).Reads.Count, 20)
+	})
 }
 
 func TestMissedCompletionIsLost(t *testing.T) {
 	disk := newLoop(t)
+	disk.set(t, "iostats", "0")
 	probe := newProbe(t, disk)
 	must(t, probe.links["rq_complete"].Close())
 	delete(probe.links, "rq_complete")
@@ -288,43 +278,80 @@ func TestMissedCompletionIsLost(t *testing.T) {
 	}
 }
 
-func TestAddAndRemoveWhileRunning(t *testing.T) {
-	disk := newLoop(t)
-	probe := newProbe(t, disk, disk)
-	disk.read(t, 5)
-	must(t, probe.Remove(disk.name))
-	wantCount(t, probe, "reads for the second user", statsOf(t, probe, disk).Reads.Count, 5)
-	must(t, probe.Remove(disk.name))
-	if _, err := probe.Stats(disk.name); err == nil {
-		t.Error("a removed disk has statistics")
-	}
-
-	var users sync.WaitGroup
-	for range 4 {
-		users.Go(func() {
-			for range 20 {
-				added := probe.Add(disk.name)
-				_, err := probe.Stats(disk.name)
-				if err := errors.Join(added, err, probe.Remove(disk.name)); err != nil {
-					t.Error(err)
-				}
-			}
-		})
-	}
-	disk.read(t, 200)
-	users.Wait()
-	must(t, probe.Add(disk.name))
-	wantCount(t, probe, "reads after a new start", statsOf(t, probe, disk).Reads.Count, 0)
-
-	for _, name := range []string{"", ".", "nonesuch", "/dev/" + disk.name, "../block/" + disk.name} {
-		if err := probe.Add(name); err == nil || !strings.Contains(err.Error(), "/sys/block") {
-			t.Errorf("Add(%q) = %v", name, err)
+func TestReadsThatOnlyDiskstatsSawAreLost(t *testing.T) {
+	testenv.Counting(t, func() {
+		disk := newLoop(t)
+		disk.set(t, "iostats", "1")
+		stream := newStream(t, 1<<16, disk)
+		disk.read(t, 30)
+		for _, program := range []string{"rq_issue", "rq_complete"} {
+			must(t, stream.links[program].Close())
+			delete(stream.links, program)
 		}
+		disk.read(t, 20)
+		must(t, stream.Stop())
+		disk.read(t, 10)
+		s := statsOf(t, stream.Probe, disk)
+		testenv.WantCount(t, "reads", s.Reads.Count, 30)
+		testenv.WantCount(t, "lost", s.Lost, 20)
+	})
+}
+
+func TestQueueTimeIsApartFromService(t *testing.T) {
+	const delay = 2 * time.Millisecond
+	disk := openDisk(t, testenv.SlowLoop(t, testenv.SparseFile(t, diskBytes), delay))
+	disk.set(t, "iostats", "1")
+	disk.set(t, "scheduler", "mq-deadline")
+	probe := newProbe(t, disk)
+	// More requests than the driver takes at once, so that the rest must wait.
+	disk.set(t, "nr_requests", "256")
+	testenv.Fio(t, "--filename="+disk.file.Name(), "--direct=1", "--rw=randread", "--ioengine=libaio", "--iodepth=256", "--number_ios=400")
+	reads := statsOf(t, probe, disk).Reads
+	count := time.Duration(reads.Count)
+	if count == 0 || reads.Queue/count < delay || reads.Service/count < delay || reads.ServiceLatency.Quantile(0.9) >= reads.Latency.Quantile(0.9) {
+		t.Errorf("%d reads queued for %v and were served for %v", count, reads.Queue, reads.Service)
 	}
-	must(t, probe.Close())
-	if err := probe.Add(disk.name); !errors.Is(err, os.ErrClosed) {
-		t.Errorf("Add after Close = %v", err)
-	}
+}
+
+func TestAddAndRemoveWhileRunning(t *testing.T) {
+	testenv.Counting(t, func() {
+		disk := newLoop(t)
+		probe := newProbe(t, disk, disk)
+		disk.read(t, 5)
+		must(t, probe.Remove(disk.name))
+		testenv.WantCount(t, "reads for the second user", statsOf(t, probe, disk).Reads.Count, 5)
+		must(t, probe.Remove(disk.name))
+		if _, err := probe.Stats(disk.name); err == nil {
+			t.Error("a removed disk has statistics")
+		}
+
+		var users sync.WaitGroup
+		for range 4 {
+			users.Go(func() {
+				for range 20 {
+					added := probe.Add(disk.name)
+					_, err := probe.Stats(disk.name)
+					if err := errors.Join(added, err, probe.Remove(disk.name)); err != nil {
+						t.Error(err)
+					}
+				}
+			})
+		}
+		disk.read(t, 200)
+		users.Wait()
+		must(t, probe.Add(disk.name))
+		testenv.WantCount(t, "reads after a new start", statsOf(t, probe, disk).Reads.Count, 0)
+
+		for _, name := range []string{"", ".", "nonesuch", "/dev/" + disk.name, "../block/" + disk.name} {
+			if err := probe.Add(name); err == nil || !strings.Contains(err.Error(), "/sys/block") {
+				t.Errorf("Add(%q) = %v", name, err)
+			}
+		}
+		must(t, probe.Close())
+		if err := probe.Add(disk.name); !errors.Is(err, os.ErrClosed) {
+			t.Errorf("Add after Close = %v", err)
+		}
+	})
 }
 
 func TestStreamDeliversOrCountsEveryRequest(t *testing.T) {

@@ -8,7 +8,8 @@ import (
 // Stats is what a disk has done since it was added to a probe.
 type Stats struct {
 	Reads, Writes Totals
-	// Lost counts requests that could not be timed, and are not in the totals.
+	// Lost counts requests that are known to be missing from the totals: those
+	// that could not be timed, or reads that only diskstats has counted.
 	Lost uint64
 	// Dropped counts requests that are in the totals, but did not fit in a
 	// [Stream]'s buffer.
@@ -66,12 +67,11 @@ func (t Totals) Mean() time.Duration {
 
 func totalsOf(d *probeDirection) Totals {
 	t := Totals{
-		Errors:  d.Errors,
-		Bytes:   d.Bytes,
-		Queue:   time.Duration(d.QueueNs),
-		Service: time.Duration(d.ServiceNs),
-		Latency: Histogram{d.Buckets},
-
+		Errors:         d.Errors,
+		Bytes:          d.Bytes,
+		Queue:          time.Duration(d.QueueNs),
+		Service:        time.Duration(d.ServiceNs),
+		Latency:        Histogram{d.Buckets},
 		ServiceLatency: Histogram{d.ServiceBuckets},
 	}
 	for _, count := range d.Buckets {

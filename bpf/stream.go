@@ -107,6 +107,9 @@ func (s *Stream) decode(sample []byte) Request {
 func (s *Stream) Stop() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	for disk := range s.disks {
+		_, _ = s.stats(disk) // the last audit; Stats will meet any error again
+	}
 	return errors.Join(s.detach(), s.reader.Flush())
 }
 

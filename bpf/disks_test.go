@@ -1,0 +1,71 @@
+package bpf
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/topology"
+)
+
+func openDisk(t *testing.T, path string) *loop {
+	t.Helper()
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECT, 0)
+	must(t, err)
+	t.Cleanup(func() { file.Close() })
+	return &loop{name: filepath.Base(path), file: file}
+}
+
+func TestDiskWithoutRequestsIsTimedByItsBios(t *testing.T) {
+	testenv.Counting(t, func() {
+		disk := openDisk(t, testenv.Zram(t, diskBytes))
+		stream := newStream(t, 1<<16, disk)
+		disk.read(t, 100)
+		requests := drain(t, stream)
+		s := statsOf(t, stream.Probe, disk)
+		testenv.WantCount(t, "reads", s.Reads.Count, 100)
+		if s.Reads.Service <= 0 || s.Reads.Queue != 0 || s.Lost != 0 {
+			t.Errorf("service %v, queue %v, %d lost", s.Reads.Service, s.Reads.Queue, s.Lost)
+		}
+		if last := requests[len(requests)-1]; last.Offset != 99*2*block || last.Length != block {
+			t.Errorf("the last request is %+v", last)
+		}
+	})
+}
+
+func TestPartitionCountsOnItsDisk(t *testing.T) {
+	testenv.Counting(t, func() {
+		path := testenv.Loop(t, testenv.SparseFile(t, diskBytes), "--partscan")
+		testenv.Run(t, "addpart", path, "1", "2048", "4096")
+		partition := openDisk(t, path+"p1")
+		stream := newStream(t, 1<<16, openDisk(t, path))
+		partition.read(t, 1)
+		requests := drain(t, stream)
+		testenv.WantCount(t, "requests", uint64(len(requests)), 1)
+		if requests[0].Offset != 2048*sectorBytes {
+			t.Errorf("got %+v, want one read at the partition's start", requests)
+		}
+	})
+}
+
+// The drivers of real disks do not fill in their names as the loop driver does.
+func TestSeesTheDiskUnderTheTemporaryFolder(t *testing.T) {
+	testenv.Counting(t, func() {
+		testenv.NeedRoot(t)
+		image := testenv.RandomFile(t, diskBytes, 1)
+		disks, err := topology.Local().DisksUnder(image)
+		must(t, err)
+		if len(disks) != 1 {
+			testenv.Missing(t, "needs the temporary folder on one disk")
+		}
+		file := openDisk(t, image)
+		file.name = disks[0]
+		probe := newProbe(t, file)
+		file.read(t, 50)
+		// Other processes read this disk too.
+		testenv.WantCount(t, "reads", min(statsOf(t, probe, file).Reads.Count, 50), 50)
+	})
+}

@@ -1,0 +1,47 @@
+package testenv
+
+import (
+	"fmt"
+	"testing"
+)
+
+type shortCount string
+
+// Counting runs a test that counts events with [WantCount], up to five times.
+// Some kernels now and then withhold an event from every BPF program; a fault
+// in the probe falls short each time.
+func Counting(tb testing.TB, test func()) {
+	tb.Helper()
+	attempt := func() (short shortCount) {
+		defer func() {
+			if failure := recover(); failure != nil {
+				var ok bool
+				if short, ok = failure.(shortCount); !ok {
+					panic(failure)
+				}
+			}
+		}()
+		test()
+		return ""
+	}
+	for range 5 {
+		short := attempt()
+		if short == "" {
+			return
+		}
+		tb.Log(short)
+	}
+	tb.Fatal("every attempt fell short")
+}
+
+// WantCount fails the test if got is too high, and ends this attempt of
+// [Counting] if it is too low.
+func WantCount(tb testing.TB, what string, got, want uint64) {
+	tb.Helper()
+	message := fmt.Sprintf("%d %s, want %d", got, what, want)
+	if got > want {
+		tb.Error(message)
+	} else if got < want {
+		panic(shortCount(message))
+	}
+}
