@@ -87,7 +87,7 @@ func diskOrder(a, b string) int {
 }
 
 // Select returns the devices that the arguments name, each once and in order.
-// An argument is a path, or a name in /sys/class/block.
+// An argument is a path, a name in /sys/class/block, or a network mount's source.
 func (h Host) Select(arguments []string) ([]Device, error) {
 	mounts, err := h.mounts()
 	if err != nil {
@@ -101,6 +101,10 @@ func (h Host) Select(arguments []string) ([]Device, error) {
 		}
 	}
 	for _, argument := range arguments {
+		if i := slices.IndexFunc(network, func(d Device) bool { return d.Name == argument }); i >= 0 {
+			add(network[i])
+			continue
+		}
 		var disks []string
 		if filepath.Base(argument) == argument && !strings.HasPrefix(argument, ".") && argument != "/" {
 			disks = h.wholeDisks([]string{argument})
