@@ -41,6 +41,9 @@ type DeviceStatus struct {
 	MaxBytes      int64   `json:"max_bytes"`
 	Weight        float64 `json:"weight"`
 
+	// Fault is nil unless one has been injected.
+	Fault *ActiveFault `json:"fault,omitempty"`
+
 	// Hits and Misses count pages.
 	Hits               uint64  `json:"hits"`
 	Misses             uint64  `json:"misses"`

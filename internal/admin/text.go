@@ -18,6 +18,9 @@ func (s Status) Summary() string {
 
 // Notes says in sentences what is out of the ordinary, most urgent first.
 func (d DeviceStatus) Notes() (notes []string) {
+	if d.Fault != nil {
+		notes = append(notes, d.Fault.note())
+	}
 	if d.ReadErrors+d.WriteErrors > 0 {
 		notes = append(notes, fmt.Sprintf("Has failed %d reads and %d writes.", d.ReadErrors, d.WriteErrors))
 	}

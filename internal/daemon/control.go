@@ -20,6 +20,7 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.Flush.Handle(mux, command(d.flush))
 	admin.Add.Handle(mux, command(d.addDevices))
 	admin.Remove.Handle(mux, command(d.removeDevices))
+	admin.SetFault.Handle(mux, command(d.setFault))
 	return mux
 }
 

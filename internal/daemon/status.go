@@ -51,6 +51,8 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		MaxBytes:      int64(c.Max),
 		Weight:        cmp.Or(c.Weight, 1),
 
+		Fault: dev.activeFault(),
+
 		Hits:               stats.Hits,
 		Misses:             stats.Misses,
 		OriginReads:        stats.Reads,

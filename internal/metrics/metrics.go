@@ -68,6 +68,7 @@ func collectDevice(s sink, d admin.DeviceStatus) {
 	s.with("operation", "write").counter("origin_errors_total", errorsHelp, float64(d.WriteErrors))
 
 	s.gauge("miss_latency_seconds", "Recent mean time of a read of the device.", d.MeanLatencyUS/1e6)
+	s.gauge("fault_injected", "1 while the device has an injected fault.", oneIf(d.Fault != nil))
 	s.gauge("probe_attached", "1 if eBPF measures the disks under the device.", oneIf(d.LatencySource == "ebpf"))
 }
 
