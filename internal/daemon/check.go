@@ -64,6 +64,9 @@ func checkSources(c config.Config, isNew func(config.Device) bool, known map[sou
 		if !isNew(dev) {
 			continue
 		}
+		if err := checkMountable(c, dev); err != nil {
+			return fmt.Errorf("%s: %w", dev.Name, err)
+		}
 		id, err := identify(dev)
 		if err == nil && dev.Model != "" {
 			_, err = model.Parse(dev.Model)

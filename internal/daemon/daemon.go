@@ -13,6 +13,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/mount"
 )
 
 // drainTimeout is how long requests in flight get to finish when their device
@@ -42,7 +43,8 @@ type Daemon struct {
 
 	// Set during Start.
 	frontEnds []frontEnd
-	endpoints []any // keys and values for the log line that ends Start
+	mount     *mount.Mount // nil without --mount
+	endpoints []any        // keys and values for the log line that ends Start
 	// closers run in reverse order once the devices are closed.
 	closers []func()
 
@@ -77,6 +79,7 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 	for _, step := range []func() error{
 		d.loadCertificates,
 		d.openDevices,
+		d.startMount,
 		d.startNBD,
 		d.startMetrics,
 		d.startAdmin,
@@ -114,7 +117,8 @@ func (d *Daemon) addFrontEnd(f frontEnd) error {
 	return nil
 }
 
-// Failed delivers the error of a part that has stopped serving by itself.
+// Failed delivers the error of a part that has stopped serving by itself, or
+// nil if the user has taken away the last way in.
 func (d *Daemon) Failed() <-chan error { return d.failed }
 
 func (d *Daemon) fail(err error) {

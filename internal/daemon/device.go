@@ -57,6 +57,9 @@ func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
 }
 
 func (d *Daemon) openContent(dev *device) (content, error) {
+	if isDirectory(dev.config) {
+		return d.openDirectory(dev)
+	}
 	store, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly})
 	if err != nil {
 		return nil, err

@@ -6,6 +6,7 @@ import (
 	"net"
 	"sync"
 
+	"github.com/ballastcache/ballast/internal/mount"
 	"github.com/ballastcache/ballast/internal/nbd"
 )
 
@@ -13,7 +14,8 @@ import (
 type nbdFrontEnd struct {
 	server   nbd.Server
 	listener net.Listener
-	offered  sync.Map // of *device
+	mount    *mount.Mount // may be nil
+	offered  sync.Map     // of *device
 }
 
 func (d *Daemon) startNBD() error {
@@ -24,7 +26,7 @@ func (d *Daemon) startNBD() error {
 	if err != nil {
 		return err
 	}
-	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log}, listener: listener}
+	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log}, listener: listener, mount: d.mount}
 	if err := d.addFrontEnd(f); err != nil {
 		return err
 	}
@@ -41,6 +43,9 @@ func (f *nbdFrontEnd) offer(dev *device) error {
 	export, ok := dev.content.(nbd.Export)
 	if !ok {
 		return nil
+	}
+	if f.mount != nil {
+		export = mountedExport{export, f.mount, dev.config.Name}
 	}
 	err := f.server.Add(dev.config.Name, export)
 	if err == nil {

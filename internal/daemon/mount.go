@@ -1,0 +1,107 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/mount"
+	"github.com/ballastcache/ballast/internal/nbd"
+)
+
+// mountFrontEnd shows every device as a file or a folder.
+type mountFrontEnd struct {
+	*mount.Mount
+	stopping atomic.Bool
+}
+
+// checkMountable comes before any other look at a source, which could be a
+// request to this very daemon.
+func checkMountable(c config.Config, dev config.Device) error {
+	switch {
+	case dev.IsURI():
+		return nil
+	case c.Mount != "":
+		return mount.CheckSource(dev.Source, c.Mount)
+	case isDirectory(dev):
+		return fmt.Errorf("%s is a directory, which only a mount can show: start the daemon with --mount DIR", dev.Source)
+	}
+	return nil
+}
+
+func (d *Daemon) startMount() error {
+	if d.config.Mount == "" {
+		return nil
+	}
+	m, err := mount.New(d.config.Mount, mount.Options{AllowOther: d.config.AllowOther, Log: d.log})
+	if err != nil {
+		return err
+	}
+	d.mount = m
+	d.endpoints = append(d.endpoints, "mount", m.Point())
+	f := &mountFrontEnd{Mount: m}
+	onlyWayIn := d.config.NBD == "" && d.config.PeerListen == ""
+	go func() {
+		if <-m.Ended(); f.stopping.Load() {
+			return
+		}
+		d.log.Warn("the mount was unmounted", "mount", m.Point())
+		if onlyWayIn {
+			d.fail(nil) // umount is the usual way to end a FUSE daemon
+		}
+	}()
+	return d.addFrontEnd(f)
+}
+
+func (f *mountFrontEnd) offer(dev *device) error {
+	if dev.source.device == f.Device() && dev.source.inode != 0 {
+		return fmt.Errorf("%s lies under the mount, by way of a bind mount: give the real source", dev.config.Source)
+	}
+	switch content := dev.content.(type) {
+	case directory:
+		return f.AddDirectory(dev.config.Name, content.Directory)
+	case mount.Disk:
+		if dev.config.IsURI() {
+			return f.AddDisk(dev.config.Name, content, "")
+		}
+		return f.AddDisk(dev.config.Name, content, dev.config.Source)
+	}
+	return nil
+}
+
+func (f *mountFrontEnd) clients(dev *device) int { return f.Opens(dev.config.Name) }
+
+func (f *mountFrontEnd) withdraw(_ context.Context, dev *device) error {
+	f.Remove(dev.config.Name)
+	return nil
+}
+
+func (f *mountFrontEnd) stop(context.Context) error {
+	f.stopping.Store(true)
+	return f.Close()
+}
+
+// mountedExport keeps programs that have mapped a disk's file in step with its
+// NBD clients.
+type mountedExport struct {
+	nbd.Export
+	mount *mount.Mount
+	name  string
+}
+
+func (e mountedExport) WriteAt(p []byte, off int64) (n int, err error) {
+	err = e.mount.Bypass(e.name, off, int64(len(p)), func() (err error) {
+		n, err = e.Export.WriteAt(p, off)
+		return err
+	})
+	return n, err
+}
+
+func (e mountedExport) Zero(off, length int64, deallocate bool) error {
+	return e.mount.Bypass(e.name, off, length, func() error { return e.Export.Zero(off, length, deallocate) })
+}
+
+func (e mountedExport) Trim(off, length int64) error {
+	return e.mount.Bypass(e.name, off, length, func() error { return e.Export.Trim(off, length) })
+}
