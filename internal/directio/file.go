@@ -150,7 +150,7 @@ func (f *File) read(p []byte, off int64) (int, error) {
 		return 0, &fs.PathError{Op: "read", Path: f.plain.Name(), Err: unix.EINVAL}
 	}
 	if !f.refused.Load() {
-		if n, err := f.readDirect(p, off); !f.givesUpDirect(err) {
+		if n, err := f.transferDirect(opRead, "read", p, off); !f.givesUpDirect(err) {
 			return n, err
 		}
 	}
@@ -158,10 +158,10 @@ func (f *File) read(p []byte, off int64) (int, error) {
 	return f.plain.ReadAt(p, off)
 }
 
-func (f *File) readDirect(p []byte, off int64) (done int, err error) {
-	err = control(f.direct, "read", func(fd int) error {
+func (f *File) transferDirect(op operation, name string, p []byte, off int64) (done int, err error) {
+	err = control(f.direct, name, func(fd int) error {
 		for done < len(p) {
-			n, err := unix.Pread(fd, p[done:], off+int64(done))
+			n, err := transfer(op, fd, p[done:], off+int64(done))
 			if err != nil {
 				return err
 			}
@@ -174,6 +174,9 @@ func (f *File) readDirect(p []byte, off int64) (done int, err error) {
 	})
 	if err == nil && done < len(p) {
 		err = io.EOF
+		if op == opWrite {
+			err = io.ErrShortWrite
+		}
 	}
 	return done, err
 }
@@ -181,7 +184,7 @@ func (f *File) readDirect(p []byte, off int64) (done int, err error) {
 func (f *File) write(p []byte, off int64) (int, error) {
 	if !f.refused.Load() {
 		f.cached.RLock()
-		n, err := f.direct.WriteAt(p, off)
+		n, err := f.transferDirect(opWrite, "write", p, off)
 		f.cached.RUnlock()
 		if !f.givesUpDirect(err) {
 			return n, err
