@@ -72,6 +72,14 @@ func (c *Client) Write(deadline time.Time, p []byte, off int64) error {
 	return c.do(deadline, &call{request: request{command: cmdWrite, offset: off, length: int64(len(p))}, data: p})
 }
 
+// WriteFUA stores p durably.
+func (c *Client) WriteFUA(deadline time.Time, p []byte, off int64) error {
+	if c.flags&flagSendFUA == 0 {
+		return errors.ErrUnsupported
+	}
+	return c.do(deadline, &call{request: request{command: cmdWrite, flags: cmdFlagFUA, offset: off, length: int64(len(p))}, data: p})
+}
+
 // Flush makes the writes that have returned durable.
 func (c *Client) Flush(deadline time.Time) error {
 	return c.doIfOffered(flagSendFlush, deadline, request{command: cmdFlush})
