@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+
+	"github.com/ballastcache/ballast/internal/tomlfile"
 )
 
 // The keys that a running daemon can take a new value of.
@@ -30,7 +32,7 @@ func (c Config) CheckChange(next Config) error {
 }
 
 func changedKey[T any](old, next T, except []string) string {
-	for i, key := range keysOf[T]() {
+	for i, key := range tomlfile.Keys[T]() {
 		// As text, no list equals an empty one.
 		before, after := fmt.Sprint(reflect.ValueOf(old).Field(i)), fmt.Sprint(reflect.ValueOf(next).Field(i))
 		if before != after && !slices.Contains(except, key) {
