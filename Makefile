@@ -7,7 +7,7 @@ export CGO_ENABLED ?= 0
 .PHONY: build test test-race lint bench generate test-vm clean
 
 build:
-	$(GO) build -o ballast ./cmd/ballast
+	$(GO) build -o bin/ballast ./cmd/ballast
 
 test:
 	$(GO) test $(TESTFLAGS) ./...
@@ -33,4 +33,4 @@ test-vm:
 	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/vmtest
 
 clean:
-	rm -rf ballast dist
+	rm -rf bin dist
