@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -24,29 +25,37 @@ type recordFlags struct {
 	length        time.Duration
 	buffer        size.Bytes
 	force, asJSON bool
+	fromDaemon    bool
+	daemon        *daemonFlags
 }
 
 func newRecordCommand() *cobra.Command {
 	flags := recordFlags{buffer: 16 * size.MiB}
 	cmd := &cobra.Command{
 		Use:   "record --out FILE [DEV...]",
-		Short: "Record the disks' requests to a trace",
+		Short: "Record the requests of disks, or of a daemon, to a trace",
 		Long: `Record every read and write that reaches the given disks, with its latency, to a
 compressed trace for sim and advise. It holds no data and no file names.
 
 DEV is a disk's name, a block device, or any path on a disk. With none, every disk
 that is not stacked on another is recorded. Disks lie below the kernel's page
 cache, so the trace holds only that cache's misses. It needs CAP_BPF and
-CAP_PERFMON.`,
+CAP_PERFMON.
+
+With --daemon or --admin, DEV is the name of a daemon's device, and the trace holds
+all that clients ask of it, hits included. That needs no privilege.`,
 		Example: `  ballast record --for 10m --out host.trace sda sdb
+  ballast record --daemon --for 10m --out daemon.trace
   ballast sim host.trace --cache 4GiB`,
 		RunE: func(cmd *cobra.Command, args []string) error { return flags.run(cmd, args) },
 	}
 	cmd.Flags().StringVarP(&flags.out, "out", "o", "", "write the trace to `FILE`, or with - to standard output")
 	cmd.Flags().DurationVar(&flags.length, "for", 0, "stop after this long (default: at Ctrl-C)")
-	cmd.Flags().Var(&flags.buffer, "buffer", "size of the kernel's ring buffer")
+	cmd.Flags().Var(&flags.buffer, "buffer", "memory for requests that wait to be written")
 	cmd.Flags().BoolVar(&flags.force, "force", false, "replace FILE if it exists")
 	cmd.Flags().BoolVar(&flags.asJSON, "json", false, "print the summary as JSON")
+	cmd.Flags().BoolVar(&flags.fromDaemon, "daemon", false, "record a running daemon's requests; --admin implies it")
+	flags.daemon = addDaemonFlags(cmd)
 	return cmd
 }
 
@@ -61,14 +70,7 @@ func (f recordFlags) run(cmd *cobra.Command, args []string) error {
 	case f.buffer < 1 || f.buffer > size.GiB:
 		return usagef("--buffer must be above 0 and at most 1GiB")
 	}
-	devices, err := hostDevices(args)
-	if err != nil {
-		return err
-	}
-	if len(args) == 0 {
-		devices = slices.DeleteFunc(devices, func(d topology.Device) bool { return d.IsStacked() || len(d.Disks) == 0 })
-	}
-	recorder, err := record.New(devices, int(f.buffer))
+	recorder, err := f.start(cmd.Context(), args)
 	if err != nil {
 		return err
 	}
@@ -94,6 +96,30 @@ func (f recordFlags) run(cmd *cobra.Command, args []string) error {
 		return printJSON(results, summary)
 	}
 	return printRecorded(results, summary)
+}
+
+// A recorder captures requests from the moment it is made.
+type recorder interface {
+	Run(context.Context, io.Writer) (record.Summary, error)
+	Close() error
+}
+
+func (f recordFlags) start(ctx context.Context, args []string) (recorder, error) {
+	if f.fromDaemon || f.daemon.address != "" {
+		client, err := f.daemon.client()
+		if err != nil {
+			return nil, err
+		}
+		return client.Record(ctx, args, int(f.buffer))
+	}
+	devices, err := hostDevices(args)
+	if err != nil {
+		return nil, err
+	}
+	if len(args) == 0 {
+		devices = slices.DeleteFunc(devices, func(d topology.Device) bool { return d.IsStacked() || len(d.Disks) == 0 })
+	}
+	return record.New(devices, int(f.buffer))
 }
 
 func (f recordFlags) create() (*os.File, error) {

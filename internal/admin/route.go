@@ -40,15 +40,8 @@ type failure struct {
 // Handle serves the route on mux.
 func (r Route[In, Out]) Handle(mux *http.ServeMux, serve func(context.Context, In) (Out, error)) {
 	mux.HandleFunc(r.Method+" "+r.Path, func(w http.ResponseWriter, request *http.Request) {
-		if err := r.admit(request); err != nil {
-			answer(w, http.StatusForbidden, failure{err.Error()})
-			return
-		}
-		var in In
-		decoder := json.NewDecoder(http.MaxBytesReader(w, request.Body, maxRequestBytes))
-		decoder.DisallowUnknownFields()
-		if err := decoder.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
-			answer(w, http.StatusBadRequest, failure{"the daemon does not understand the request: " + err.Error()})
+		in, ok := r.accept(w, request)
+		if !ok {
 			return
 		}
 		out, err := serve(request.Context(), in)
@@ -58,6 +51,21 @@ func (r Route[In, Out]) Handle(mux *http.ServeMux, serve func(context.Context, I
 		}
 		answer(w, http.StatusOK, out)
 	})
+}
+
+// accept reads a request, or refuses it.
+func (r Route[In, Out]) accept(w http.ResponseWriter, request *http.Request) (in In, ok bool) {
+	if err := r.admit(request); err != nil {
+		answer(w, http.StatusForbidden, failure{err.Error()})
+		return in, false
+	}
+	decoder := json.NewDecoder(http.MaxBytesReader(w, request.Body, maxRequestBytes))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
+		answer(w, http.StatusBadRequest, failure{"the daemon does not understand the request: " + err.Error()})
+		return in, false
+	}
+	return in, true
 }
 
 // admit keeps out web pages, which can reach loopback through their browser.

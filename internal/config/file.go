@@ -29,7 +29,7 @@ func Load(path string) (Config, error) {
 		return Config{}, tomlfile.In(path, err)
 	}
 	dir, err := filepath.Abs(filepath.Dir(path))
-	c.anchor(dir)
+	c.Anchor(dir)
 	return c, err
 }
 
@@ -40,7 +40,8 @@ func Parse(text []byte) (Config, error) {
 	return c, err
 }
 
-func (c *Config) anchor(dir string) {
+// Anchor makes the config's relative paths start from dir.
+func (c *Config) Anchor(dir string) {
 	for _, path := range []*string{&c.Mount, &c.TLSCertificates, &c.Key} {
 		anchor(path, dir)
 	}

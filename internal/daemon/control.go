@@ -21,6 +21,9 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.Add.Handle(mux, command(d.addDevices))
 	admin.Remove.Handle(mux, command(d.removeDevices))
 	admin.SetFault.Handle(mux, command(d.setFault))
+	admin.GetConfig.Handle(mux, d.configFile)
+	admin.StartRecording.Stream(mux, d.record)
+	admin.StopRecording.Handle(mux, d.recordings.stop)
 	return mux
 }
 

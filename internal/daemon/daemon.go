@@ -41,6 +41,8 @@ type Daemon struct {
 	started time.Time
 	failed  chan error
 
+	recordings recordings
+
 	// Set during Start.
 	frontEnds []frontEnd
 	mount     *mount.Mount // nil without --mount

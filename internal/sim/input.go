@@ -76,6 +76,9 @@ type Summary struct {
 	// Devices names each Request.Device, and Clients is 0 if the format has none.
 	Devices []string `json:"-"`
 	Clients int      `json:"-"`
+	// Layer and Origins are as in trace.Info.
+	Layer   trace.Layer                  `json:"-"`
+	Origins map[string]trace.OriginReads `json:"-"`
 }
 
 // Input is a trace that can be replayed several times. Only Progress may be
@@ -256,6 +259,7 @@ func (p *pass) finish() {
 	if in.reader != nil {
 		info := in.reader.Info()
 		s.Devices, s.Clients, s.SkippedLines, s.Warnings = info.Devices, info.Clients, info.SkippedLines, info.Warnings
+		s.Layer, s.Origins = info.Layer, info.Origins
 	}
 	in.surveyed, p.survey = true, nil
 }

@@ -27,6 +27,7 @@ type ledger struct {
 	legacyNames, unicodeNames bool
 
 	layer        Layer
+	origins      map[string]OriginReads
 	lost         uint64
 	skipped      int64
 	firstSkipped error

@@ -36,6 +36,8 @@ type Info struct {
 	// Clients is the number of distinct clients, or zero if the format has none.
 	Clients int
 	Layer   Layer
+	// Origins holds, by name, what a daemon noted of its devices.
+	Origins map[string]OriginReads
 	// SkippedLines counts the lines that Options.SkipBadLines passed over.
 	SkippedLines int64
 	// LostEvents counts the requests that the recorder failed to capture.
@@ -202,6 +204,7 @@ func (r *Reader) Info() Info {
 		OneDevice:    r.format.oneDevice,
 		Clients:      len(l.clients.list),
 		Layer:        l.layer,
+		Origins:      l.origins,
 		SkippedLines: l.skipped,
 		LostEvents:   l.lost,
 		Warnings:     warnings,

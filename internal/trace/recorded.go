@@ -200,6 +200,8 @@ func (d *recordedDecoder) note(tag byte) error {
 		d.devices = append(d.devices, recordedDevice{name: slices.Clone(body.data)})
 	case tagLost:
 		d.ledger.lost += body.unsigned()
+	case tagOrigin:
+		d.noteOriginReads(&body)
 	case tagEnd:
 		d.ended = true
 	}

@@ -23,6 +23,7 @@ const (
 	tagDevice  = 0x02
 	tagLost    = 0x03
 	tagEnd     = 0x04
+	tagOrigin  = 0x05
 	tagRequest = 0x80
 
 	flagWrite  = 0x01
