@@ -9,7 +9,7 @@ import (
 )
 
 // Default is the policy that an empty Config.Name selects.
-const Default = "lazy-clock"
+const Default = "auto"
 
 // A design is a policy, spelled out as three independent choices.
 type design struct {
@@ -25,6 +25,7 @@ type order uint8
 const (
 	noOrder order = iota // nothing is cached
 	byClock
+	byProbation
 	byRecency
 	byCredit
 )
@@ -46,9 +47,11 @@ const (
 	noTargets sizing = iota
 	byExpectedCost
 	byWait
+	byGain
 )
 
 var designs = []design{
+	{"auto", byProbation, ownFirst, byGain},
 	{"lazy-clock", byClock, byLottery, byWait},
 	{"partitioned-clock", byClock, ownFirst, byWait},
 	{"lazy-lru", byRecency, byLottery, byWait},

@@ -19,7 +19,9 @@ const (
 // epoch is the pool's progress through its epochs.
 type epoch struct {
 	ended    uint64
-	requests int  // device reads in this one
+	requests int // device reads in this one
+	pages    int // and the pages that they fetched
+	began    time.Duration
 	busy     int  // partitions that read in the last one
 	resized  bool // some epoch has moved pages
 }
@@ -30,17 +32,29 @@ type meter struct {
 	waited    float64 // nanoseconds in this epoch
 	samples   int     // reads behind the means, up to costMemory
 	meanWait  float64 // nanoseconds for a read
+	leastWait float64 // the lowest meanWait so far: a read that did not queue
 	meanPages float64 // pages in a read
+	depth     float64 // the mean number of reads in flight
 	probe     time.Duration
 }
 
 func (m *meter) record(wait time.Duration, pages int) {
 	m.reads++
 	m.waited += float64(wait)
-	m.samples = min(m.samples+1, costMemory)
+	m.samples = min(m.samples+1, int(costMemory))
 	share := 1 / float64(m.samples)
 	m.meanWait += (float64(wait) - m.meanWait) * share
 	m.meanPages += (float64(pages) - m.meanPages) * share
+	if m.leastWait == 0 || m.meanWait < m.leastWait {
+		m.leastWait = m.meanWait
+	}
+}
+
+func (m *meter) endEpoch(length time.Duration) {
+	if length > 0 {
+		m.depth += (m.waited/float64(length) - m.depth) / 4
+	}
+	m.reads, m.waited = 0, 0
 }
 
 // cost is what a miss costs now, or 0 if nothing is known.
@@ -66,10 +80,11 @@ func orAssumed(cost time.Duration) time.Duration {
 func (p *Pool) Observe(part int, now, wait time.Duration, pages int) (epochEnded bool) {
 	p.parts[part].record(max(wait, 1), max(pages, 1))
 	p.epoch.requests++
+	p.epoch.pages += max(pages, 1)
 	if p.epoch.requests < p.window() {
 		return false
 	}
-	p.endEpoch()
+	p.endEpoch(now)
 	return true
 }
 
@@ -81,7 +96,11 @@ func (p *Pool) SetProbeCost(part int, mean time.Duration) {
 
 // Tick tells the pool the time since the start, about every 100 ms.
 func (p *Pool) Tick(now time.Duration) (epochEnded bool) {
-	return false
+	if p.design.sizing != byGain || p.admissions == p.auto.began || now-p.epoch.began < longestEpoch {
+		return false
+	}
+	p.endEpoch(now)
+	return true
 }
 
 // Epochs returns how many epochs have ended.
@@ -100,16 +119,24 @@ func (p *Pool) Tune(t Tuning) error {
 func (p *Pool) Tuning() Tuning {
 	return Tuning{
 		Window:    p.window(),
-		Threshold: cmp.Or(p.tuning.Threshold, partition.DefaultThreshold(cmp.Or(p.epoch.busy, len(p.live)))),
-		Increment: cmp.Or(p.tuning.Increment, partition.DefaultIncrement(p.frames)),
+		Threshold: cmp.Or(p.tuning.Threshold, p.auto.threshold, partition.DefaultThreshold(cmp.Or(p.epoch.busy, len(p.live)))),
+		Increment: cmp.Or(p.tuning.Increment, p.auto.increment, partition.DefaultIncrement(p.frames)),
 	}
 }
 
-func (p *Pool) window() int { return cmp.Or(p.tuning.Window, paperWindow) }
+func (p *Pool) window() int {
+	if p.tuning.Window == 0 && p.design.sizing == byGain {
+		return p.autoWindow()
+	}
+	return cmp.Or(p.tuning.Window, paperWindow)
+}
 
-func (p *Pool) endEpoch() {
+func (p *Pool) endEpoch(now time.Duration) {
+	reads, pages := p.epoch.requests, p.epoch.pages
+	length := now - p.epoch.began
+	p.epoch.began = now
 	p.epoch.ended++
-	p.epoch.requests, p.epoch.busy = 0, 0
+	p.epoch.requests, p.epoch.pages, p.epoch.busy = 0, 0, 0
 	total := 0.0
 	for _, pt := range p.live {
 		pt.Wait = max(pt.waited, float64(pt.reads)*float64(pt.probe)) * pt.cfg.weight()
@@ -117,11 +144,14 @@ func (p *Pool) endEpoch() {
 		if pt.reads > 0 {
 			p.epoch.busy++
 		}
-		pt.reads, pt.waited = 0, 0
+		pt.endEpoch(length)
 	}
 	if p.design.sizing != byWait {
 		for _, pt := range p.live {
 			pt.RelativeWait = pt.Wait * float64(p.epoch.busy) / max(total, 1)
+		}
+		if p.design.sizing == byGain {
+			p.endAutoEpoch(reads, pages)
 		}
 		return
 	}
@@ -129,7 +159,7 @@ func (p *Pool) endEpoch() {
 		return
 	}
 	p.epoch.resized = true
-	p.retarget()
+	p.adoptTargets()
 	if p.design.victims == ownAndTrim {
 		for _, pt := range p.live {
 			p.trimTo(pt, max(pt.Target, 1))

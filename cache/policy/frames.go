@@ -23,9 +23,10 @@ const (
 // A node is what every policy keeps for a frame.
 type node struct {
 	prev, next Frame
-	born       uint32 // the pool's count of admissions when the page came in
+	born       uint32 // the pool's count of admissions when the page came in, or was last found used
 	part       uint16
 	place      place
+	level      uint8 // for probationQueue
 }
 
 // A list is a doubly linked list of frames, threaded through their nodes.

@@ -14,6 +14,7 @@ type part struct {
 	queue  queue
 	ranked rankedQueue // the same queue, if it has ranks
 
+	quota    int  // the size above which it holds tickets: Target, except under auto
 	resident int  // queued, waiting and held pages
 	queued   int  // pages in queue
 	waiting  int  // pages in the pool's ahead list
@@ -23,6 +24,7 @@ type part struct {
 	cfg PartitionConfig
 	partition.Partition
 	meter
+	outlook *outlook // under auto only
 }
 
 func errMinimums(reserved, frames int) error {
@@ -45,10 +47,14 @@ func (p *Pool) AddPartition(cfg PartitionConfig) (id int, err error) {
 	}
 	pt.queue = p.newQueue(pt)
 	pt.ranked, _ = pt.queue.(rankedQueue)
+	if q, ok := pt.queue.(*probationQueue); ok {
+		pt.outlook = &outlook{probation: q}
+	}
 	pt.Target = p.frames / max(len(p.live), 1) // an equal share, once divide has scaled them all
 	if id == len(p.parts) {
 		p.parts = append(p.parts, nil)
 		*p.ranking.index = append(*p.ranking.index, 0)
+		p.auto.ghosts.turnout = append(p.auto.ghosts.turnout, 1)
 	}
 	p.parts[id] = pt
 	p.live = append(p.live, pt)
@@ -110,7 +116,7 @@ func (p *Pool) divide() {
 		}
 		partition.Divide(p.shares(), p.frames, weights)
 	}
-	p.retarget()
+	p.adoptTargets()
 }
 
 func (p *Pool) shares() []*partition.Partition {
@@ -121,11 +127,18 @@ func (p *Pool) shares() []*partition.Partition {
 	return shares
 }
 
+func (p *Pool) adoptTargets() {
+	for _, pt := range p.live {
+		pt.quota = pt.Target
+	}
+	p.retarget()
+}
+
 // retarget brings the choice of victims up to date with new targets and limits.
 func (p *Pool) retarget() {
 	for _, pt := range p.live {
 		if pt.entered && p.design.victims != lowestRank {
-			p.lottery.Enter(pt.id, pt.Target)
+			p.lottery.Enter(pt.id, pt.quota)
 		}
 		p.review(pt)
 	}

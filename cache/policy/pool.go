@@ -55,6 +55,7 @@ type Pool struct {
 	stamps   []uint64 // when each frame was last queued, for lru and clock
 	sequence uint64
 	landlord landlordState
+	auto     autoState
 
 	epoch epoch
 }
@@ -70,7 +71,7 @@ func New(cfg Config) (*Pool, error) {
 	}
 	p := &Pool{
 		design:   d,
-		lockFree: d.order == byClock,
+		lockFree: d.order == byClock || d.order == byProbation,
 		tuning:   cfg.Tuning,
 		literal:  cfg.LiteralLottery,
 		lottery:  partition.NewLottery(cfg.Seed),
@@ -103,6 +104,10 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 		return 0, false, false
 	}
 	pt := p.parts[part]
+	var level uint8
+	if pt.outlook != nil {
+		level = p.recall(pt, key, why)
+	}
 	stale := p.reviewAhead(pt)
 	switch {
 	case pt.cfg.Max > 0 && pt.resident >= pt.cfg.Max:
@@ -121,7 +126,10 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 	p.admissions++
 	p.inUse++
 	pt.resident++
-	p.nodes[f] = node{part: uint16(part), born: p.admissions}
+	p.nodes[f] = node{part: uint16(part), born: p.admissions, level: level}
+	if pt.outlook != nil {
+		p.auto.keys[f] = key
+	}
 	p.used.clear(f, bothBits)
 	if why == Ahead {
 		p.nodes[f].place = waiting
@@ -216,6 +224,9 @@ func (p *Pool) grow(frames int) {
 	p.nodes = extended(p.nodes, frames)
 	p.used.grow(frames)
 	switch {
+	case p.design.sizing == byGain:
+		p.auto.keys = extended(p.auto.keys, frames)
+		p.auto.ghosts.resize(frames)
 	case p.design.order == byCredit:
 		p.landlord.costs = extended(p.landlord.costs, frames)
 		p.landlord.index = extended(p.landlord.index, frames)
@@ -235,6 +246,9 @@ func (p *Pool) Move(from Frame) (to Frame, ok bool) {
 		return 0, false
 	}
 	p.nodes[to] = *n
+	if keys := p.auto.keys; keys != nil {
+		keys[to] = keys[from]
+	}
 	p.used.clear(to, bothBits)
 	p.used.set(to, p.used.clear(from, bothBits))
 	switch n.place {
@@ -298,5 +312,8 @@ func (p *Pool) vacate(f Frame) *part {
 }
 
 func (p *Pool) evict(f Frame) {
+	if p.design.sizing == byGain {
+		p.remember(f)
+	}
 	p.review(p.vacate(f))
 }

@@ -24,6 +24,8 @@ func (p *Pool) newQueue(pt *part) queue {
 	switch p.design.order {
 	case byClock:
 		return &clockQueue{lruQueue{pool: p}}
+	case byProbation:
+		return &probationQueue{pool: p, share: firstShare}
 	case byCredit:
 		return &landlordQueue{pool: p, part: pt, heap: rankHeap{index: &p.landlord.index}}
 	default:

@@ -49,12 +49,46 @@ func (p *Pool) reason(pt *part) string {
 		return "Has the whole cache, as the only device."
 	case p.design.sizing == byExpectedCost:
 		return fmt.Sprintf("Fixed at %s of the cache, in proportion to the expected cost of a miss.", share)
+	case p.design.sizing == byGain && pt.outlook.value > 0:
+		return p.autoReason(pt)
 	case last.To > last.From:
 		return fmt.Sprintf("Grew to %s of the cache: its wait was %.1f times the mean (%s).", share, last.RelativeWait, last.State)
 	case last.To < last.From:
 		return fmt.Sprintf("Shrank to %s of the cache: its wait was %.2f of the mean, and another device's was above the threshold.", share, last.RelativeWait)
 	}
 	return fmt.Sprintf("Has its starting share, %s of the cache: no epoch has called for a change.", share)
+}
+
+// autoReason sets what a partition's pages are worth against the last price.
+func (p *Pool) autoReason(pt *part) string {
+	const alike = 1.5
+	o, share := pt.outlook, p.percent(pt.Target)
+	cost := "a miss costs " + roughly(pt.cost())
+	if weight := pt.cfg.weight(); weight != 1 {
+		cost += fmt.Sprintf(" at weight %g", weight)
+	}
+	switch worth := o.value / p.auto.price; {
+	case p.inUse < p.frames:
+		return fmt.Sprintf("Holds %s of the cache, and takes what it reads while there is free memory.", p.percent(pt.resident))
+	case o.misses < 1 && worth < 1:
+		return fmt.Sprintf("Down to %s of the cache: its pages are hardly used, so busier devices take them.", share)
+	case o.misses < 1:
+		return fmt.Sprintf("Keeps %s of the cache: that holds nearly all it reads, and %s.", share, cost)
+	case worth > alike:
+		return fmt.Sprintf("Has %s of the cache and first claim on more: %s, and its pages save more waiting than others'.", share, cost)
+	case worth < 1/alike:
+		return fmt.Sprintf("Down to %s of the cache: %s, but its evicted pages return too seldom to beat other devices' savings.", share, cost)
+	}
+	return fmt.Sprintf("Settled at %s of the cache: %s, and moving pages to or from it would save little waiting.", share, cost)
+}
+
+// roughly prints a duration to two or three digits.
+func roughly(d time.Duration) string {
+	unit := time.Duration(1)
+	for unit*1000 <= d && unit < time.Second {
+		unit *= 10
+	}
+	return d.Round(unit).String()
 }
 
 func (p *Pool) percent(pages int) string {

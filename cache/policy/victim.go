@@ -60,10 +60,10 @@ func (p *Pool) review(pt *part) {
 	}
 	// Pages that wait for their first use do not count: a stream needs them
 	// however small its target is.
-	eligible = eligible && (p.literal || pt.resident-pt.waiting > pt.Target)
+	eligible = eligible && (p.literal || pt.resident-pt.waiting > pt.quota)
 	switch {
 	case eligible && !pt.entered:
-		p.lottery.Enter(pt.id, pt.Target)
+		p.lottery.Enter(pt.id, pt.quota)
 	case !eligible && pt.entered:
 		p.lottery.Withdraw(pt.id)
 	}
@@ -96,14 +96,14 @@ func (p *Pool) victimFor(asker *part, stale Frame) Frame {
 		if len(p.ranking.entries) > 0 {
 			return p.lowestRanked()
 		}
-	case p.design.victims != byLottery && ownPages && asker.resident-asker.waiting >= asker.Target:
+	case p.design.victims != byLottery && ownPages && asker.resident-asker.waiting >= asker.quota:
 		return asker.sweep()
 	default:
 		if id, ok := p.lottery.Draw(); ok {
 			return p.parts[id].sweep()
 		}
 	}
-	if ownPages {
+	if ownPages && asker.resident >= asker.cfg.Min {
 		return asker.sweep()
 	}
 	return p.lastResort(asker)
