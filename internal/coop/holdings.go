@@ -25,6 +25,7 @@ type holding struct {
 	standing standing
 	becomes  standing // once filled
 	chances  uint8
+	reused   bool // it has been hit here
 	listed   bool // the directory has been told
 	atOwner  bool // the keeper of its directory supplied it
 }
@@ -115,10 +116,13 @@ func (n *Node) drop(s slot) bool {
 // renew records a use of a page.
 func (n *Node) renew(s slot) {
 	e := n.holdings.at(s)
-	e.used = n.now
-	if e.standing == duplicate || n.strategy.localShare > 0 {
+	e.used, e.reused = n.now, true
+	switch {
+	case e.standing == duplicate || n.strategy.localShare > 0:
 		n.holdings.move(s, e.standing)
-	} else {
+	case e.standing == demoted && n.strategy.passesMaster():
+		n.holdings.move(s, duplicate)
+	default:
 		n.holdings.move(s, own)
 	}
 }

@@ -155,6 +155,9 @@ func (n *Node) measure(call *Call, reply *Reply) {
 
 // cameFrom records that a peer supplied e.
 func (n *Node) cameFrom(peer NodeID, e Extent) {
+	if n.strategy.locate == hintChain && !n.members.has(peer) {
+		return // a server forwards nothing, so its copy cannot be the master
+	}
 	for s := range n.holdings.within(e) {
 		p := n.holdings.page(s)
 		n.holdings.at(s).becomes = n.standingOf(p, true)
@@ -211,7 +214,7 @@ func (n *Node) settle(s slot, copies []Victim) []Victim {
 		e.listed = true
 		n.note(p)
 	}
-	if n.strategy.locate == hintChain && e.standing != duplicate {
+	if n.strategy.locate == hintChain && e.standing != duplicate && n.members.has(n.self) {
 		n.directory.forgetPage(p)
 	}
 	if n.strategy.place == toOwner && e.standing == duplicate && e.listed && !e.atOwner {

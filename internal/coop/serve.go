@@ -89,6 +89,9 @@ func (n *Node) lookupHint(p Page, req *Request, reply *Reply) {
 		}
 		if verdict := n.availability(p, fill); verdict != Missing {
 			reply.add(p, verdict, [2]Holder{})
+			if !n.members.has(n.self) {
+				n.directory.point(p, Holder{req.From, req.Fill})
+			}
 			return
 		}
 	}
@@ -155,8 +158,8 @@ func (n *Node) Supplied(now time.Duration, e Extent) {
 func (n *Node) supplied(s slot, p Page) {
 	e := n.holdings.at(s)
 	if e.standing == filling {
-		if n.strategy.serve == becomeCopy {
-			e.becomes = duplicate
+		if n.strategy.passesMaster() {
+			e.becomes = n.asCopy(e)
 		}
 		return
 	}
@@ -178,12 +181,22 @@ func (n *Node) supplied(s slot, p Page) {
 		} else if e.standing == guest {
 			n.renew(s)
 		}
-	case becomeCopy:
-		if e.standing == guest && !n.cache.Used(p) {
-			n.holdings.move(s, demoted)
-		} else if e.standing != duplicate {
-			n.holdings.move(s, duplicate)
+	case becomeCopy, copyIfHit:
+		if n.cache.Used(p) {
+			n.renew(s)
+		}
+		if to := n.asCopy(e); to != e.standing {
+			n.holdings.move(s, to)
 		}
 	case unchanged, renew:
 	}
+}
+
+// asCopy returns the standing of a page whose master has passed to a reader. The
+// age of a page that was read only once says little of when it is next wanted.
+func (n *Node) asCopy(e *holding) standing {
+	if e.standing == guest || (n.strategy.serve == copyIfHit && !e.reused) {
+		return demoted
+	}
+	return duplicate
 }

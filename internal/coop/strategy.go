@@ -31,6 +31,7 @@ const (
 	surrender           // dropped
 	guestLeaves         // dropped if it was held only for others
 	becomeCopy          // a duplicate from now on: the reader's is the one to preserve
+	copyIfHit           // as becomeCopy if it has ever been hit here, else as demote
 )
 
 // placing is where a victim goes.
@@ -85,14 +86,14 @@ type Strategy struct {
 }
 
 var strategies = []Strategy{
-	{Name: "auto", Live: true, Measured: true, locate: newestHolder, serve: becomeCopy, place: lowestPrice, yield: leastWorth, chances: 4},
+	{Name: "auto", Live: true, Measured: true, locate: newestHolder, serve: copyIfHit, place: lowestPrice, yield: leastWorth, chances: 4},
 
 	// Dahlin, Wang, Anderson and Patterson, "Cooperative Caching", 1994.
 	{Name: "none"},
 	{Name: "direct", locate: ownHints, serve: surrender, place: toPartner, chances: 1, Partnered: true},
 	{Name: "greedy", Live: true, locate: anyHolder},
 	{Name: "central", locate: anyHolder, serve: renew, place: homeSpills, yield: copiesFirst, chances: 1, localShare: 0.2},
-	{Name: "n-chance", Live: true, locate: anyHolder, serve: guestLeaves, place: randomPeer, chances: 2},
+	{Name: "n-chance", Live: true, locate: anyHolder, place: randomPeer, chances: 2},
 	{Name: "hash", Live: true, locate: hashedOwner, serve: renew, place: toOwner, yield: copiesFirst, localShare: 0.2},
 	{Name: "weighted-lru", locate: newestHolder, serve: becomeCopy, place: lowestPrice, yield: leastWorth, chances: 4},
 	{Name: "best", locate: anyHolder, serve: renew, place: homeSpills, yield: copiesFirst, chances: 1, localShare: 0.5, Doubled: true},
@@ -157,6 +158,9 @@ func (s Strategy) Forwards() bool { return s.place != discard && s.place != toOw
 func (s *Strategy) hasDirectory() bool {
 	return s.locate != nowhere && s.locate != hintChain && s.locate != ownHints
 }
+
+// passesMaster reports whether the newest reader's copy is the one to preserve.
+func (s *Strategy) passesMaster() bool { return s.serve == becomeCopy || s.serve == copyIfHit }
 
 // knowsStorage reports whether pages are valued by their device's measured cost.
 func (s *Strategy) knowsStorage() bool { return s.Measured && s.yield == leastWorth }

@@ -1,6 +1,9 @@
 package coop
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // Evicted reports victims that the cache's own policy chose. The more are
 // reported together, the fewer messages they take.
@@ -113,10 +116,10 @@ func (n *Node) place(req *Request, reply *Reply) {
 		fallback, chances := n.destination(v, req.From), v.Chances
 		for p := range v.Extent.Pages() {
 			n.directory.unlist(p, req.From)
-			if holders := n.directory.holders(p); len(holders) > 0 {
+			if heir := n.newestMember(p); heir != 0 {
 				// Those that remain all take theirs for a duplicate, so one must be told.
-				if n.strategy.serve == becomeCopy && v.Chances == n.strategy.chances {
-					v.To = holders[len(holders)-1].Node
+				if n.strategy.passesMaster() && v.Chances == n.strategy.chances {
+					v.To = heir
 					reply.Victims = appendVictim(reply.Victims, p, v)
 				}
 				continue
@@ -141,10 +144,23 @@ func (n *Node) place(req *Request, reply *Reply) {
 	}
 }
 
+// newestMember returns the last member to be listed for p, or zero. A server's
+// copy does not count, since nothing will save it in turn.
+func (n *Node) newestMember(p Page) NodeID {
+	for _, h := range slices.Backward(n.directory.holders(p)) {
+		if n.members.has(h.Node) {
+			return h.Node
+		}
+	}
+	return 0
+}
+
 // destination returns a member other than from for a singlet, or zero.
 func (n *Node) destination(v Victim, from NodeID) NodeID {
 	if n.strategy.place == lowestPrice {
 		if to, price := n.lowestQuote(from); price.rate() < v.Worth.rate() {
+			// That page is spoken for, or every victim would go after it.
+			n.prices.quotes[to] = quote{v.Worth, n.now}
 			return to
 		}
 		return 0
@@ -165,7 +181,7 @@ func (n *Node) rob(except NodeID) (holder NodeID, rich Page, ok bool) {
 		return 0, Page{}, false
 	}
 	for _, h := range n.directory.at(s).holders {
-		if h.Node != except && n.members.has(h.Node) {
+		if h.Node != except && n.members.has(h.Node) && h.Node != n.newestMember(n.directory.page(s)) {
 			rich = n.directory.page(s)
 			n.directory.unlistAt(s, h.Node)
 			return h.Node, rich, true

@@ -169,7 +169,7 @@ func (e *engine) extentAt(r *request, first int64) coop.Extent {
 		end = min(end, (first/pages+1)*pages)
 	}
 	if e.Layout == Local {
-		device += id % uint64(len(e.nodes)) * uint64(len(e.Devices))
+		device += uint64(r.home) * uint64(len(e.Devices))
 	}
 	return coop.Extent{Object: coop.Object{Device: coop.DeviceID(device), ID: id}, First: first, Count: int(end - first)}
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // FileDisk is a disk whose files are contiguous within chunks: a read seeks,
-// unless it goes on from where the last one ended.
+// unless it begins in the chunk where the last one ended.
 type FileDisk struct {
 	Seek       time.Duration
 	Rate       float64 // bytes a second
@@ -42,16 +42,17 @@ type fileDisk struct {
 	FileDisk
 	free, busy time.Duration
 	object     coop.Object
-	offset     int64
+	chunk      int64
 }
 
 func (d *fileDisk) serve(now time.Duration, object coop.Object, offset, length int64, _ bool) time.Duration {
-	seeks := (offset+length-1)/d.ChunkBytes - offset/d.ChunkBytes
-	if object != d.object || offset != d.offset || offset%d.ChunkBytes == 0 {
+	first, last := offset/d.ChunkBytes, (offset+length-1)/d.ChunkBytes
+	seeks := last - first
+	if object != d.object || first != d.chunk || offset%d.ChunkBytes == 0 {
 		seeks++
 	}
 	service := time.Duration(seeks)*d.Seek + transferTime(length, d.Rate)
-	d.object, d.offset = object, offset+length
+	d.object, d.chunk = object, last
 	d.free, d.busy = max(d.free, now)+service, d.busy+service
 	return d.free
 }

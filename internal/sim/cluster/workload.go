@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
+	"github.com/ballastcache/ballast/internal/sim"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
@@ -15,8 +17,9 @@ const maxRequests = 1 << 26
 type request struct {
 	object         uint64
 	offset, length int64
-	client         uint32
+	client         uint16
 	device         uint16
+	home           uint16 // the node whose disk has the file, in the Local layout
 	write          bool
 }
 
@@ -49,7 +52,10 @@ func Load(ctx context.Context, source trace.Source, nodes int, inTurn bool) (*Wo
 			return nil, fmt.Errorf("a cluster's trace is held in memory, up to %d requests: use a shorter one", maxRequests)
 		}
 		for _, r := range batch[:n] {
-			w.requests = append(w.requests, request{r.Object, r.Offset, r.Length, r.Client, uint16(r.Device), r.Write})
+			w.requests = append(w.requests, request{
+				object: r.Object, offset: r.Offset, length: r.Length,
+				client: uint16(r.Client % uint32(nodes)), device: uint16(r.Device), write: r.Write,
+			})
 			w.devices = max(w.devices, int(r.Device)+1)
 			w.writes = w.writes || r.Write
 			manyClients = manyClients || r.Client != 0
@@ -58,12 +64,40 @@ func Load(ctx context.Context, source trace.Source, nodes int, inTurn bool) (*Wo
 	for i := range w.requests {
 		r := &w.requests[i]
 		if inTurn || !manyClients {
-			r.client = uint32(i)
+			r.client = uint16(i % nodes)
 		}
-		r.client %= uint32(nodes)
 		w.byNode[r.client] = append(w.byNode[r.client], int32(i))
 	}
+	w.placeFiles()
 	return w, nil
+}
+
+// placeFiles fills the nodes' disks evenly: each file, in order of appearance,
+// goes to the one that has least. It knows sizes, but not popularity.
+func (w *Workload) placeFiles() {
+	type file struct {
+		object uint64
+		device uint16
+	}
+	sizes, homes := map[file]int64{}, map[file]uint16{}
+	for _, r := range w.requests {
+		f := file{r.object, r.device}
+		sizes[f] = max(sizes[f], min(r.offset+r.length, trace.MaxObjectBytes))
+	}
+	var disks sim.Queue[uint16] // by the bytes that they hold
+	for node := range w.Nodes() {
+		disks.Push(0, uint16(node))
+	}
+	for i := range w.requests {
+		r := &w.requests[i]
+		f := file{r.object, r.device}
+		if _, placed := homes[f]; !placed {
+			held, node := disks.Pop()
+			disks.Push(held+time.Duration(sizes[f]), node)
+			homes[f] = node
+		}
+		r.home = homes[f]
+	}
 }
 
 // Nodes returns the number of nodes.
