@@ -26,6 +26,7 @@ type holding struct {
 	becomes  standing // once filled
 	chances  uint8
 	reused   bool // it has been hit here
+	fromPeer bool // another node had read it before
 	listed   bool // the directory has been told
 	atOwner  bool // the keeper of its directory supplied it
 }

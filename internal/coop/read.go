@@ -161,6 +161,7 @@ func (n *Node) cameFrom(peer NodeID, e Extent) {
 	for s := range n.holdings.within(e) {
 		p := n.holdings.page(s)
 		n.holdings.at(s).becomes = n.standingOf(p, true)
+		n.holdings.at(s).fromPeer = true
 		n.holdings.at(s).atOwner = peer == n.keeper(p)
 		if n.strategy.locate == hintChain {
 			n.directory.point(p, Holder{Node: peer})

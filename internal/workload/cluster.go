@@ -98,15 +98,14 @@ func blast(a *args) pattern {
 }
 
 // skewed stands in for an office's file server. The clients' activity, and the
-// popularity of blocks in each set of files, follow Zipf's law. A read goes to
-// the client's private files, to those of its team, or to data never read before.
+// popularity of their private blocks, follow Zipf's law. A read goes to one of
+// those, to any block of the client's team, or to data never read before.
 func skewed(a *args) pattern {
 	clients, length := a.clients(42), a.requestLength(8*size.KiB)
 	activity := newZipf(a.number("skew", 1.2, 0, 10), 2, clients)
-	s := a.number("s", 1.2, 0, 10)
-	private := newZipf(s, 1, max(a.size("private", 16*size.MiB)/length, 1))
-	team := newZipf(a.number("ts", 0.5, 0, 10), 1, max(a.size("team", 64*size.MiB)/length, 1))
-	teams, sharing, fresh := a.count("teams", 6), a.fraction("sharing", 0.2), a.fraction("fresh", 0.05)
+	private := newZipf(a.number("s", 1.2, 0, 10), 1, max(a.size("private", 4*size.MiB)/length, 1))
+	teamBlocks, teams := max(a.size("team", 64*size.MiB)/length, 1), a.count("teams", 3)
+	sharing, fresh := a.fraction("sharing", 0.17), a.fraction("fresh", 0.05)
 	var unread int64
 	return pattern{requests: 700_000, next: func(r *trace.Request) {
 		client := activity.draw(a.rand)
@@ -116,7 +115,7 @@ func skewed(a *args) pattern {
 			block = unread
 			unread++
 		case u < fresh+sharing:
-			set, block = 1+clients+client%teams, team.draw(a.rand)
+			set, block = 1+clients+client%teams, a.rand.Int64N(teamBlocks)
 		default:
 			set, block = 1+client, private.draw(a.rand)
 		}

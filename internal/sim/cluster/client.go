@@ -13,6 +13,8 @@ const (
 	// slowest. Without a bound, a quiet node would be through its share at once.
 	leadPerClient = 64
 
+	progressStep = 256
+
 	tickEvery  = 100 * time.Millisecond
 	flushEvery = time.Second
 )
@@ -82,6 +84,9 @@ func (e *engine) finish(client *host, place int) {
 	p.done[place] = true
 	for p.oldest < len(p.done) && p.done[p.oldest] {
 		p.oldest++
+	}
+	if e.finished != nil && place%progressStep == 0 {
+		e.finished.Add(progressStep)
 	}
 	client.idle++
 	e.startRequests(client)

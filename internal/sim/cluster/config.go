@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
@@ -66,6 +67,8 @@ type Config struct {
 
 	// Warmup is as in sim.Config.
 	Warmup float64
+
+	finished *atomic.Int64 // requests, for a Progress
 }
 
 // Hardware is what moving a request through the cluster costs.
@@ -110,12 +113,6 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// Check reports the first setting that cannot be simulated on that many nodes.
-func (c Config) Check(nodes int) error {
-	_, _, err := c.resolve(nodes)
-	return err
-}
-
 func (c Config) resolve(nodes int) (Config, coop.Strategy, error) {
 	strategy, err := coop.Parse(c.Strategy)
 	if err != nil {
@@ -157,6 +154,8 @@ func (c Config) check(nodes int, strategy coop.Strategy) error {
 		return fmt.Errorf("%d nodes with %d devices are too many to simulate: use fewer, or stripe over a short list", nodes, len(c.Devices))
 	case !(h.LinkRate >= 1e3 && h.OriginLinkRate >= 1e3 && h.CopyRate >= 1e3):
 		return errors.New("a link is too slow to simulate: give a rate such as 100Mbit")
+	case c.DirectoryCopies < 0:
+		return errors.New("a directory cannot list fewer than no copies: give a number from 1 up")
 	case h.Latency < 0 || h.Latency > time.Minute:
 		return errors.New("the network's latency must be from 0 to 1m")
 	}

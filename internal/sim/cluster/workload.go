@@ -32,9 +32,8 @@ type Workload struct {
 }
 
 // Load reads a whole trace. A request goes to the node with its client's number,
-// modulo nodes. Requests are dealt to the nodes in turn if inTurn is set or the
-// trace has only one client.
-func Load(ctx context.Context, source trace.Source, nodes int, inTurn bool) (*Workload, error) {
+// modulo nodes. A trace with only one client is dealt to the nodes in turn.
+func Load(ctx context.Context, source trace.Source, nodes int) (*Workload, error) {
 	if nodes < 1 || nodes > MaxNodes {
 		return nil, fmt.Errorf("there must be from 1 to %d nodes", MaxNodes)
 	}
@@ -61,15 +60,23 @@ func Load(ctx context.Context, source trace.Source, nodes int, inTurn bool) (*Wo
 			manyClients = manyClients || r.Client != 0
 		}
 	}
+	w.deal(!manyClients)
+	w.placeFiles()
+	return w, nil
+}
+
+// DealInTurn shares the requests out as round-robin DNS would, whoever made them.
+func (w *Workload) DealInTurn() { w.deal(true) }
+
+func (w *Workload) deal(inTurn bool) {
+	clear(w.byNode)
 	for i := range w.requests {
 		r := &w.requests[i]
-		if inTurn || !manyClients {
-			r.client = uint16(i % nodes)
+		if inTurn {
+			r.client = uint16(i % w.Nodes())
 		}
 		w.byNode[r.client] = append(w.byNode[r.client], int32(i))
 	}
-	w.placeFiles()
-	return w, nil
 }
 
 // placeFiles fills the nodes' disks evenly: each file, in order of appearance,
@@ -103,5 +110,12 @@ func (w *Workload) placeFiles() {
 // Nodes returns the number of nodes.
 func (w *Workload) Nodes() int { return len(w.byNode) }
 
-// Devices returns how many devices the trace names.
-func (w *Workload) Devices() int { return w.devices }
+// IdleNodes returns how many nodes have no request.
+func (w *Workload) IdleNodes() (idle int) {
+	for _, share := range w.byNode {
+		if len(share) == 0 {
+			idle++
+		}
+	}
+	return idle
+}
