@@ -131,7 +131,7 @@ func Simulate(ctx context.Context, p Plan, in *Input) (Outcome, error) {
 		return Outcome{}, err
 	}
 	o := Outcome{Trace: in.summary, Results: results}
-	if warning := p.deviceWarning(len(o.Trace.Devices)); warning != "" {
+	if warning := p.DeviceWarning(len(o.Trace.Devices)); warning != "" {
 		o.Trace.Warnings = append(slices.Clip(o.Trace.Warnings), warning)
 	}
 	if more := curveSizes(sizes, o.Trace); p.Curves && len(more) > 0 {
@@ -171,7 +171,8 @@ func (p *Plan) placeDevices(ctx context.Context, in *Input) error {
 	return nil
 }
 
-func (p Plan) deviceWarning(named int) string {
+// DeviceWarning says how the models do not fit a trace that names that many devices, if so.
+func (p Plan) DeviceWarning(named int) string {
 	switch listed := len(p.Models); {
 	case p.StripeBytes > 0 || listed == 1 || listed == named:
 		return ""
