@@ -27,9 +27,9 @@ func rivals() []string {
 
 func runMixedOrigins(ctx context.Context, env Env) (Result, error) {
 	const nodes = 8
-	frames := 2048
+	frames := 512
 	if env.Quick {
-		frames = 256
+		frames = 128
 	}
 	// Each of three devices has as much data as all the caches hold.
 	total := nodes * frames

@@ -16,7 +16,7 @@ func init() {
 }
 
 func runScale(ctx context.Context, env Env) (Result, error) {
-	counts, frames := []float64{10, 100, 1000}, 256
+	counts, frames := []float64{10, 100, 1000}, 128
 	if env.Quick {
 		frames = 16
 	}
