@@ -127,7 +127,11 @@ func (e *engine) addDevice(spec Device) error {
 }
 
 func (e *engine) feed(batch []trace.Request) error {
+	var keys [lookAhead]uint64
 	for i := range batch {
+		if i%lookAhead == 0 {
+			e.index.warm(firstPageKeys(keys[:0], batch[i:min(i+lookAhead, len(batch))], e.pageShift))
+		}
 		r := &batch[i]
 		for e.stripePages == 0 && int(r.Device) >= len(e.devices) {
 			if e.cfg.Spare == nil {

@@ -240,12 +240,17 @@ func (in *Input) fractionAt(request int64) float64 {
 func (p *pass) count(batch []trace.Request) {
 	s := &p.in.summary
 	s.Requests += int64(len(batch))
-	for i := range batch {
-		first, last := pagesOf(&batch[i], shiftOf(s.PageBytes))
-		s.PageAccesses += last - first + 1
-		p.survey.add(firstKey(&batch[i])+uint64(first), last-first+1)
-		if batch[i].Write {
-			s.Writes++
+	var buffer [lookAhead]uint64
+	for requests := range slices.Chunk(batch, lookAhead) {
+		keys := firstPageKeys(buffer[:0], requests, shiftOf(s.PageBytes))
+		p.survey.warm(keys)
+		for i, key := range keys {
+			first, last := pagesOf(&requests[i], shiftOf(s.PageBytes))
+			s.PageAccesses += last - first + 1
+			p.survey.add(key, last-first+1)
+			if requests[i].Write {
+				s.Writes++
+			}
 		}
 	}
 }

@@ -16,6 +16,7 @@ type workingSet struct {
 	slots    []pageGroup // open addressing; a power of two
 	used     int
 	halvings uint
+	warmed   uint64
 }
 
 type pageGroup struct {
@@ -23,11 +24,25 @@ type pageGroup struct {
 	pages uint64 // 0 marks an empty slot
 }
 
+func groupHash(key uint64) uint64 { return policy.Key(0, int64(key/64)) }
+
+// warm is to add what Index.warm is to Get.
+func (w *workingSet) warm(keys []uint64) {
+	if len(w.slots) == 0 {
+		return
+	}
+	sum := uint64(0)
+	for _, key := range keys {
+		sum += w.slots[groupHash(key)&uint64(len(w.slots)-1)].hash
+	}
+	w.warmed = sum
+}
+
 // add records the pages with keys from first on.
 func (w *workingSet) add(first uint64, count int64) {
 	for count > 0 {
 		n := min(count, int64(64-first%64))
-		w.insert(pageGroup{policy.Key(0, int64(first/64)), ^uint64(0) >> (64 - n) << (first % 64)})
+		w.insert(pageGroup{groupHash(first), ^uint64(0) >> (64 - n) << (first % 64)})
 		first, count = first+uint64(n), count-n
 	}
 }

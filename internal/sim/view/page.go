@@ -53,9 +53,16 @@ func Page(o sim.Outcome, command string) report.Page {
 	}
 }
 
-// bars has a category for each size, and a bar in it for each policy.
+// bars has a bar for each policy, grouped by size if there are several.
 func bars(results []sim.Result, title, unit string, value func(sim.Result) float64) report.Chart {
 	chart := report.Chart{Title: title, YLabel: unit, Series: byPolicy(results, value)}
+	if len(chart.Series) == len(results) {
+		chart.Title, chart.Series = title+" with "+size.Format(results[0].CacheBytes), make([]report.Series, 1)
+		for _, r := range results {
+			chart.Categories, chart.Series[0].Y = append(chart.Categories, r.Policy), append(chart.Series[0].Y, value(r))
+		}
+		return chart
+	}
 	for _, bytes := range chart.Series[0].X {
 		chart.Categories = append(chart.Categories, size.Format(int64(bytes)))
 	}
@@ -99,7 +106,7 @@ func partitionSection(o sim.Outcome) report.Section {
 	section := report.Section{
 		Title: "Partitions over time",
 		Notes: []string{"Each band is the memory that one device holds. It is cool unless the device's wait is far above the mean; " +
-			"then it is warming, warm or cooling as that wait rises, holds or falls."},
+			"then it is warming, warm or cooling as that wait rises, holds or falls. A policy that sets no targets, such as lru, stays cool."},
 	}
 	bytes := o.Results[len(o.Results)-1].CacheBytes
 	for _, r := range o.Results {

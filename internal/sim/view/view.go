@@ -83,7 +83,7 @@ func resultTable(o sim.Outcome) report.Table {
 // deviceTable lists every device if there are at most limit, and otherwise half
 // that many: those that were waited for most.
 func deviceTable(o sim.Outcome, limit int) report.Table {
-	table := report.Table{Columns: []string{"policy", "cache", "device", "model", "hits", "mean wait", "share of wait", "busy", "holds", "state"}}
+	table := report.Table{Columns: []string{"policy", "cache", "device", "model", "hits", "mean wait", "share of wait", "busy", "holds"}}
 	devices := len(o.Results[0].Devices)
 	shown := devices
 	if devices > limit {
@@ -104,7 +104,7 @@ func deviceTable(o sim.Outcome, limit int) report.Table {
 		for _, i := range largest(waits, shown) {
 			d := r.Devices[i]
 			table.Add(r.Policy, size.Bytes(r.CacheBytes), d.Name, d.Model, ratio(d.PageAccesses-d.PageMisses, d.PageAccesses),
-				micros(d.MeanWaitUS), report.Percent(d.WaitSeconds/total), report.Percent(d.Utilization), size.Bytes(d.ResidentBytes), d.State)
+				micros(d.MeanWaitUS), report.Percent(d.WaitSeconds/total), report.Percent(d.Utilization), size.Bytes(d.ResidentBytes))
 		}
 	}
 	return table
