@@ -144,6 +144,9 @@ func (pt *part) sweep() Frame {
 // lowestRanked merges the partitions' queues into one order, so that lru, clock
 // and landlord are exact and still honour Min and Max without a scan.
 func (p *Pool) lowestRanked() Frame {
+	if only := p.ranking.entries; len(only) == 1 && p.design.order != byCredit {
+		return p.parts[only[0].id].sweep() // spares a cache miss on the victim's stamp
+	}
 	for left := sweepsPerPage * p.inUse; ; {
 		top := &p.ranking.entries[0]
 		id, q := top.id, p.parts[top.id].ranked
