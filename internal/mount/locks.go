@@ -145,7 +145,18 @@ func (fs *fileSystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) f
 }
 
 func (fs *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	return fs.onLocks(in, func(h *handle, fd int) error { return h.tryLock(fd, in) })
+	return fs.onLocks(in, func(h *handle, fd int) error {
+		freed := h.node.lockTable().next()
+		err := h.tryLock(fd, in)
+		if !errors.Is(err, unix.EAGAIN) || in.LkFlags&fuse.LK_FLOCK == 0 {
+			return err
+		}
+		select { // the holder may have closed its file already
+		case <-freed:
+		case <-time.After(releaseLag):
+		}
+		return h.tryLock(fd, in)
+	})
 }
 
 // SetLkw polls, because a thread that waited in the source could not be interrupted.

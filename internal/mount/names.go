@@ -2,6 +2,7 @@ package mount
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -178,7 +179,26 @@ func (fs *fileSystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) 
 }
 
 func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.remove(in, name, unix.AT_REMOVEDIR)
+	for {
+		code := fs.remove(in, name, unix.AT_REMOVEDIR)
+		if code != fuse.Status(unix.ENOTEMPTY) || !fs.maySoonEmpty(in.NodeId, name) {
+			return code
+		}
+		time.Sleep(releaseLag / 20)
+	}
+}
+
+// maySoonEmpty reports whether a directory has just lost a file that seemed
+// open. NFS keeps such a file there, under another name, until it is closed.
+func (fs *fileSystem) maySoonEmpty(parentID uint64, name string) bool {
+	f, parent, err := fs.writable(parentID)
+	if err != nil {
+		return false
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	n := f.byName[link{parent, name}]
+	return n != nil && time.Since(time.Unix(0, n.lostOpen)).Abs() < releaseLag
 }
 
 func (fs *fileSystem) remove(in *fuse.InHeader, name string, flags int) fuse.Status {

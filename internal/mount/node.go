@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -46,14 +47,15 @@ type node struct {
 	kind     uint16 // the type bits of the mode
 
 	// Guarded by folder.mu.
-	lookups uint64
-	links   []link // one at most for a directory
-	removed bool   // through the mount, so that only descriptors lead here
-	opens   int
-	retries int // that keep it open
-	anchor  *reference
-	age     *list.Element
-	told    dirdev.Version // to the kernel
+	lookups  uint64
+	links    []link // one at most for a directory
+	removed  bool   // through the mount, so that only descriptors lead here
+	opens    int
+	retries  int // that keep it open
+	anchor   *reference
+	age      *list.Element
+	told     dirdev.Version // to the kernel
+	lostOpen int64          // when a directory last lost an open file, in Unix nanoseconds
 
 	mapped atomic.Bool // the kernel's cache may have pages
 	locks  atomic.Pointer[lockTable]
@@ -182,6 +184,9 @@ func (f *folder) unbind(at link) *node {
 // unlinked records that a name was removed through the mount.
 func (f *folder) unlinked(at link) {
 	n := f.unbind(at)
+	if n != nil && n.opens > 0 && n.kind == unix.S_IFREG {
+		at.parent.lostOpen = time.Now().UnixNano()
+	}
 	if n == nil || len(n.links) > 0 {
 		return
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"sync/atomic"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -12,8 +13,13 @@ import (
 	"github.com/ballastcache/ballast/internal/dirdev"
 )
 
-// forExec marks the kernel's open of a program to run.
-const forExec = 0x20
+const (
+	// forExec marks the kernel's open of a program to run.
+	forExec = 0x20
+	// releaseLag allows for the kernel's telling of a file's last close only
+	// after close has returned, when the program may be on to its next call.
+	releaseLag = 100 * time.Millisecond
+)
 
 // contents is the bytes of an open file, as [dirdev.Handle] describes them.
 type contents interface {
