@@ -59,7 +59,7 @@ func (f *folder) tell(n *node, r *reference, out *fuse.Attr) error {
 	f.describe(&stat, out)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	n.told = dirdev.VersionOf(&stat)
+	n.tell(&stat)
 	return nil
 }
 

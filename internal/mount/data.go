@@ -12,8 +12,12 @@ import (
 	"github.com/ballastcache/ballast/internal/size"
 )
 
-// maxKernelCached is how much of an open file an older kernel may hold twice.
-const maxKernelCached = 32 * size.MiB
+const (
+	// maxKernelCached is how much of an open file an older kernel may hold twice.
+	maxKernelCached = 32 * size.MiB
+	// maxCopy keeps a long copy open to signals.
+	maxCopy = 16 * size.MiB
+)
 
 // call runs work that may wait for the source's data.
 func (s *source) call(work func() error) error {
@@ -124,7 +128,53 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		}
 		return err
 	})
+	if n > 0 {
+		fs.noteWritten(in.NodeId, int64(in.Offset)+int64(n))
+	}
 	return uint32(n), code
+}
+
+// noteWritten tells the kernel's own extensions from others. It holds the inode
+// to make one, so they come in order.
+func (fs *fileSystem) noteWritten(id uint64, end int64) {
+	if n := fs.nodes.get(id); n != nil && end > n.written.Load() {
+		n.written.Store(end)
+	}
+}
+
+// CopyFileRange keeps cp's data out of the kernel's cache. It may stop short.
+func (fs *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	buffer := aligned.Get(int(min(in.Len, maxRequest)))
+	defer aligned.Put(buffer)
+	done, code := int64(0), fuse.OK
+	for length := int64(min(in.Len, maxCopy)); done < length && code.Ok(); {
+		piece := buffer[:min(length-done, int64(len(buffer)))]
+		code = fs.onFile(in.FhIn, func(from contents) error {
+			n, err := from.ReadAt(piece, int64(in.OffIn)+done)
+			if piece = piece[:n]; errors.Is(err, io.EOF) {
+				return nil
+			}
+			return err
+		})
+		if !code.Ok() || len(piece) == 0 {
+			break
+		}
+		code = fs.onFile(in.FhOut, func(to contents) error {
+			if in.Uid != 0 {
+				if err := fs.dropPrivileges(in.NodeIdOut, to); err != nil {
+					return err
+				}
+			}
+			n, err := to.WriteAt(piece, int64(in.OffOut)+done)
+			done += int64(n)
+			return err
+		})
+	}
+	if done == 0 {
+		return 0, code
+	}
+	fs.noteWritten(in.NodeIdOut, int64(in.OffOut)+done)
+	return uint32(done), fuse.OK
 }
 
 func (fs *fileSystem) dropPrivileges(node uint64, file contents) error {

@@ -50,6 +50,8 @@ func TestTheKernelKeepsNoSecondCopy(t *testing.T) {
 	_, err := above.Write(data)
 	must(t, err)
 	expect(t, s.above("f"), string(data))
+	_, err = unix.CopyFileRange(int(above.Fd()), new(int64), int(open(t, s.above("g"), os.O_WRONLY|os.O_CREATE).Fd()), nil, len(data), 0)
+	must(t, err)
 	below := open(t, s.below("f"), os.O_RDONLY)
 	if up, down := kernelCached(t, above), kernelCached(t, below); up != 0 || down > 1 {
 		t.Errorf("the kernel holds %d pages above the mount and %d below", up, down)

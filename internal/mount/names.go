@@ -2,6 +2,7 @@ package mount
 
 import (
 	"cmp"
+	"errors"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -11,7 +12,12 @@ import (
 const pathFlags = unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC
 
 // in runs work on a directory, while no rename can move it.
-func (f *folder) in(caller *fuse.Caller, parent *node, work func(dir *reference) error) error {
+func (f *folder) in(caller *fuse.Caller, parent *node, work func(dir *reference) error) (err error) {
+	defer func() {
+		if errors.Is(err, unix.ESTALE) {
+			f.askRetry(caller.Pid) // the kernel's only one
+		}
+	}()
 	f.renames.RLock()
 	defer f.renames.RUnlock()
 	dir, _, err := f.follow(caller, parent)

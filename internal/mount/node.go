@@ -57,8 +57,9 @@ type node struct {
 	told     dirdev.Version // to the kernel
 	lostOpen int64          // when a directory last lost an open file, in Unix nanoseconds
 
-	mapped atomic.Bool // the kernel's cache may have pages
-	locks  atomic.Pointer[lockTable]
+	written atomic.Int64 // the end of the kernel's furthest write since it was told
+	mapped  atomic.Bool  // the kernel's cache may have pages
+	locks   atomic.Pointer[lockTable]
 }
 
 // reference is a descriptor that is closed by the last to drop it.
@@ -130,7 +131,7 @@ func (f *folder) enter(at link, stat *unix.Statx_t, isNew bool, out *fuse.EntryO
 		f.bind(at, n)
 	}
 	n.lookups++
-	n.told = dirdev.VersionOf(stat)
+	n.tell(stat)
 	f.age.MoveToBack(n.age)
 
 	out.NodeId = n.id
@@ -143,6 +144,11 @@ func (f *folder) enter(at link, stat *unix.Statx_t, isNew bool, out *fuse.EntryO
 }
 
 // The rest of this file, but for Forget, runs under folder.mu.
+
+func (n *node) tell(stat *unix.Statx_t) {
+	n.told = dirdev.VersionOf(stat)
+	n.written.Store(0)
+}
 
 func (n *node) encloses(other *node) bool {
 	for n.kind == unix.S_IFDIR && other != nil {

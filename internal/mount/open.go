@@ -88,9 +88,9 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	if err != nil {
 		return status(err)
 	}
-	// A program is mapped at the size that the kernel has, which only a new
+	// Mappings and sendfile end at the size that the kernel has, which only a new
 	// lookup can correct in time.
-	if f.refreshKernel(n, file) && in.Flags&forExec != 0 && f.askRetry(in.Pid) {
+	if growth := f.refreshKernel(n, file); (growth > 0 || growth < 0 && in.Flags&forExec != 0) && f.askRetry(in.Pid) {
 		file.Close()
 		return status(unix.ESTALE)
 	}
@@ -101,8 +101,8 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 }
 
 // refreshKernel makes the kernel drop attributes that a check has found old. It
-// reports whether the size is among them.
-func (f *folder) refreshKernel(n *node, file *dirdev.Handle) (resized bool) {
+// returns how much longer the file is than the kernel knows.
+func (f *folder) refreshKernel(n *node, file *dirdev.Handle) (growth int64) {
 	now := file.Version()
 	f.mu.Lock()
 	told := n.told
@@ -110,7 +110,7 @@ func (f *folder) refreshKernel(n *node, file *dirdev.Handle) (resized bool) {
 	if told != now {
 		f.fs.server.InodeNotify(n.id, -1, 0)
 	}
-	return told.Size != now.Size
+	return now.Size - max(told.Size, n.written.Load())
 }
 
 // askRetry reports false if the thread has had its one retry.
@@ -150,12 +150,7 @@ func (f *folder) openFile(caller *fuse.Caller, r *reference, path string, flags 
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	code := fs.createFile(in, name, unix.O_CREAT|unix.O_EXCL, out)
-	if code == fuse.Status(unix.EEXIST) && in.Flags&unix.O_EXCL == 0 {
-		// It was made since the lookup. The kernel will look again, and check it.
-		return fuse.Status(unix.ESTALE)
-	}
-	return code
+	return fs.createFile(in, name, unix.O_CREAT|unix.O_EXCL, out)
 }
 
 func (fs *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
@@ -177,7 +172,10 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 			}
 			return err
 		})
-		if err != nil {
+		if errors.Is(err, unix.EEXIST) && in.Flags&unix.O_EXCL == 0 {
+			// It was made since the lookup. The kernel will look again, and check it.
+			return unix.ESTALE
+		} else if err != nil {
 			return err
 		}
 		at, path := link{}, ""

@@ -140,3 +140,23 @@ func TestAProgramRunsAsItNowIs(t *testing.T) {
 		}
 	})
 }
+
+// The kernel serves these calls up to the size that it has, and asks for no other.
+func TestCopiesInTheKernelSeeAFileThatGrewOutside(t *testing.T) {
+	onBothKernels(t, func(t *testing.T, s *server) {
+		for name, send := range map[string]func(to, from int) (int, error){
+			"sendfile":        func(to, from int) (int, error) { return unix.Sendfile(to, from, nil, 100) },
+			"copy_file_range": func(to, from int) (int, error) { return unix.CopyFileRange(from, nil, to, nil, 100, 0) },
+		} {
+			to := open(t, s.above(name+" copy"), os.O_WRONLY|os.O_CREATE)
+			write(t, s.below(name), "short")
+			expect(t, s.above(name), "short")
+			_, err := os.Stat(s.above(name))
+			write(t, s.below(name), "a good deal longer")
+			from, openErr := unix.Open(s.above(name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+			_, sendErr := send(int(to.Fd()), from)
+			must(t, err, openErr, sendErr, unix.Close(from))
+			expect(t, s.below(name+" copy"), "a good deal longer")
+		}
+	})
+}

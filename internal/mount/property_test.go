@@ -95,6 +95,9 @@ var operations = []operation{
 		data, err := os.ReadFile(s.path())
 		return digest(data), err
 	}},
+	{"copy range", 3, func(s *subject) (any, error) {
+		return unix.CopyFileRange(s.fd(), new(s.offset()), s.fd(), new(s.offset()), int(s.length()), 0)
+	}},
 	{"seek to end", 1, func(s *subject) (any, error) { return unix.Seek(s.fd(), 0, unix.SEEK_END) }},
 	{"ftruncate", 3, func(s *subject) (any, error) { return nil, unix.Ftruncate(s.fd(), s.offset()) }},
 	{"truncate", 2, func(s *subject) (any, error) { return nil, unix.Truncate(s.path(), s.offset()) }},
