@@ -188,14 +188,20 @@ func (n *Node) rob(except NodeID) (holder NodeID, rich Page, ok bool) {
 	if n.strategy.place != richestPeer || s == 0 {
 		return 0, Page{}, false
 	}
-	for _, h := range n.directory.at(s).holders {
-		if h.Node != except && n.members.has(h.Node) && h.Node != n.newestMember(n.directory.page(s)) {
-			rich = n.directory.page(s)
-			n.directory.unlistAt(s, h.Node)
-			return h.Node, rich, true
+	copies := 0
+	for _, h := range slices.Backward(n.directory.at(s).holders) {
+		if n.members.has(h.Node) {
+			if copies++; h.Node != except {
+				holder = h.Node
+			}
 		}
 	}
-	return 0, Page{}, false
+	if copies < 2 {
+		return 0, Page{}, false
+	}
+	rich = n.directory.page(s)
+	n.directory.unlistAt(s, holder)
+	return holder, rich, true
 }
 
 // receive makes room for forwarded pages. What makes way is dropped and never
