@@ -14,10 +14,15 @@ import (
 // A goroutine that blocks in pread keeps its processor until the runtime
 // notices, so with few processors only a few requests reach the device at a
 // time. Requests therefore go through the kernel's asynchronous I/O, and wait
-// as goroutines. A lone request does block, which is quicker by a wake-up.
+// as goroutines. A lone request to a fast device does block, which is quicker
+// by a wake-up.
 
-// queueDepth bounds the process's asynchronous requests. Any more block.
-const queueDepth = 256
+const (
+	// queueDepth bounds the process's asynchronous requests. Any more block.
+	queueDepth = 256
+	// slowTransfer is too long to keep a processor from other work.
+	slowTransfer = time.Millisecond
+)
 
 type operation uint16
 
@@ -70,9 +75,13 @@ var (
 )
 
 // transfer is one pread or pwrite on a descriptor with O_DIRECT.
-func transfer(op operation, fd int, p []byte, off int64) (int, error) {
-	defer transfers.Add(-1)
-	if transfers.Add(1) > 1 {
+func (f *File) transfer(op operation, fd int, p []byte, off int64) (int, error) {
+	start := time.Now()
+	defer func() {
+		transfers.Add(-1)
+		f.slow.Store(time.Since(start) > slowTransfer)
+	}()
+	if transfers.Add(1) > 1 || f.slow.Load() {
 		if n, err := sharedQueue().transfer(op, fd, p, off); !errors.Is(err, errNotQueued) {
 			return n, err
 		}

@@ -27,6 +27,7 @@ type File struct {
 	plain   *os.File
 	direct  *os.File // nil if refused at the start; plain itself for a block device
 	refused atomic.Bool
+	slow    atomic.Bool // the last transfer was
 	device  bool
 	blocks  aligned.Blocks
 
@@ -161,7 +162,7 @@ func (f *File) read(p []byte, off int64) (int, error) {
 func (f *File) transferDirect(op operation, name string, p []byte, off int64) (done int, err error) {
 	err = control(f.direct, name, func(fd int) error {
 		for done < len(p) {
-			n, err := transfer(op, fd, p[done:], off+int64(done))
+			n, err := f.transfer(op, fd, p[done:], off+int64(done))
 			if err != nil {
 				return err
 			}
