@@ -17,9 +17,9 @@ const (
 	batchSize = 64 << 10
 )
 
-// conn is one client. A single goroutine, the reader, takes its requests and
-// answers hits itself. It hands whatever may block in the export to a worker,
-// so replies go out of order.
+// conn is one client. Its reader takes the requests and answers hits itself.
+// It hands whatever may block in the export to a worker, so replies go out of
+// order.
 type conn struct {
 	server *Server
 	socket *socket
@@ -32,10 +32,15 @@ type conn struct {
 	structured bool
 	allocation bool
 
-	// The reader's own.
-	in    *bufio.Reader
-	batch []byte // replies to send before the reader next blocks
-	view  view
+	// reading is held by the reader, who owns the fields below it.
+	reading sync.Mutex
+	in      *bufio.Reader
+	batch   []byte // replies to send before the reader next waits
+	view    view
+	pacer   pacer
+	running bool // the reader is a runner
+	calm    int  // requests in a row that found no other in flight
+	ended   error
 
 	budget  budget
 	idle    chan task // workers wait here for their next task
@@ -76,30 +81,18 @@ func (c *conn) transmit() error {
 	c.batch = aligned.Get(batchSize)[:0]
 	defer aligned.Put(c.batch)
 
-	var err error
-	for err == nil {
-		err = c.serveRequest()
-	}
+	err := c.watch()
 	c.sendBatch()
 	close(c.idle)
 	c.workers.Wait()
 	return err
 }
 
-type readerFunc func(p []byte) (int, error)
-
-func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
-
-func (c *conn) receive(p []byte) (int, error) {
-	c.sendBatch()
-	if c.drained.Load() {
-		return 0, io.EOF
-	}
-	return c.stream.Read(p)
-}
-
-func (c *conn) serveRequest() error {
+// serveRequest fails with EAGAIN if no request comes within the wait.
+func (c *conn) serveRequest(wait waiting) error {
+	c.socket.wait = wait
 	header, err := c.in.Peek(requestSize)
+	c.socket.wait = waitForever
 	if err != nil {
 		return err
 	}
@@ -118,6 +111,11 @@ func (c *conn) serveRequest() error {
 		return io.EOF
 	}
 
+	if c.calm++; c.unanswered.Load() > 0 {
+		c.calm = 0
+	}
+	c.pacer.hitLength = 0
+
 	code, message := c.check(r)
 	switch {
 	case code != 0 || r.length == 0 && r.command != cmdFlush:
@@ -135,7 +133,7 @@ func (c *conn) serveRequest() error {
 	default:
 		c.unanswered.Add(1)
 		c.take(0)
-		c.start(task{request: r})
+		return c.dispatch(task{request: r})
 	}
 	return nil
 }

@@ -16,6 +16,7 @@ const (
 
 func (c *conn) read(r request) error {
 	if r.length <= maxBatchedRead && c.batchHit(r) {
+		c.pacer.hitLength = int(r.length)
 		return nil
 	}
 	c.unanswered.Add(1)
@@ -34,8 +35,8 @@ func (c *conn) read(r request) error {
 		t := task{request: r, parts: parts, off: off, data: aligned.Get(length)}
 		if r.length > maxBatchedRead && c.sendHit(t) {
 			c.finish(t, nil, nil)
-		} else {
-			c.start(t)
+		} else if err := c.dispatch(t); err != nil {
+			return err
 		}
 		off += int64(length)
 	}

@@ -61,6 +61,7 @@ type Server struct {
 
 	handshakeTimeout time.Duration // for tests
 	shared           atomic.Int64  // bytes of the shared budget in use
+	runners          atomic.Int64
 
 	mu        sync.Mutex
 	exports   map[string]*export

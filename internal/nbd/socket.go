@@ -22,15 +22,30 @@ const (
 	maxVectors = 1024
 )
 
-// socket is a client's connection, taken out of Go's network poller: a thread
-// sleeps in the kernel on it, which spares each request the poller's failed
-// read, its calls to epoll and the scheduler's wake-ups.
+// waiting is how long a read waits for input before it fails with EAGAIN.
+type waiting int
+
+const (
+	waitForever waiting = iota
+	waitBriefly
+	waitNever
+
+	briefWait = 10 * time.Millisecond
+)
+
+// socket is a client's connection, taken out of Go's poller so that a thread
+// can sleep on it without every request waking the poller too. The poller sees
+// it through an epoll instance of its own, which can be switched off.
 //
 // One goroutine may read while another writes. Close must come after both.
 type socket struct {
 	fd            int
+	isUnix        bool
 	local, remote net.Addr
-	vectors       []unix.Iovec
+	wait          waiting      // the reader's
+	vectors       []unix.Iovec // the writer's
+	epoll         int
+	poller        *os.File // holds epoll
 
 	mu     sync.Mutex // orders shutdown with Close, after which fd may be another's
 	closed bool
@@ -56,7 +71,7 @@ func newSocket(conn net.Conn) (*socket, error) {
 	if err := unix.SetNonblock(s.fd, false); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	if _, ok := conn.(*net.UnixConn); ok {
+	if _, s.isUnix = conn.(*net.UnixConn); s.isUnix {
 		// Only a privileged process may exceed net.core.wmem_max.
 		if unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBuffer) != nil {
 			_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUF, sendBuffer)
@@ -65,19 +80,72 @@ func newSocket(conn net.Conn) (*socket, error) {
 	return s, nil
 }
 
+// watch calls ready, at once and then whenever input arrives, until it returns true.
+func (s *socket) watch(ready func() bool) (err error) {
+	if s.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+		return err
+	}
+	// os.NewFile uses the poller only for a descriptor that does not block.
+	err = errors.Join(unix.SetNonblock(s.epoll, true), s.rewatch())
+	s.poller = os.NewFile(uintptr(s.epoll), "epoll")
+	if err != nil {
+		return err
+	}
+	raw, err := s.poller.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return raw.Read(func(uintptr) bool { return ready() })
+}
+
+// unwatch stops input from waking watch. To mask the events would not do:
+// unmasking wakes nobody while the socket is still on epoll's ready list.
+func (s *socket) unwatch() {
+	_ = unix.EpollCtl(s.epoll, unix.EPOLL_CTL_DEL, s.fd, nil) // fails only if it was not watched
+}
+
+// rewatch undoes unwatch, and wakes watch if there is input already.
+func (s *socket) rewatch() error {
+	return unix.EpollCtl(s.epoll, unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: unix.EPOLLIN})
+}
+
+// failWatch makes watch return an error.
+func (s *socket) failWatch() { _ = s.poller.SetReadDeadline(time.Now()) }
+
 func (s *socket) Read(p []byte) (int, error) {
+	// A thread asleep in recv is also woken whenever the client takes a reply.
+	// One in poll is not.
+	if s.wait == waitBriefly {
+		s.awaitInput(int(briefWait.Milliseconds()))
+	}
 	for {
-		n, err := unix.Read(s.fd, p)
+		n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(s.fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), unix.MSG_DONTWAIT, 0, 0)
 		switch {
-		case errors.Is(err, unix.EINTR):
-		case err != nil:
-			return 0, err
+		case errno == unix.EAGAIN && s.wait == waitForever:
+			s.awaitInput(-1)
+		case errno != 0:
+			return 0, errno
 		case n == 0 && len(p) > 0:
 			return 0, io.EOF
 		default:
-			return n, nil
+			return int(n), nil
 		}
 	}
+}
+
+func (s *socket) awaitInput(milliseconds int) {
+	descriptors := [1]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}}
+	_, _ = unix.Poll(descriptors[:], milliseconds) // the read that follows tells
+}
+
+// unread returns about how many bytes the client has yet to read. Only a Unix
+// socket can tell.
+func (s *socket) unread() int {
+	if !s.isUnix {
+		return 0
+	}
+	bytes, _ := unix.IoctlGetUint32(s.fd, unix.SIOCOUTQ)
+	return int(bytes)
 }
 
 func (s *socket) Write(p []byte) (int, error) {
@@ -151,6 +219,9 @@ func (s *socket) Close() error {
 		return net.ErrClosed
 	}
 	s.closed = true
+	if s.poller != nil {
+		s.poller.Close()
+	}
 	return unix.Close(s.fd)
 }
 

@@ -14,9 +14,10 @@ const maxExtents = 1024
 // task is one call into the export: a request, or a piece of one.
 type task struct {
 	request
-	parts *pieces // nil if this is the whole request
-	off   int64   // where data belongs
-	data  []byte
+	parts   *pieces // nil if this is the whole request
+	off     int64   // where data belongs
+	data    []byte
+	extents []byte // the answer to a block status request
 }
 
 // pieces tracks a read or write that is carried out in several tasks.
@@ -74,7 +75,9 @@ func (c *conn) write(r request) error {
 			c.release(t)
 			return err
 		}
-		c.start(t)
+		if err := c.dispatch(t); err != nil {
+			return err
+		}
 		off += int64(length)
 	}
 	return nil
@@ -95,33 +98,54 @@ func (c *conn) work(t task) {
 	defer c.workers.Done()
 	scratch := make([]byte, 0, maxStatusSize)
 	for more := true; more; t, more = <-c.idle {
-		c.finish(t, c.perform(t, scratch), scratch)
+		err := c.perform(&t)
+		c.answer(t, err, scratch)
 	}
 }
 
-// perform calls the export, and sends the data if there is any.
-func (c *conn) perform(t task, scratch []byte) error {
+// perform calls the export.
+func (c *conn) perform(t *task) (err error) {
 	switch t.command {
 	case cmdRead:
-		err := readFull(c.export, t.data, t.off)
-		if err == nil {
-			c.send(c.appendDataHeader(scratch, t.request, t.off, len(t.data)), t.data)
-		}
-		return err
-	case cmdWrite:
-		_, err := c.export.WriteAt(t.data, t.off)
-		return err
+		return readFull(c.export, t.data, t.off)
 	case cmdFlush:
 		return c.export.Flush()
-	case cmdTrim:
-		return c.export.Trim(t.offset, t.length)
 	case cmdCache:
 		return c.export.Prefetch(t.offset, t.length)
+	case cmdBlockStatus:
+		t.extents, err = c.listExtents(t.request)
+		return err
+	case cmdWrite:
+		_, err = c.export.WriteAt(t.data, t.off)
+	case cmdTrim:
+		err = c.export.Trim(t.offset, t.length)
 	case cmdWriteZeroes:
-		return c.export.Zero(t.offset, t.length, t.flags&cmdFlagNoHole == 0)
-	default:
-		return c.sendBlockStatus(t.request)
+		err = c.export.Zero(t.offset, t.length, t.flags&cmdFlagNoHole == 0)
 	}
+	if err == nil && t.parts == nil {
+		err = c.honourFUA(t.request)
+	}
+	return err
+}
+
+func (c *conn) honourFUA(r request) error {
+	if r.flags&cmdFlagFUA == 0 {
+		return nil
+	}
+	return c.export.FlushRange(r.offset, r.length)
+}
+
+// answer sends what a task has yielded, and finishes it.
+func (c *conn) answer(t task, err error, scratch []byte) {
+	switch {
+	case err != nil:
+	case t.command == cmdRead:
+		c.send(c.appendDataHeader(scratch, t.request, t.off, len(t.data)), t.data)
+	case t.command == cmdBlockStatus:
+		header := appendChunkHeader(scratch, chunkFlagDone, chunkBlockStatus, t.cookie, 4+len(t.extents))
+		c.send(wire.AppendUint32(header, allocationID), t.extents)
+	}
+	c.finish(t, err, scratch)
 }
 
 // finish ends a task and, if it is its request's last, the reply.
@@ -131,9 +155,8 @@ func (c *conn) finish(t task, err error, scratch []byte) {
 	if !last {
 		return
 	}
-	changes := t.command == cmdWrite || t.command == cmdWriteZeroes || t.command == cmdTrim
-	if err == nil && changes && t.flags&cmdFlagFUA != 0 {
-		err = c.export.FlushRange(t.offset, t.length)
+	if err == nil && t.parts != nil && t.command == cmdWrite {
+		err = c.honourFUA(t.request)
 	}
 	answered := err == nil && (t.command == cmdBlockStatus || t.command == cmdRead && t.parts == nil)
 	if !answered {
@@ -150,7 +173,7 @@ func (c *conn) release(t task) {
 	c.budget.give(len(t.data))
 }
 
-func (c *conn) sendBlockStatus(r request) error {
+func (c *conn) listExtents(r request) ([]byte, error) {
 	const extentSize = 8
 	limit := maxExtents
 	if r.flags&cmdFlagReqOne != 0 {
@@ -160,10 +183,10 @@ func (c *conn) sendBlockStatus(r request) error {
 	for off, end := r.offset, r.offset+r.length; off < end; {
 		length, hole, err := c.export.Extent(off, end-off)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		if length <= 0 || length > end-off {
-			return syscall.EIO
+			return nil, syscall.EIO
 		}
 		var state uint32
 		if hole {
@@ -178,7 +201,5 @@ func (c *conn) sendBlockStatus(r request) error {
 			break
 		}
 	}
-	header := appendChunkHeader(nil, chunkFlagDone, chunkBlockStatus, r.cookie, 4+len(extents))
-	c.send(wire.AppendUint32(header, allocationID), extents)
-	return nil
+	return extents, nil
 }
