@@ -151,7 +151,7 @@ func (f *simFlags) fill(job *simJob, traces []string) (err error) {
 		return err
 	}
 	job.input.Traces, job.input.PageSize, job.input.Seed, job.input.Stdin = traces, plan.PageBytes, plan.Seed, job.cmd.InOrStdin()
-	return job.checkHTMLPath()
+	return checkHTMLPath(job.html, traces...)
 }
 
 // policyNames spells out "all", and drops repeats.
@@ -180,21 +180,21 @@ func parseDistinct[T comparable](texts []string, parse func(string) (T, error)) 
 }
 
 // checkHTMLPath finds a mistyped path before the work, and keeps the page from
-// replacing a trace.
-func (job *simJob) checkHTMLPath() error {
-	if job.html == "" {
+// replacing an input.
+func checkHTMLPath(html string, inputs ...string) error {
+	if html == "" {
 		return nil
 	}
-	if _, err := os.Stat(filepath.Dir(job.html)); err != nil {
+	if _, err := os.Stat(filepath.Dir(html)); err != nil {
 		return fmt.Errorf("--html: %w", err)
 	}
-	page, err := os.Stat(job.html)
+	page, err := os.Stat(html)
 	if err == nil && page.IsDir() {
-		return fmt.Errorf("--html %s is a directory: name a file in it", job.html)
+		return fmt.Errorf("--html %s is a directory: name a file in it", html)
 	}
-	for _, path := range job.input.Traces {
+	for _, path := range inputs {
 		if stat, _ := os.Stat(path); os.SameFile(page, stat) {
-			return fmt.Errorf("--html %s would overwrite the trace: name another file", job.html)
+			return fmt.Errorf("--html %s would overwrite the input: name another file", html)
 		}
 	}
 	return nil

@@ -201,7 +201,7 @@ func TestSimUsageErrors(t *testing.T) {
 		"t.csv --fault 0:stall":         "until when",
 		"t.csv --fault 1:slow=2":        "names device 1",
 		"t.csv --threshold 2":           "never be passed",
-		"t.csv --html ./t.csv":          "overwrite the trace",
+		"t.csv --html ./t.csv":          "overwrite the input",
 		"t.csv --html absent/page.html": "no such file",
 		"t.csv gen:zipf":                "cannot be mixed",
 		"gen:zipf,skew=2":               "no option",

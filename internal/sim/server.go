@@ -44,17 +44,20 @@ func (s *Server) Serve(arrival time.Duration, offset, length int64, write bool) 
 		}
 	}
 	start, service := max(arrival, s.free[channel]), s.timer.Service(offset, length, write)
+	// As on a live device, only slowness holds the channel: the rest lies on the way to it.
+	held := service
 	if len(s.faults) > 0 {
 		start = s.afterStalls(start)
 		for i := range s.faults {
 			if f := &s.faults[i]; f.covers(start) {
 				failed = f.injector.Fails() || failed
+				held = time.Duration(float64(held) * max(f.Slow, 1))
 				service = f.injector.Stretch(start, service, length)
 			}
 		}
 	}
-	s.busy += service
-	s.free[channel] = start + service
+	s.busy += held
+	s.free[channel] = start + held
 	return start + service, failed
 }
 

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"reflect"
 	"regexp"
+	"sort"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
@@ -61,9 +62,19 @@ func Decode[T any](text []byte, into *T, newest int) error {
 		line, _ := broken.Position()
 		return &Error{line, file.explainBrokenLine(broken)}
 	case err != nil:
-		return &Error{0, errors.New(strings.TrimPrefix(err.Error(), "toml: "))}
+		return &Error{lineThatGives[T](text, err), errors.New(strings.TrimPrefix(err.Error(), "toml: "))}
 	}
 	return nil
+}
+
+// lineThatGives finds an error that the decoder did not place, such as a bare
+// number's, as the end of the shortest run of lines that has it too.
+func lineThatGives[T any](text []byte, wanted error) int {
+	lines := bytes.SplitAfter(text, []byte("\n"))
+	return sort.Search(len(lines), func(n int) bool {
+		err := toml.Unmarshal(bytes.Join(lines[:n], nil), new(T))
+		return err != nil && err.Error() == wanted.Error()
+	})
 }
 
 // Keys returns the key of each of T's fields, in order.
@@ -86,6 +97,9 @@ func (s section) keys() (keys []string) {
 func (s section) typeOf(key string) reflect.Type {
 	for field := range s.fields.Fields() {
 		if strings.EqualFold(field.Tag.Get("toml"), key) {
+			if field.Type.Kind() == reflect.Pointer {
+				return field.Type.Elem()
+			}
 			return field.Type
 		}
 	}

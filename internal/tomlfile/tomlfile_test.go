@@ -22,19 +22,20 @@ type document struct {
 
 func TestMistakesNameTheLineAndTheCure(t *testing.T) {
 	for text, want := range map[string]string{
-		"\ncahce = 1":                   `f:2: unknown key "cahce": did you mean "cache"?`,
-		"[[device]]\nnmae = 'a'":        `f:2: unknown key "nmae": did you mean "name"?`,
-		"[[devices]]\nname = 'a'":       `f:1: unknown key "devices": did you mean "device"?`,
-		"[[fault]]\ndevice = 'a'":       `f:2: unknown key "device": did you mean "devices"?`,
-		"[[device]]\ncache = 1":         `f:2: "cache" is not a device's key: move it above the first [[device]]`,
-		"[[device]]\nslow = 2":          `f:2: "slow" is a fault's key: put it under a line [[fault]]`,
-		"name = 'a'":                    `f:1: "name" is a device's key`,
-		"[[device]]\nro = 'yes'":        "f:2: ro cannot be a TOML string: write true or false",
-		"[[fault]]\ndevices = 'a'":      "f:2: devices cannot be a TOML string: write a list",
-		"device = 3":                    "start each device with a line [[device]]",
-		"\n\ncache = 'lots'":            `f:3: "lots" is not a size`,
-		"cache 4GiB":                    "write each line as key = value",
-		"version = 2\nnovelty = 'many'": "f: this is format version 2, and this release reads up to 1",
+		"\ncahce = 1":                      `f:2: unknown key "cahce": did you mean "cache"?`,
+		"[[device]]\nnmae = 'a'":           `f:2: unknown key "nmae": did you mean "name"?`,
+		"[[devices]]\nname = 'a'":          `f:1: unknown key "devices": did you mean "device"?`,
+		"[[fault]]\ndevice = 'a'":          `f:2: unknown key "device": did you mean "devices"?`,
+		"[[device]]\ncache = 1":            `f:2: "cache" is not a device's key: move it above the first [[device]]`,
+		"[[device]]\nslow = 2":             `f:2: "slow" is a fault's key: put it under a line [[fault]]`,
+		"name = 'a'":                       `f:1: "name" is a device's key`,
+		"[[device]]\nro = 'yes'":           "f:2: ro cannot be a TOML string: write true or false",
+		"[[fault]]\ndevices = 'a'":         "f:2: devices cannot be a TOML string: write a list",
+		"device = 3":                       "start each device with a line [[device]]",
+		"\n\ncache = 'lots'":               `f:3: "lots" is not a size`,
+		"\ncache = 1.5\nfault = [\n{},\n]": `f:2: "1.5" is not a whole number`,
+		"cache 4GiB":                       "write each line as key = value",
+		"version = 2\nnovelty = 'many'":    "f: this is format version 2, and this release reads up to 1",
 	} {
 		err := Decode([]byte(text), new(document), 1)
 		if err == nil || !strings.Contains(In("f", err).Error(), want) {
