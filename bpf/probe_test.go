@@ -304,7 +304,6 @@ func TestQueueTimeIsApartFromService(t *testing.T) {
 	disk.set(t, "scheduler", "mq-deadline")
 	probe := newProbe(t, disk)
 	// More requests than the driver takes at once, so that the rest must wait.
-	disk.set(t, "nr_requests", "256")
 	testenv.Fio(t, "--filename="+disk.file.Name(), "--direct=1", "--rw=randread", "--ioengine=libaio", "--iodepth=256", "--number_ios=400")
 	reads := statsOf(t, probe, disk).Reads
 	count := time.Duration(reads.Count)
