@@ -24,9 +24,9 @@ func TestBuffersAreAlignedRecycledAndBounded(t *testing.T) {
 	}
 	for _, buffer := range held {
 		Put(buffer)
-	}
-	if idle.bytes > maxIdle {
-		t.Errorf("%d bytes are idle, want at most %d", idle.bytes, maxIdle)
+		if idle.bytes > minIdle && idle.bytes+idle.inUse > maxHeld {
+			t.Errorf("%d bytes are idle beside %d in use", idle.bytes, idle.inUse)
+		}
 	}
 	buffer := Get(Page)
 	buffer[0] = 42

@@ -18,8 +18,10 @@ const (
 
 	pageBits = 12
 	classes  = 12
-	// maxIdle bounds the memory that waits for reuse.
-	maxIdle = 16 << 20
+	// Buffers wait for reuse while they and those in use take at most maxHeld,
+	// and up to minIdle of them in any case.
+	maxHeld = 20 << 20
+	minIdle = 2 << 20
 )
 
 // Buffers lie outside the Go heap, where each byte in use would let another
@@ -28,6 +30,7 @@ var idle struct {
 	sync.Mutex
 	buffers [classes][][]byte
 	bytes   int
+	inUse   int
 }
 
 func class(length int) int { return bits.Len(uint(max(length, 1)-1) >> pageBits) }
@@ -40,6 +43,8 @@ func Capacity(length int) int { return Page << class(length) }
 func Get(length int) []byte {
 	idle.Lock()
 	buffer := popIdle(class(length))
+	idle.inUse += Capacity(length)
+	shed(class(length))
 	idle.Unlock()
 	if buffer == nil {
 		var err error
@@ -56,21 +61,28 @@ func Put(buffer []byte) {
 	buffer = buffer[:cap(buffer)]
 	idle.Lock()
 	defer idle.Unlock()
-	// Make room at the cost of other sizes first: this one is in demand.
 	own := class(len(buffer))
-	for c := classes - 1; c >= 0 && idle.bytes+len(buffer) > maxIdle; {
-		if c == own || len(idle.buffers[c]) == 0 {
-			c--
-			continue
-		}
-		_ = unix.Munmap(popIdle(c)) // fails only for memory that is not a mapping
-	}
-	if idle.bytes+len(buffer) > maxIdle {
-		_ = unix.Munmap(buffer)
-		return
-	}
 	idle.buffers[own] = append(idle.buffers[own], buffer)
 	idle.bytes += len(buffer)
+	idle.inUse -= len(buffer)
+	shed(own)
+}
+
+// shed frees the idle buffers that are too many: the largest first, and last
+// those of the class in demand.
+func shed(inDemand int) {
+	limit := max(maxHeld-idle.inUse, minIdle)
+	free := func(class int) {
+		for idle.bytes > limit && len(idle.buffers[class]) > 0 {
+			_ = unix.Munmap(popIdle(class)) // fails only for memory that is not a mapping
+		}
+	}
+	for c := classes - 1; c >= 0 && idle.bytes > limit; c-- {
+		if c != inDemand {
+			free(c)
+		}
+	}
+	free(inDemand)
 }
 
 func popIdle(class int) []byte {

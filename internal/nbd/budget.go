@@ -12,7 +12,7 @@ import (
 // request too large for what it can get is carried out in pieces.
 const (
 	connectionReserve = 128 << 10
-	sharedBudget      = 24 << 20
+	sharedBudget      = 16 << 20
 	// connectionBudget bounds one connection, reserve included.
 	connectionBudget = 8 << 20
 	// maxTasks bounds a connection's calls into its export.
