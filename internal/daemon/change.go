@@ -81,6 +81,7 @@ func (d *Daemon) converge(want config.Config) error {
 		if err := d.cache.Resize(int64(want.Cache)); err != nil {
 			return err
 		}
+		limitGarbage(want.Cache)
 		d.update(func() { d.config.Cache = want.Cache })
 		d.log.Info("resized the cache", "cache", want.Cache.String())
 	}

@@ -70,6 +70,7 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 	if err != nil {
 		return nil, err
 	}
+	limitGarbage(c.Cache)
 	d := &Daemon{
 		log:     log,
 		cache:   pages,
