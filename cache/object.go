@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/bridge"
 )
 
 // Store is what an [Object] caches. It must be safe for concurrent use, and
@@ -58,6 +60,7 @@ type Object struct {
 
 	// storeSize trails size while an extension waits for write-back.
 	storeSize atomic.Int64
+	watcher   atomic.Pointer[bridge.Watcher]
 
 	// Guarded by Cache.mu.
 	claims       []*claim

@@ -142,8 +142,11 @@ func (o *Object) startFill(wanted span, why policy.Origin) *fill {
 func (f *fill) run(data []byte) error {
 	o, c, p := f.object, f.object.cache, f.object.partition
 	began := time.Since(c.started)
-	err := o.readStore(data, f.first<<c.pageShift)
+	filled, err := o.fetch(data, f.first<<c.pageShift)
 	now := time.Since(c.started)
+	if filled.Landed != nil {
+		defer filled.Landed()
+	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -161,9 +164,11 @@ func (f *fill) run(data []byte) error {
 	} else {
 		p.counts.ReadAheadBytes += uint64(len(data))
 	}
-	p.counts.Reads++
-	p.counts.ReadBytes += uint64(len(data))
-	p.counts.ReadTime += now - began
+	if filled.Spared < len(data) {
+		p.counts.Reads++
+		p.counts.ReadBytes += uint64(len(data) - filled.Spared)
+		p.counts.ReadTime += now - began
+	}
 	p.streams.measure(f.why, len(data), now-began)
 	if !p.closed && c.pool.Observe(p.id, now, now-began, f.len()) {
 		c.evictSurplus()

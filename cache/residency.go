@@ -44,6 +44,7 @@ func (o *Object) admit(page int64, why policy.Origin) (policy.Frame, bool) {
 	}
 	if evicted {
 		c.forget(f)
+		c.reportLeft(f, true)
 	}
 	flags := uint32(live)
 	if why == policy.Ahead {
@@ -91,6 +92,7 @@ func (c *Cache) evictSurplus() {
 			return
 		}
 		c.forget(f)
+		c.reportLeft(f, true)
 		c.takeTurn(step)
 	}
 }
@@ -103,6 +105,7 @@ func (o *Object) discard(pages span, dirtyToo bool) {
 		if dirtyToo || !c.frames[f].is(dirty) {
 			c.pool.Remove(f)
 			c.forget(f)
+			c.reportLeft(f, false)
 		}
 	}
 	// Walk the span or the arena, whichever is shorter.
