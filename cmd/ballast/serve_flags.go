@@ -10,6 +10,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/coop"
 )
 
 func bindServeFlags(flags *pflag.FlagSet, c *config.Config) {
@@ -33,7 +34,7 @@ func bindServeFlags(flags *pflag.FlagSet, c *config.Config) {
 	flags.StringVar(&c.PeerListen, "peer-listen", c.PeerListen, "meet peers at `HOST:PORT`")
 	flags.StringSliceVar(&c.Join, "join", c.Join, "join the cluster through any of `HOST:PORT,...`")
 	flags.StringVar(&c.Key, "key", c.Key, "the cluster's key `FILE`, from ballast keygen")
-	flags.StringVar(&c.Coop, "coop", c.Coop, "`NAME` of the cooperation strategy")
+	flags.StringVar(&c.Coop, "coop", c.Coop, "`NAME` of the cooperation strategy: "+strings.Join(coop.LiveNames(), ", "))
 
 	flags.StringVar(&c.LogFormat, "log-format", c.LogFormat, "`FORMAT` of the log: text or json")
 	flags.TextVar(&c.LogLevel, "log-level", c.LogLevel, "least `LEVEL` to log: debug, info, warn or error")

@@ -67,5 +67,27 @@ func printStatus(w io.Writer, s admin.Status) error {
 			name = ""
 		}
 	}
+	printPeers(table, s)
 	return table.Flush()
+}
+
+func printPeers(table io.Writer, s admin.Status) {
+	if len(s.Members) == 0 {
+		return
+	}
+	fmt.Fprintln(table, "\nDEVICE\tLOCAL READ\tPEER READ\tORIGIN READ")
+	for _, d := range s.Devices {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", printable.Line(d.Name),
+			size.Format(int64(d.Hits)*int64(s.PageBytes)), size.Format(int64(d.PeerReadBytes)), size.Format(int64(d.OriginReadBytes)))
+	}
+	fmt.Fprintln(table, "\nMEMBER\tCOOP\tSTATE")
+	for _, m := range s.Members {
+		state := "alive"
+		if m.Self {
+			state = "this node"
+		} else if m.Unresponsive {
+			state = "unresponsive"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\n", printable.Line(m.Address), printable.Line(m.Coop), state)
+	}
 }

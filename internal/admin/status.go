@@ -19,6 +19,17 @@ type Status struct {
 	Increment int     `json:"increment"`
 
 	Devices []DeviceStatus `json:"devices"`
+	// Members are the nodes that are alive, this one included, if it has peers.
+	Members []Member `json:"members,omitempty"`
+}
+
+// Member is one node of a cluster.
+type Member struct {
+	Address string `json:"address"`
+	Self    bool   `json:"self"`
+	Coop    string `json:"coop"`
+	// Unresponsive is set while this node leaves it alone, after a call failed.
+	Unresponsive bool `json:"unresponsive"`
 }
 
 // DeviceStatus is one device of a [Status]. Counts run from when it was added.

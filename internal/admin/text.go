@@ -12,8 +12,12 @@ func (s Status) Summary() string {
 	for _, d := range s.Devices {
 		resident += d.ResidentBytes
 	}
-	return fmt.Sprintf("%s of %s in use, policy %s, epoch %d (W=%d T=%.3g I=%d)",
+	summary := fmt.Sprintf("%s of %s in use, policy %s, epoch %d (W=%d T=%.3g I=%d)",
 		size.Format(resident), size.Format(s.CacheBytes), s.Policy, s.Epochs, s.Window, s.Threshold, s.Increment)
+	if len(s.Members) > 0 {
+		summary += fmt.Sprintf(", cluster of %d", len(s.Members))
+	}
+	return summary
 }
 
 // Notes says in sentences what is out of the ordinary, most urgent first.

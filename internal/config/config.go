@@ -101,6 +101,7 @@ func (c Config) Check() error {
 		c.checkDevices(),
 		policy.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}.Check(len(c.Devices)),
 		c.checkAddresses(),
+		c.checkPeers(),
 	} {
 		if err != nil {
 			return err

@@ -25,7 +25,7 @@ const bookkeepingPerPage = 122
 // Check finds what would keep a daemon from starting. It claims no source and
 // no socket, so it works beside the daemon that has them.
 func Check(c config.Config) error {
-	if err := cmp.Or(c.Check(), checkMemory(c)); err != nil {
+	if err := cmp.Or(c.Check(), checkMemory(c), checkKey(c)); err != nil {
 		return err
 	}
 	if c.TLSCertificates != "" {
@@ -68,6 +68,7 @@ func checkSources(c config.Config, isNew func(config.Device) bool, known map[sou
 			return fmt.Errorf("%s: %w", dev.Name, err)
 		}
 		id, err := identify(dev)
+		err = cmp.Or(err, checkShared(dev))
 		if err == nil && dev.Model != "" {
 			_, err = model.Parse(dev.Model)
 		}
@@ -83,6 +84,9 @@ func checkSources(c config.Config, isNew func(config.Device) bool, known map[sou
 }
 
 func identify(dev config.Device) (sourceID, error) {
+	if name, attached := dev.HomeName(); attached {
+		return sourceID{remote: "peer " + name}, nil
+	}
 	if dev.IsURI() {
 		return identifyRemote(dev.Source)
 	}

@@ -102,7 +102,7 @@ func assign[T any](field, value *T) {
 func (d *Daemon) drop(s admin.Selection) error {
 	chosen, err := d.selected(s.Devices...)
 	for _, dev := range chosen {
-		dev.partition.Drop()
+		dev.drop()
 	}
 	return err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/config"
 	"github.com/ballastcache/ballast/internal/mount"
+	"github.com/ballastcache/ballast/internal/peer"
 )
 
 // drainTimeout is how long requests in flight get to finish when their device
@@ -46,6 +47,7 @@ type Daemon struct {
 	// Set during Start.
 	frontEnds []frontEnd
 	mount     *mount.Mount // nil without --mount
+	peers     *peer.Node   // nil without --peer-listen
 	endpoints []any        // keys and values for the log line that ends Start
 	// closers run in reverse order once the devices are closed.
 	closers []func()
@@ -81,11 +83,13 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 	}
 	for _, step := range []func() error{
 		d.loadCertificates,
+		d.startPeers,
 		d.openDevices,
 		d.startMount,
 		d.startNBD,
 		d.startMetrics,
 		d.startAdmin,
+		d.warnOfKey,
 	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, d.Stop())
@@ -101,9 +105,15 @@ func tuningOf(c config.Config) cache.Tuning {
 }
 
 func (d *Daemon) openDevices() error {
-	for _, c := range d.config.Devices {
-		if err := d.add(c); err != nil {
-			return err
+	// Attached ones last, or two nodes could each wait for the other's device.
+	for _, late := range []bool{false, true} {
+		for _, c := range d.config.Devices {
+			if _, attached := c.HomeName(); attached != late {
+				continue
+			}
+			if err := d.add(c); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

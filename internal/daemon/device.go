@@ -60,11 +60,18 @@ func (d *Daemon) openContent(dev *device) (content, error) {
 	if isDirectory(dev.config) {
 		return d.openDirectory(dev)
 	}
-	store, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly})
+	if name, attached := dev.config.HomeName(); attached {
+		return d.attach(dev, name)
+	}
+	store, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly || dev.config.Shared})
 	if err != nil {
 		return nil, err
 	}
-	return openDisk(dev.partition, dev.shape(store))
+	k, err := openDisk(dev.partition, dev.shape(store))
+	if err != nil {
+		return nil, err
+	}
+	return d.poolDisk(dev, k, store)
 }
 
 func (dev *device) loadModel(pageSize int) error {

@@ -6,6 +6,7 @@ import (
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/config"
 	"github.com/ballastcache/ballast/internal/dirdev"
+	"github.com/ballastcache/ballast/internal/peer"
 	"github.com/ballastcache/ballast/internal/size"
 )
 
@@ -17,7 +18,10 @@ const (
 )
 
 // directory is the content of a tree of files.
-type directory struct{ *dirdev.Directory }
+type directory struct {
+	*dirdev.Directory
+	shared *peer.Directory // nil without peers
+}
 
 func isDirectory(c config.Device) bool {
 	if c.IsURI() {
@@ -28,17 +32,27 @@ func isDirectory(c config.Device) bool {
 }
 
 func (d *Daemon) openDirectory(dev *device) (content, error) {
-	dir, err := dirdev.Open(dev.config.Source, dev.partition, dirdev.Options{
-		ReadOnly:  dev.config.ReadOnly,
-		Wrap:      func(file devices.Device, _ dirdev.Contents) devices.Device { return dev.shape(file) },
-		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
-	})
+	shared, err := d.poolDirectory(dev)
 	if err != nil {
 		return nil, err
 	}
-	return directory{dir}, nil
+	dir, err := dirdev.Open(dev.config.Source, dev.partition, dirdev.Options{
+		ReadOnly:  dev.config.ReadOnly,
+		Wrap:      func(file devices.Device, c dirdev.Contents) devices.Device { return shared.Wrap(dev.shape(file), c) },
+		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
+	})
+	if err != nil {
+		shared.Close()
+		return nil, err
+	}
+	return directory{dir, shared}, nil
 }
 
-func (directory) Size() int64    { return 0 }
-func (t directory) sync() error  { return t.Flush() }
-func (t directory) close() error { return t.Close() }
+func (directory) Size() int64             { return 0 }
+func (t directory) sync() error           { return t.Flush() }
+func (t directory) peerReadBytes() uint64 { return t.shared.PeerReadBytes() }
+
+func (t directory) close() error {
+	t.shared.Close()
+	return t.Close()
+}

@@ -62,6 +62,7 @@ func (f *mountFrontEnd) offer(dev *device) error {
 	case directory:
 		return f.AddDirectory(dev.config.Name, content.Directory)
 	case mount.Disk:
+		refreshMappings(f.Mount, dev)
 		if dev.config.IsURI() {
 			return f.AddDisk(dev.config.Name, content, "")
 		}

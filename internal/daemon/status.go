@@ -23,6 +23,7 @@ func (d *Daemon) Status() admin.Status {
 		Threshold:     stats.Threshold,
 		Increment:     stats.Increment,
 		Devices:       []admin.DeviceStatus{},
+		Members:       d.members(),
 	}
 	for _, c := range d.Config().Devices {
 		if dev := d.deviceNamed(c.Name); dev != nil {
@@ -61,6 +62,7 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		OriginWrites:       stats.Writes,
 		OriginWrittenBytes: stats.WrittenBytes,
 		ReadAheadBytes:     stats.ReadAheadBytes,
+		PeerReadBytes:      dev.peerReadBytes(),
 		ReadErrors:         stats.ReadErrors,
 		WriteErrors:        stats.WriteErrors,
 	}

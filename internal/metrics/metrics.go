@@ -43,6 +43,9 @@ func collectCache(s sink, status admin.Status) {
 	s.gauge("cache_size_bytes", "Memory for pages.", float64(status.CacheBytes))
 	s.gauge("page_size_bytes", "Size of a page.", float64(status.PageBytes))
 	s.counter("epochs_total", "Epochs that have ended.", float64(status.Epochs))
+	if len(status.Members) > 0 {
+		s.gauge("members", "Nodes of the cluster that are alive, this one included.", float64(len(status.Members)))
+	}
 }
 
 func collectDevice(s sink, d admin.DeviceStatus) {
