@@ -7,7 +7,7 @@ import (
 
 // defaultMaxNodes is how many inodes of one folder the kernel may remember. It
 // would keep them, and make the daemon keep them, until memory ran short.
-const defaultMaxNodes = 1 << 15
+const defaultMaxNodes = 1 << 13
 
 func (f *folder) pruneBatch() int { return max(f.fs.options.maxNodes/64, 1) }
 
