@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -140,7 +141,7 @@ var operations = []operation{
 	{"getxattr", 2, func(s *subject) (any, error) {
 		value := make([]byte, pick(s, 0, 2, 100))
 		n, err := unix.Fgetxattr(s.fd(), pick(s, "user.x", "user.y"), value)
-		return fmt.Sprint(n, value), err
+		return fmt.Sprintf("%d %q", n, value), err
 	}},
 	{"listxattr", 1, func(s *subject) (any, error) { return unix.Listxattr(s.path(), make([]byte, pick(s, 0, 3, 100))) }},
 	{"removexattr", 1, func(s *subject) (any, error) { return nil, unix.Removexattr(s.path(), "user.x") }},
@@ -165,7 +166,7 @@ func (s *subject) mapAndChange() (any, error) {
 	return []string{before, digest(read), digest(memory)}, errors.Join(readErr, writeErr, unix.Munmap(memory))
 }
 
-func (s *subject) step() string {
+func (s *subject) step(operations []operation) string {
 	total := 0
 	for _, op := range operations {
 		total += op.weight
@@ -220,7 +221,7 @@ func TestOperationsMatchAPlainDirectory(t *testing.T) {
 			got, want := newSubject(server.dir, seed), newSubject(plain, seed)
 			var history []string
 			for step := range *propertySteps {
-				result, expected := got.step(), want.step()
+				result, expected := got.step(operations), want.step(operations)
 				if history = append(history, expected); result != expected {
 					t.Errorf("step %d: %s\nwant, after what led to it:\n%s", step, result, strings.Join(history[max(0, step-20):], "\n"))
 					break
@@ -235,5 +236,29 @@ func TestOperationsMatchAPlainDirectory(t *testing.T) {
 			}
 			server.Await("descriptors to close", func() bool { return server.descriptors() == 0 })
 		})
+	}
+}
+
+func TestRacingOperationsFailOnlyAsTheyCouldAnywhere(t *testing.T) {
+	server := serve(t, setup{WriteBack: true, MaxNodes: 4})
+	// A mapping would fault when another shortens its file.
+	safe := slices.DeleteFunc(slices.Clone(operations), func(op operation) bool { return op.name == "map" })
+	var racers sync.WaitGroup
+	for seed := range uint64(4) {
+		racers.Go(func() {
+			s := newSubject(server.dir, *propertySeed+seed)
+			defer s.close(t)
+			for range *propertySteps / 2 {
+				result := s.step(safe)
+				if strings.HasSuffix(result, unix.ESTALE.Error()) || strings.HasSuffix(result, unix.EIO.Error()) {
+					t.Error(result)
+				}
+			}
+		})
+	}
+	racers.Wait()
+	server.Await("descriptors to close", func() bool { return server.descriptors() == 0 })
+	if above, below := snapshot(t, server.dir), snapshot(t, server.source); above != below {
+		t.Errorf("the mount shows\n%sand the source holds\n%s", above, below)
 	}
 }
