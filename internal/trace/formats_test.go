@@ -319,7 +319,7 @@ func TestSeveralFiles(t *testing.T) {
 }
 
 func TestNaturalOrder(t *testing.T) {
-	want := []string{"2", "8,2", "8,16", "10", "hm_2", "hm_10", "nvme2n1", "nvme10n1", "sda", "sda1", "sdz", "sdaa", "web_0"}
+	want := []string{"2", "３", "8,2", "8,16", "10", "hm_2", "hm_10", "nvme2n1", "nvme10n1", "sda", "sda1", "SDB", "sdz", "sdaa", "web_0"}
 	names := slices.Sorted(slices.Values(want))
 	for place, index := range NaturalOrder(names) {
 		if names[index] != want[place] {

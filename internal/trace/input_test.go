@@ -233,3 +233,10 @@ func TestDamagedCompressionIsAnError(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestStrayDeviceIsPointedOut(t *testing.T) {
+	_, info, err := loadText(Options{}, "1,R,0,4096,1577808000000001\n2,R,0,4096,1577808000000002\nn/a,R,0,4096,1577808000000003\n")
+	if err != nil || len(info.Warnings) != 1 || !strings.Contains(info.Warnings[0], `"n/a" counts as a device`) {
+		t.Errorf("got %v and the warnings %q", err, info.Warnings)
+	}
+}

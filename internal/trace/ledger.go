@@ -47,6 +47,15 @@ func (l *ledger) skippedWarning() string {
 	return fmt.Sprintf("bad lines skipped: %d; the first was %v", l.skipped, l.firstSkipped)
 }
 
+// strayDevice returns a name such as "n/a" among devices that are mostly numbers.
+func (l *ledger) strayDevice() (name string, found bool) {
+	others := slices.DeleteFunc(slices.Clone(l.devices.list), func(name string) bool { return strings.Trim(foldName(name), "0123456789") == "" })
+	if len(others) == 0 || 2*len(others) > len(l.devices.list) {
+		return "", false
+	}
+	return others[0], true
+}
+
 func (l *ledger) device(name []byte) (uint32, error) {
 	if len(name) > maxNameBytes {
 		return 0, fmt.Errorf("the device's name is %w of %d bytes", errOverLimit, maxNameBytes)

@@ -49,13 +49,13 @@ func (r *recentNames) find(name []byte) (*recentName, bool) {
 }
 
 // NaturalOrder returns the indexes of names, sorted as people sort them: disk2
-// before disk10, and sdz before sdaa.
+// before disk10, and sdz before sdaa, in any letter case.
 func NaturalOrder(names []string) []int {
-	order := make([]int, len(names))
+	order, folded := make([]int, len(names)), make([]string, len(names))
 	for i := range order {
-		order[i] = i
+		order[i], folded[i] = i, foldName(names[i])
 	}
-	slices.SortStableFunc(order, func(a, b int) int { return compareNatural(names[a], names[b]) })
+	slices.SortStableFunc(order, func(a, b int) int { return compareNatural(folded[a], folded[b]) })
 	return order
 }
 

@@ -189,6 +189,9 @@ func (r *Reader) Info() Info {
 			warnings = append(warnings, in.name+" is cut short; it was read as far as it goes")
 		}
 	}
+	if name, found := l.strayDevice(); found && r.format.name != recordedFormat.name {
+		warnings = append(warnings, quote([]byte(name))+" counts as a device, though the other devices are numbers")
+	}
 	if l.skipped > 0 {
 		warnings = append(warnings, l.skippedWarning())
 	}
