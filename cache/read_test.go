@@ -184,3 +184,32 @@ func TestRandomReadsAreNotReadAhead(t *testing.T) {
 		}
 	}
 }
+
+func TestAScanKeepsTheDevicesSpeedAndGetsItsHits(t *testing.T) {
+	const cachePages, storePages, request, delay = 512, 4096, 8 * page, 2 * time.Millisecond
+	for _, config := range []PartitionConfig{{}, noReadAhead} {
+		synctest.Test(t, func(t *testing.T) {
+			o, store := front(t, cachePages, storePages, config)
+			store.delay = delay
+			cached := call{64 * page, 64 * page}
+			read(t, o, cached.off, int(cached.length))
+			store.reads = nil
+
+			start := time.Now()
+			for off := int64(0); off < o.Size(); off += request {
+				wantBytes(t, "the scan", read(t, o, off, request), store.data[off:][:request])
+			}
+			if took, bare := time.Since(start), storePages*page/request*delay; took > bare {
+				t.Errorf("%+v: the scan took %v, and takes %v without a cache", config, took, bare)
+			}
+			var fetched int64
+			reads, _ := store.calls()
+			for _, r := range reads {
+				fetched += r.length
+			}
+			if missing := o.Size() - cached.length; fetched != missing {
+				t.Errorf("%+v: the scan fetched %d bytes, of which %d were missing", config, fetched, missing)
+			}
+		})
+	}
+}

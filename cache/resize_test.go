@@ -1,9 +1,12 @@
 package cache
 
 import (
+	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -81,4 +84,26 @@ func TestBadConfigsNameTheCause(t *testing.T) {
 			t.Errorf("%+v gave %v; want an error with %q", config, err, want)
 		}
 	}
+}
+
+func TestTheSlowerDeviceGrowsAndEachPartitionSaysWhy(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const pages = 256
+		c := newCache(t, Config{Size: pages * page, Policy: "lazy-clock", Tuning: Tuning{Window: 50}})
+		behind := func(delay time.Duration) *Object {
+			store := newMemStore(2 * pages * page)
+			store.delay = delay
+			return open(t, c, noReadAhead, store, len(store.data))
+		}
+		fast, slow := behind(100*time.Microsecond), behind(8*time.Millisecond)
+		random := rand.New(rand.NewPCG(1, 2))
+		for range 8 * pages {
+			read(t, fast, random.Int64N(2*pages)*page, page)
+			read(t, slow, random.Int64N(2*pages)*page, page)
+		}
+		grown, shrunk := slow.partition.Stats(), fast.partition.Stats()
+		if grown.Resident <= shrunk.Resident || !strings.HasPrefix(grown.Reason, "Grew") || !strings.HasPrefix(shrunk.Reason, "Shrank") {
+			t.Errorf("the slow device has %+v and the fast one %+v", grown, shrunk)
+		}
+	})
 }

@@ -155,6 +155,9 @@ func TestASilentRemoteTimesOutAndRecovers(t *testing.T) {
 	server := testenv.NBDKit(t, "memory", "16M")
 	device := mustOpen(t, server.URI, Options{})
 	settings := device.(bounded).storage.(*remote)
+	if kernelClientTimeout := 30 * time.Second; settings.timeout >= kernelClientTimeout {
+		t.Errorf("a request may take %v, by when the kernel's NBD client has given up", settings.timeout)
+	}
 	server.Signal(syscall.SIGSTOP)
 	settings.timeout = 50 * time.Millisecond
 	// The write overflows the socket, and the read has to reconnect.
