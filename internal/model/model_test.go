@@ -77,10 +77,15 @@ func TestProfileRoundTrip(t *testing.T) {
 	near(t, "mean write", meanService(m, 4096, true), 5e6, 0.01)
 
 	for text, want := range map[string]string{
-		`{"version":2,"reads":7}`: "upgrade",
-		`{}`:                      "no version",
-		`{"version":1}`:           "no requests",
-		`sdb 5ms`:                 "not a device profile",
+		`{"version":2,"reads":7}`:   "upgrade",
+		`{}`:                        "no version",
+		``:                          "empty",
+		`{"version":1,"chanels":4}`: `unknown field "chanels"`,
+		"{\r\n\"version\":1,\r\n}":  "line 3 is not JSON",
+		"{\n\"channels\":\"4\"\n}":  "line 2: channels must be",
+		"\xff\xfe{\x00}\x00":        "no version", // UTF-16 is understood
+		`{"version":1}`:             "no requests",
+		`sdb 5ms`:                   "not a device profile",
 		`{"version":1,"reads":{"buckets":[{"low_us":2,"high_us":1,"count":1}]}}`: "must rise",
 	} {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/textfile"
 )
 
 const (
@@ -58,12 +59,11 @@ func LoadProfile(path string) (Profile, error) {
 		return Profile{}, err
 	}
 	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxProfileBytes))
+	data, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxProfileBytes))
 	if err != nil {
 		return Profile{}, err
 	}
-	var p Profile
-	err = json.Unmarshal(bytes.TrimPrefix(data, []byte("\ufeff")), &p)
+	p, err := decodeProfile(data)
 	if p.Version > profileVersion {
 		return Profile{}, fmt.Errorf("%s is a version %d device profile, and this build reads version %d: upgrade Ballast", path, p.Version, profileVersion)
 	}
@@ -77,6 +77,25 @@ func LoadProfile(path string) (Profile, error) {
 		return Profile{}, fmt.Errorf("%s is not a device profile as 'ballast watch' writes them: %w", path, err)
 	}
 	return p, nil
+}
+
+// decodeProfile points at the mistakes of a profile that was edited by hand.
+func decodeProfile(data []byte) (p Profile, err error) {
+	lineAt := func(offset int64) int { return 1 + bytes.Count(data[:max(offset-1, 0)], []byte("\n")) }
+	if len(bytes.TrimSpace(data)) == 0 {
+		return p, errors.New("it is empty")
+	}
+	err = json.Unmarshal(data, &p)
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return p, fmt.Errorf("line %d is not JSON: %w", lineAt(syntax.Offset), err)
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return p, fmt.Errorf("line %d: %s must be of type %s, not a JSON %s", lineAt(wrong.Offset), cmp.Or(wrong.Field, "the file"), wrong.Type.Kind(), wrong.Value)
+	}
+	// A misspelt key would leave its default in force.
+	strict := json.NewDecoder(bytes.NewReader(data))
+	strict.DisallowUnknownFields()
+	return p, strict.Decode(new(Profile))
 }
 
 // Save writes the profile, if a model can be made of it.
