@@ -107,7 +107,7 @@ func (r Report) Table() []string {
 			alerts = append(alerts, fmt.Sprintf("! %s has fallen behind: %s", name, behind))
 		}
 		if d.Lost > 0 {
-			alerts = append(alerts, fmt.Sprintf("! %s: %d requests could not be timed, and are left out", name, d.Lost))
+			alerts = append(alerts, fmt.Sprintf("! %s: the figures leave out %d of its requests, which could not be timed", name, d.Lost))
 		}
 	}
 	if r.Skipped > 0 {
