@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -189,19 +190,50 @@ func TestAStalledSourceStallsNoOther(t *testing.T) {
 	m.must(waiting.Wait())
 }
 
-func TestMountWithoutRoot(t *testing.T) {
-	testenv.NeedRoot(t) // to become someone else; an ordinary user's run of the other tests shows the same
-	testenv.NeedTools(t, "fusermount3")
-	const nobody = 65534
-	point, home := testenv.MountPoint(t), filepath.Dir(testenv.SocketPath(t))
-	testenv.Run(t, "sh", "-ec", `cp "$2" "$0/ballast"; mkdir "$0/source"; chown -R 65534:65534 "$0" "$1"`, home, point, testenv.Ballast(t))
-	command := func(name string, args ...string) *exec.Cmd {
-		cmd := exec.Command(name, args...)
-		cmd.Dir, cmd.SysProcAttr = home, &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
-		return cmd
+func TestADirectorysCostComesFromTheDiskBelow(t *testing.T) {
+	testenv.NeedRoot(t)
+	disk, source := slowDisk(t, 2*time.Millisecond), t.TempDir()
+	testenv.Run(t, "mkfs.ext4", "-q", disk)
+	testenv.Run(t, "mount", disk, source)
+	t.Cleanup(func() { testenv.Run(t, "umount", source) })
+	testenv.Run(t, "cp", testenv.RandomFile(t, size.MiB, 1), source+"/f")
+	m := serveMount(t, "--latency", "ebpf", "dir="+source)
+
+	// The cache has no miss of its own to time.
+	m.Await("the probe to see a neighbour's reads", func() bool {
+		testenv.Run(t, "dd", "if="+source+"/f", "of=/dev/null", "iflag=direct", "bs=32k")
+		return m.Device("dir").MeanLatencyUS >= 2000
+	})
+	if got := m.Device("dir"); got.LatencySource != "ebpf" || got.Misses != 0 {
+		t.Errorf("after reads of the source alone: %+v", got)
 	}
-	if command("test", "-w", "/dev/fuse").Run() != nil {
-		testenv.Missing(t, "needs a /dev/fuse that every user may open")
+}
+
+// ordinaryUser returns a maker of commands that run as nobody, in home. Without
+// udev, /dev/fuse is often root's alone, so they share a mount namespace with a
+// node of their own, which has the mode that distributions give it.
+func ordinaryUser(t *testing.T, home string) func(args ...string) *exec.Cmd {
+	testenv.NeedRoot(t)
+	testenv.NeedTools(t, "nsenter", "setpriv")
+	namespace := testenv.Start(t, "unshare", "--mount", "--propagation=private", "sh", "-ec", `mount -t tmpfs tmpfs "$0"
+		mknod -m 666 "$0/fuse" c 10 229; mount --bind "$0/fuse" /dev/fuse; echo ready; exec sleep infinity`, t.TempDir())
+	namespace.Await("the namespace", func() bool { return strings.Contains(namespace.Output(), "ready") })
+	return func(args ...string) *exec.Cmd {
+		return exec.Command("nsenter", append([]string{"--mount", fmt.Sprint("--target=", namespace.PID()),
+			"setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--pdeathsig=TERM", "env", "--chdir", home}, args...)...)
+	}
+}
+
+func TestMountWithoutRoot(t *testing.T) {
+	testenv.NeedTools(t, "fusermount3")
+	point, home := testenv.MountPoint(t), filepath.Dir(testenv.SocketPath(t))
+	command := ordinaryUser(t, home)
+	testenv.Run(t, "sh", "-ec", `cp "$2" "$0/ballast"; mkdir "$0/source"; chown -R 65534:65534 "$0" "$1"`, home, point, testenv.Ballast(t))
+	expect := func(script, want string) {
+		t.Helper()
+		if output, err := command("sh", "-ec", script, point).CombinedOutput(); err != nil || string(output) != want {
+			t.Errorf("%s: got %q and %v, want %q", script, output, err, want)
+		}
 	}
 	start := func() *testenv.Process {
 		p := testenv.StartCommand(t, command("./ballast", "serve", "--cache", "4MiB", "--admin", "unix:"+home+"/admin", "--mount", point, "dir=source"))
@@ -210,14 +242,15 @@ func TestMountWithoutRoot(t *testing.T) {
 	}
 	start().Kill()
 	daemon := start()
-	output, err := command("sh", "-ec", `echo text >"$0/dir/f"; cat "$0/dir/f" source/f`, point).CombinedOutput()
-	if err != nil || string(output) != "text\ntext\n" {
-		t.Errorf("got %q, %v", output, err)
-	}
+	expect(`echo text >"$0/dir/f"; cat "$0/dir/f" source/f; stat -c %u source/f`, "text\ntext\n65534\n")
 	if err := daemon.Stop(); err != nil {
 		t.Error(err)
 	}
-	if entries, err := os.ReadDir(point); err != nil || len(entries) > 0 {
-		t.Errorf("after a stop, the mount point has %v (%v)", entries, err)
+	expect(`ls "$0"`, "")
+
+	daemon = start()
+	expect(`cat "$0/dir/f"; fusermount3 -u "$0"`, "text\n")
+	if err := daemon.Wait(); err != nil {
+		t.Error("after an unmount:", err)
 	}
 }
