@@ -69,7 +69,7 @@ func Default() Config {
 		Page:       4 * size.KiB,
 		Policy:     policy.Default,
 		Latency:    LatencyAuto,
-		SocketMode: 0o600,
+		SocketMode: Mode{0o600},
 		Coop:       "auto",
 		LogFormat:  "text",
 	}
@@ -177,10 +177,11 @@ func (c Config) checkAddresses() error {
 	return nil
 }
 
-// Mode is a socket's permission bits, written in octal.
-type Mode fs.FileMode
+// Mode is a socket's permission bits, written in octal. It is a struct so that
+// TOML hands over a bare 660 as text, and does not take it for decimal.
+type Mode struct{ Bits fs.FileMode }
 
-func (m Mode) String() string { return fmt.Sprintf("%04o", uint32(m)) }
+func (m Mode) String() string { return fmt.Sprintf("%04o", uint32(m.Bits)) }
 
 // Set parses a flag's value.
 func (m *Mode) Set(text string) error {
@@ -188,7 +189,7 @@ func (m *Mode) Set(text string) error {
 	if err != nil {
 		return fmt.Errorf("%q is not a mode: write it in octal, like 0660", text)
 	}
-	*m = Mode(bits)
+	m.Bits = fs.FileMode(bits)
 	return nil
 }
 

@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
 	"net/http"
@@ -33,7 +32,7 @@ func (d *Daemon) loadCertificates() (err error) {
 }
 
 func (d *Daemon) listen(address listen.Address) (net.Listener, error) {
-	return listen.Listen(address, fs.FileMode(d.config.SocketMode))
+	return listen.Listen(address, d.config.SocketMode.Bits)
 }
 
 // announce notes an address for the log. A failed start is to print only its error.
