@@ -24,21 +24,23 @@ func newStatusCommand() *cobra.Command {
 	}
 	daemon := addDaemonFlags(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		client, err := daemon.client()
-		if err != nil {
-			return err
-		}
-		status, err := client.Status(cmd.Context())
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), status)
-		}
-		return printStatus(cmd.OutOrStdout(), status)
-	}
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return showStatus(cmd, daemon, *asJSON) }
 	return cmd
+}
+
+func showStatus(cmd *cobra.Command, daemon *daemonFlags, asJSON bool) error {
+	client, err := daemon.client()
+	if err != nil {
+		return err
+	}
+	status, err := client.Status(cmd.Context())
+	if err != nil {
+		return err
+	}
+	if asJSON {
+		return printJSON(cmd.OutOrStdout(), status)
+	}
+	return printStatus(cmd.OutOrStdout(), status)
 }
 
 func printStatus(w io.Writer, s admin.Status) error {
