@@ -4,7 +4,7 @@
 GO ?= go
 export CGO_ENABLED ?= 0
 
-.PHONY: build test test-race lint bench generate test-vm clean
+.PHONY: build test test-race lint bench generate test-vm soak dist clean
 
 build:
 	$(GO) build -o bin/ballast ./cmd/ballast
@@ -16,11 +16,12 @@ test:
 test-race:
 	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/nbd ./internal/daemon
 
+TAGS = vm,vmguest,soak,manpages
 lint:
 	test -z "$$(gofmt -l . | tee /dev/stderr)"
 	$(GO) build ./...
-	$(GO) vet -tags vm,vmguest,soak ./...
-	golangci-lint run --build-tags vm,vmguest,soak ./...
+	$(GO) vet -tags $(TAGS) ./...
+	golangci-lint run --build-tags $(TAGS) ./...
 
 BENCH ?= .
 bench:
@@ -31,6 +32,13 @@ generate:
 
 test-vm:
 	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/vmtest
+
+SOAK ?= 10m
+soak:
+	$(GO) test -tags soak -count=1 -timeout 0 -v -run TestSoak ./internal/e2e -soak $(SOAK)
+
+dist:
+	packaging/dist.sh
 
 clean:
 	rm -rf bin dist

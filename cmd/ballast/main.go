@@ -36,6 +36,13 @@ most memory to the devices that make you wait.`,
 	for _, newCommand := range subcommands {
 		root.AddCommand(newCommand())
 	}
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.Example = "  ballast completion bash > /etc/bash_completion.d/ballast"
+		for _, shell := range completion.Commands() {
+			shell.Example = fmt.Sprintf("  ballast completion %s > ballast.%[1]s", shell.Name())
+		}
+	}
 	return root
 }
 
