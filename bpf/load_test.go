@@ -2,7 +2,10 @@ package bpf
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -20,6 +23,11 @@ func kernelWith(t *testing.T, arguments map[string]int) *btf.Spec {
 		}
 		types = append(types, &btf.Typedef{Name: "btf_trace_block_" + name, Type: &btf.Pointer{Target: prototype}})
 	}
+	return specOf(t, types)
+}
+
+func specOf(t *testing.T, types []btf.Type) *btf.Spec {
+	t.Helper()
 	builder, err := btf.NewBuilder(types, nil)
 	must(t, err)
 	raw, err := builder.Marshal(nil, nil)
@@ -59,6 +67,58 @@ func TestUnknownKernelsAreRefused(t *testing.T) {
 		err = matchPrototypes(spec, kernelWith(t, arguments))
 		if err == nil || !errors.Is(explain(err), errors.ErrUnsupported) || !strings.Contains(err.Error(), "block_rq_issue") {
 			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+// Every other test runs the path that suits this machine's kernel, and
+// 'make test-vm' can boot one that has the old fields.
+func TestTheDiskIsFoundInOldAndNewLayouts(t *testing.T) {
+	const marked = 4000 // the offset of the field that leads to the disk
+	for _, c := range []struct {
+		version, program, present, absent string
+		hasOldField                       int
+	}{
+		{"5.10", "rq_complete", "rq_disk", "disk", 1},
+		{"5.17", "rq_complete", "disk", "rq_disk", 0},
+		{"5.10", "bio_complete", "bi_disk", "bi_bdev", 1},
+		{"5.12", "bio_complete", "bi_bdev", "bi_disk", 0},
+	} {
+		spec, err := loadProbe()
+		must(t, err)
+		var types []btf.Type
+		for _, name := range []string{"request", "request_queue", "bio", "block_device", "gendisk"} {
+			var layout *btf.Struct
+			must(t, spec.Types.TypeByName(name, &layout))
+			layout = btf.Copy(layout).(*btf.Struct)
+			layout.Size = marked + 8
+			layout.Members = slices.DeleteFunc(layout.Members, func(m btf.Member) bool { return m.Name == c.absent })
+			for i := range layout.Members {
+				member := &layout.Members[i]
+				if member.Name == c.present {
+					member.Offset = marked * 8
+				}
+				// Or the layouts that it points to would come along unchanged.
+				if _, ok := member.Type.(*btf.Pointer); ok {
+					member.Type = &btf.Pointer{Target: &btf.Void{}}
+				}
+			}
+			types = append(types, layout)
+		}
+		var relocations []*btf.CORERelocation
+		for _, instruction := range spec.Programs[c.program].Instructions {
+			if relocation := btf.CORERelocationMetadata(&instruction); relocation != nil {
+				relocations = append(relocations, relocation)
+			}
+		}
+		fixups, err := btf.CORERelocate(relocations, []*btf.Spec{specOf(t, types)}, binary.LittleEndian, spec.Types.TypeID)
+		must(t, err)
+		var applied string
+		for _, fixup := range fixups {
+			applied += fixup.String() + " "
+		}
+		if !strings.Contains(applied, fmt.Sprintf("field_exists=1->%d ", c.hasOldField)) || !strings.Contains(applied, fmt.Sprintf("->%d ", marked)) {
+			t.Errorf("%s on %s does not choose %s: %s", c.program, c.version, c.present, applied)
 		}
 	}
 }

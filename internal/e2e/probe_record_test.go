@@ -120,10 +120,10 @@ func TestARecordingReportsWhatItLost(t *testing.T) {
 
 func TestRecordNeedsOnlyTwoCapabilities(t *testing.T) {
 	args := []string{"record", "--for", "10ms", "--out", "-", slowDisk(t, 0)}
-	if out, err := asNobody(t, []uintptr{unix.CAP_BPF, unix.CAP_PERFMON}, args...).Output(); err != nil || !strings.HasPrefix(string(out), "\x89BALLAST") {
+	if out, err := testenv.AsNobody(t, []uintptr{unix.CAP_BPF, unix.CAP_PERFMON}, args...).Output(); err != nil || !strings.HasPrefix(string(out), "\x89BALLAST") {
 		t.Errorf("with both: %v, %q", err, out)
 	}
-	if out, err := asNobody(t, nil, args...).CombinedOutput(); err == nil || !strings.Contains(string(out), "needs CAP_BPF and CAP_PERFMON") {
+	if out, err := testenv.AsNobody(t, nil, args...).CombinedOutput(); err == nil || !strings.Contains(string(out), "needs CAP_BPF and CAP_PERFMON") {
 		t.Errorf("with none: %v, %q", err, out)
 	}
 }

@@ -5,10 +5,8 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -64,21 +62,6 @@ func TestWatchAgreesWithFio(t *testing.T) {
 	}
 }
 
-// asNobody returns a ballast command that has only the given capabilities.
-func asNobody(t *testing.T, capabilities []uintptr, args ...string) *exec.Cmd {
-	t.Helper()
-	testenv.NeedRoot(t)
-	binary, err := os.Open(testenv.Ballast(t))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { binary.Close() })
-	cmd := exec.Command("/proc/self/fd/3", args...)
-	cmd.ExtraFiles, cmd.Dir = []*os.File{binary}, "/"
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}, AmbientCaps: capabilities}
-	return cmd
-}
-
 func TestWatchWithFewPrivileges(t *testing.T) {
 	disk := slowDisk(t, time.Millisecond)
 	for _, c := range []struct {
@@ -93,7 +76,7 @@ func TestWatchWithFewPrivileges(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			testenv.Counting(t, func() {
 				var report watch.Report
-				process := testenv.StartCommand(t, asNobody(t, c.capabilities, "watch", "--json", disk))
+				process := testenv.StartCommand(t, testenv.AsNobody(t, c.capabilities, "watch", "--json", disk))
 				finish := process.Measuring()
 				fioOn(t, disk, "randread", 50)
 				finish(&report)
@@ -111,7 +94,7 @@ func TestWatchWithFewPrivileges(t *testing.T) {
 func TestDevicesNeedsNoPrivileges(t *testing.T) {
 	disk := slowDisk(t, time.Millisecond)
 	fioOn(t, disk, "randread", 10)
-	out, err := asNobody(t, nil, "devices", "--json", "--for", "0").Output()
+	out, err := testenv.AsNobody(t, nil, "devices", "--json", "--for", "0").Output()
 	var document struct {
 		Devices    []watch.Surveyed `json:"devices"`
 		ProbeError string           `json:"probe_error"`
