@@ -34,14 +34,16 @@ func (n *directLoopback) Open(ctx context.Context, flags uint32) (fusefs.FileHan
 }
 
 // mountLoopback has the settings of go-fuse's example. This process serves it,
-// so only children may use it.
+// so only children may use it. A direct mount would leak /dev/fuse to them, and
+// they would then wait for ever if this process were killed.
 func mountLoopback(b *testing.B, source string) string {
+	testenv.NeedTools(b, "fusermount3")
 	point, timeout := testenv.MountPoint(b), time.Second
 	root := &directLoopback{&fusefs.LoopbackNode{RootData: &fusefs.LoopbackRoot{Path: source}}}
 	root.RootData.RootNode = root
 	server, err := fusefs.Mount(point, root, &fusefs.Options{
 		AttrTimeout: &timeout, EntryTimeout: &timeout,
-		MountOptions: fuse.MountOptions{DirectMount: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH},
+		MountOptions: fuse.MountOptions{DisabledCapabilities: fuse.CAP_PASSTHROUGH},
 	})
 	if err != nil {
 		b.Fatal(err)
