@@ -147,6 +147,9 @@ func (in *Input) Close() {
 	}
 }
 
+// PageBytes is the size of the pages that the summary counts.
+func (in *Input) PageBytes() int64 { return in.options.PageSize }
+
 // piped reports whether some file can be read only once.
 func (in *Input) piped() bool {
 	return slices.ContainsFunc(in.options.Traces, func(path string) bool {
