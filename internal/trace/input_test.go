@@ -103,6 +103,8 @@ func TestCSVColumns(t *testing.T) {
 		"key\nb\na\nb\n":                                                   {{Length: 4096}, {Object: 1, Length: 4096}, {Length: 4096}},
 		"offset,size,op\n4.096e3,512.0,read\n0,512,trim\n0,0,read\n":       {{Offset: 4096, Length: 512}},
 		"disk,offset,size\nSDA,0,1\nsda,0,1\nRe\u0301,0,1\nRé,0,1\n":       {{Length: 1}, {Length: 1}, {Device: 1, Length: 1}, {Device: 1, Length: 1}},
+		"time,id\n31/01/2024 23:59,0\n01/02/2024 00:00,0\n":                {{Length: 4096}, {Time: time.Minute, Length: 4096}},
+		"time,id\n1/31/2024 11:59:59 PM,0\n2/1/2024 12:00:00 AM,0\n":       {{Length: 4096}, {Time: time.Second, Length: 4096}},
 		"time,client,file,offset,bytes,note\n2024-12-31 23:59:59,a,x,0,9,\"one, \"\"two\"\"\"\n2025-01-01T00:00:01.5Z,b,y,0,9,\n": {
 			{Length: 9}, {Time: 2500 * time.Millisecond, Length: 9, Object: 1, Client: 1},
 		},
@@ -151,7 +153,11 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		{"time,op,size\n1,R,4096\n", "no column named offset"},
 		{"time,offset\n1,4096\n", "no size"},
 		{"disk,offset,size\nZoë,0,512\nZo\xeb,0,512\n", "save the file as UTF-8"},
-		{"time,id\n01/02/2024 10:00:00,7\n", "a date like 2024-12-31"},
+		{"time,id\n01/02/2024 10:00:00,7\n", "the day or the month"},
+		{"time,id\n13/02/2024 10:00,7\n2/14/2024 10:00,7\n", `:3: the time "2/14/2024 10:00" is no date, or swaps`},
+		{"time,id\nnoon 10:00,7\n", "a date like 2024-12-31"},
+		{"\nThroughput (R/W): 0KiB/s / 0KiB/s\nEvents (sda): 0 entries\nInput file sda.blktrace.0 added\n", "blkparse printed no events"},
+		{"2,W,540672,4096,\n", "field 5 is empty"},
 		{"Timestamp,Offset,Size,IOType,VolumeID\n1,\"4,247,200\",8,1,7\n", `:2: the offset "4,247,200"`},
 		{"offset,size,size\n1,512,512\n", "two columns"},
 		{"offset,size,time\n0,512,0,5\n", "has 4 fields"},
@@ -238,5 +244,12 @@ func TestStrayDeviceIsPointedOut(t *testing.T) {
 	_, info, err := loadText(Options{}, "1,R,0,4096,1577808000000001\n2,R,0,4096,1577808000000002\nn/a,R,0,4096,1577808000000003\n")
 	if err != nil || len(info.Warnings) != 1 || !strings.Contains(info.Warnings[0], `"n/a" counts as a device`) {
 		t.Errorf("got %v and the warnings %q", err, info.Warnings)
+	}
+}
+
+func TestNamesInALegacyEncodingArePointedOut(t *testing.T) {
+	_, info, err := loadText(Options{}, "disk,offset,size\ncaf\xe9,0,4096\nZo\xeb,0,4096\n\x1b[32msda\x1b[0m,0,4096\n")
+	if err != nil || len(info.Warnings) != 1 || !strings.Contains(info.Warnings[0], "not UTF-8") || !slices.Equal(info.Devices, []string{"caf\xe9", "Zo\xeb", "sda"}) {
+		t.Errorf("got %v and %+v", err, info)
 	}
 }

@@ -86,6 +86,9 @@ func (l *ledger) newSpelling(name string) (uint32, error) {
 		l.spellings = make(map[string]recentName)
 	}
 	if !utf8.ValidString(name) {
+		if !l.legacyNames {
+			l.warn("device names such as %s are not UTF-8, so they may be shown wrongly", quote([]byte(name)))
+		}
 		l.legacyNames = true
 	} else if utf8.RuneCountInString(name) < len(name) {
 		l.unicodeNames = true
@@ -96,7 +99,7 @@ func (l *ledger) newSpelling(name string) (uint32, error) {
 	folded := foldName(name)
 	known, ok := l.spellings[folded]
 	if !ok {
-		number, err := l.device([]byte(name))
+		number, err := l.device(colourCode.ReplaceAll([]byte(name), nil))
 		if err != nil {
 			return 0, err
 		}

@@ -153,17 +153,59 @@ var clockLayouts = []string{
 }
 
 // A clock reads times that are numbers, unambiguous dates or times of day.
-type clock struct{ layout int }
+type clock struct {
+	layout int
+	// slashed is the date's layout in 13/02/2024 or 2/13/2024, once one has shown it.
+	slashed string
+}
 
 func (c *clock) read(f *field, unit time.Duration) (time.Duration, error) {
 	if f.plain || f.decimals > 0 || bytes.IndexByte(f.text, ':') < 0 {
 		return f.duration("time", unit)
 	}
+	if slash := bytes.IndexByte(f.text, '/'); slash == 1 || slash == 2 {
+		return c.readSlashed(f.text)
+	}
 	for range clockLayouts {
 		if t, err := time.Parse(clockLayouts[c.layout], string(f.text)); err == nil {
-			return time.Duration(t.Unix())*time.Second + time.Duration(t.Nanosecond()), nil
+			return sinceEpoch(t), nil
 		}
 		c.layout = (c.layout + 1) % len(clockLayouts)
 	}
 	return 0, fmt.Errorf("the time %s is neither a number nor a date like 2024-12-31 23:59:59", quote(f.text))
+}
+
+// readSlashed reads a date as spreadsheets save it. The first one must show
+// which of day and month leads, and the rest must agree.
+func (c *clock) readSlashed(text []byte) (time.Duration, error) {
+	if c.slashed == "" {
+		_, dayFirst := parseSlashed("2/1/2006", text)
+		_, monthFirst := parseSlashed("1/2/2006", text)
+		switch {
+		case dayFirst && monthFirst:
+			return 0, fmt.Errorf("the time %s could start with the day or the month; write a date like 2024-12-31 23:59:59", quote(text))
+		case dayFirst:
+			c.slashed = "2/1/2006"
+		case monthFirst:
+			c.slashed = "1/2/2006"
+		}
+	}
+	t, ok := parseSlashed(c.slashed, text)
+	if !ok {
+		return 0, fmt.Errorf("the time %s is no date, or swaps day and month; write a date like 2024-12-31 23:59:59", quote(text))
+	}
+	return sinceEpoch(t), nil
+}
+
+func parseSlashed(date string, text []byte) (time.Time, bool) {
+	for _, timeOfDay := range []string{" 15:04:05", " 15:04", " 3:04:05 PM", " 3:04 PM"} {
+		if t, err := time.Parse(date+timeOfDay, string(text)); err == nil {
+			return t, true
+		}
+	}
+	return time.Time{}, false
+}
+
+func sinceEpoch(t time.Time) time.Duration {
+	return time.Duration(t.Unix())*time.Second + time.Duration(t.Nanosecond())
 }

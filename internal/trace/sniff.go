@@ -283,6 +283,9 @@ func (d *textDecoder) explainUnknown(lines []sampleLine) error {
 	if bytes.IndexByte(lines[0].text, 0) >= 0 || bytes.Count(d.rest, []byte{0}) > len(d.rest)/100 {
 		return fmt.Errorf("%s: this binary file is in no known trace format; name one with --format", d.in.name)
 	}
+	if len(lines) < sampleLines && !slices.ContainsFunc(lines, func(l sampleLine) bool { return !isBlkparseSummary(l.text) }) {
+		return fmt.Errorf("%s: blkparse printed no events; see its own messages", d.in.name)
+	}
 	line := lines[max(slices.IndexFunc(lines, func(l sampleLine) bool { return bytes.ContainsAny(l.text, "0123456789") }), 0)]
 	if hasAnyPrefix(line.text, []string{"fio version"}) {
 		return fmt.Errorf("%s:%d: only versions 2 and 3 of fio's iolog are read", d.in.name, line.number)
@@ -290,8 +293,12 @@ func (d *textDecoder) explainUnknown(lines []sampleLine) error {
 	if grouped := groupedNumber.Find(d.rest[:min(len(d.rest), 4096)]); grouped != nil {
 		return fmt.Errorf("%s: the format is unknown, and %s %w", d.in.name, quote(bytes.Trim(grouped, `";`)), errGrouped)
 	}
-	return fmt.Errorf("%s:%d: %s is in no known trace format; name one with --format, or add a header such as time,device,op,offset,size",
-		d.in.name, line.number, quote(line.text))
+	gap := ""
+	if i := slices.IndexFunc(split(nil, line.text, ','), func(f field) bool { return len(f.text) == 0 }); i >= 0 {
+		gap = fmt.Sprintf(", and its field %d is empty", i+1)
+	}
+	return fmt.Errorf("%s:%d: %s is in no known trace format%s; name one with --format, or add a header such as time,device,op,offset,size",
+		d.in.name, line.number, quote(line.text), gap)
 }
 
 // groupedNumber matches 1.234.567, "1,234" in quotes or alone, and 1 234 with a no-break space.

@@ -27,11 +27,15 @@ var blkparseSummary = []string{
 // blkparseProgram heads a program's statistics, from blkparse -s.
 var blkparseProgram = regexp.MustCompile(`^\S.{0,31} \(\d+(, \.\.\.)?\)\s*$`)
 
+func isBlkparseSummary(line []byte) bool {
+	return hasAnyPrefix(bytes.TrimSpace(line), blkparseSummary) || blkparseProgram.Match(line)
+}
+
 func (p *blkparseParser) parse(line []byte, r *Request) (bool, error) {
 	p.row = splitBlanks(p.row, line)
 	row := p.row
 	if len(row) < 7 || !isDeviceNumber(row[0].text) || !row[1].plain || !row[2].plain || len(row[5].text) > 2 {
-		if hasAnyPrefix(bytes.TrimSpace(line), blkparseSummary) || blkparseProgram.Match(line) {
+		if isBlkparseSummary(line) {
 			return false, nil
 		}
 		return false, fmt.Errorf("%s is not a blkparse event", quote(line))
