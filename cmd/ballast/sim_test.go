@@ -133,6 +133,15 @@ func TestSimOutputs(t *testing.T) {
 	}
 }
 
+func TestSimSaysWhenWritesTakeTheWait(t *testing.T) {
+	for input, want := range map[string]bool{simTinyTrace: false, "op,offset,size\nwrite,0,4096\nwrite,0,4096\nwrite,0,4096\nread,4096,4096\n": true} {
+		stdout, _, err := execSim(t, input, "- --cache 1M --devices 10ms")
+		if err != nil || strings.Contains(stdout, "Writes go through") != want || want && !strings.Contains(stdout, "75.0% of the wait") {
+			t.Errorf("%v:\n%s", err, stdout)
+		}
+	}
+}
+
 func TestSimRepeatsForASeed(t *testing.T) {
 	const line = "gen:zipf,pages=5k,requests=9k+uniform,pages=900 --devices ssd,ibm9lzx --clients 4 --policy all --json --seed "
 	first, _, err := execSim(t, "", line+"1")

@@ -34,12 +34,13 @@ func (l legend) layOut(width vg.Length) vg.Length {
 	}
 	var at vg.Point
 	for i := range l {
-		needed := keyIndent + textStyle(10, ink).Width(l[i].name)
+		// A browser that lacks the font may choose a wider one.
+		needed := keyIndent + 1.12*textStyle(10, ink).Width(l[i].name)
 		if at.X > 0 && at.X+needed > width {
 			at = vg.Point{Y: at.Y - keyHeight}
 		}
 		l[i].at = at
-		at.X += needed + 14
+		at.X += needed + 10
 	}
 	return keyHeight - at.Y + 4
 }

@@ -37,7 +37,7 @@ type device struct {
 	port   Endpoint
 
 	accesses, misses, reads, writes int64
-	waited                          float64 // nanoseconds
+	waited, waitedForWrites         float64 // nanoseconds
 
 	// The call that the request in hand makes here: pages first to last.
 	called      bool
@@ -309,7 +309,11 @@ func (e *engine) call(d *device, r *trace.Request) {
 		at = network.Send(e.now, at, &d.port, &e.port, received)
 	}
 	d.called, d.done = false, at
-	d.waited += float64(at - e.now - e.cfg.Overhead)
+	wait := float64(at - e.now - e.cfg.Overhead)
+	d.waited += wait
+	if r.Write {
+		d.waitedForWrites += wait
+	}
 }
 
 // forget drops a page whose device call failed.
@@ -350,16 +354,17 @@ func (e *engine) finish(context.Context) (Result, error) {
 		r.PageAccesses += d.accesses
 		r.PageMisses += d.misses
 		r.Devices = append(r.Devices, DeviceResult{
-			Name:         d.Name,
-			Model:        d.Model.Name,
-			PageAccesses: d.accesses,
-			PageMisses:   d.misses,
-			Reads:        d.reads,
-			Writes:       d.writes,
-			WaitSeconds:  d.waited / 1e9,
-			MeanWaitUS:   d.waited / float64(max(d.reads+d.writes, 1)) / 1e3,
-			Utilization:  d.server.Utilization(e.now),
-			Partition:    e.partition(id),
+			Name:             d.Name,
+			Model:            d.Model.Name,
+			PageAccesses:     d.accesses,
+			PageMisses:       d.misses,
+			Reads:            d.reads,
+			Writes:           d.writes,
+			WaitSeconds:      d.waited / 1e9,
+			WriteWaitSeconds: d.waitedForWrites / 1e9,
+			MeanWaitUS:       d.waited / float64(max(d.reads+d.writes, 1)) / 1e3,
+			Utilization:      d.server.Utilization(e.now),
+			Partition:        e.partition(id),
 		})
 	}
 	r.HitRatio = 1 - float64(r.PageMisses)/float64(r.PageAccesses)

@@ -45,7 +45,9 @@ type DeviceResult struct {
 	Writes int64 `json:"writes"`
 	// WaitSeconds sums the calls' times, queueing included.
 	WaitSeconds float64 `json:"wait_s"`
-	MeanWaitUS  float64 `json:"mean_wait_us"`
+	// WriteWaitSeconds is the part of that which writes took.
+	WriteWaitSeconds float64 `json:"write_wait_s"`
+	MeanWaitUS       float64 `json:"mean_wait_us"`
 	// Utilization is the fraction of its channels' time that the device was busy.
 	Utilization float64 `json:"utilization"`
 	// Partition is as the run left it.

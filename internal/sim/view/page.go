@@ -24,6 +24,10 @@ func Page(o sim.Outcome, command string) report.Page {
 		}
 		names = append(names, name)
 	}
+	notes := []string{strings.TrimSpace("Throughput and latency leave out the warm-up. Counts cover the whole trace. " + writesNote(o))}
+	for _, warning := range o.Trace.Warnings {
+		notes = append(notes, "Warning: "+warning)
+	}
 	return report.Page{
 		Title:    "Ballast simulation",
 		Subtitle: fmt.Sprintf("%s (%s), in pages of %s", strings.Join(names, " "), o.Trace.Format, size.Format(o.Trace.PageBytes)),
@@ -38,7 +42,7 @@ func Page(o sim.Outcome, command string) report.Page {
 		Sections: []report.Section{
 			{
 				Title: "Throughput and latency",
-				Notes: append([]string{"Throughput and latency leave out the warm-up. Counts cover the whole trace."}, o.Trace.Warnings...),
+				Notes: notes,
 				Charts: []report.Chart{
 					bars(o.Results, "Throughput", "MiB/s", func(r sim.Result) float64 { return r.ThroughputMBs }),
 					bars(o.Results, "99th percentile latency", "ms", func(r sim.Result) float64 { return r.P99LatencyUS / 1e3 }),
@@ -105,8 +109,8 @@ func curveSection(o sim.Outcome) report.Section {
 func partitionSection(o sim.Outcome) report.Section {
 	section := report.Section{
 		Title: "Partitions over time",
-		Notes: []string{"Each band is the memory that one device holds. It is cool unless the device's wait is far above the mean; " +
-			"then it is warming, warm or cooling as that wait rises, holds or falls. A policy that sets no targets, such as lru, stays cool."},
+		Notes: []string{"Each band is the memory that one device holds. It is warming, warm or cooling while the policy finds that the device " +
+			"needs more, as that need rises, holds or falls, and otherwise cool. A policy that sets no targets, such as lru, stays cool."},
 	}
 	bytes := o.Results[len(o.Results)-1].CacheBytes
 	for _, r := range o.Results {

@@ -22,6 +22,9 @@ const baseline = "lru"
 func WriteText(w io.Writer, o sim.Outcome) error {
 	var text strings.Builder
 	text.WriteString(Describe(o.Trace))
+	if note := writesNote(o); note != "" {
+		fmt.Fprintln(&text, note)
+	}
 	for _, table := range []report.Table{resultTable(o), deviceTable(o, 8)} {
 		text.WriteString("\n")
 		if err := table.WriteText(&text); err != nil {
@@ -38,6 +41,22 @@ func Describe(t sim.Summary) string {
 		"The working set is %s, so no cache can miss less than %s of accesses.\n",
 		printable.Line(strings.Join(t.Names, " ")), t.Format, report.Format(t.Requests), report.Format(ratio(t.Writes, t.Requests)),
 		report.Format(t.PageAccesses), size.Format(t.PageBytes), workingSet(t), report.Format(report.Percent(t.ColdMissRatio)))
+}
+
+// writesNote explains why the policies come out alike, if writes are the reason.
+func writesNote(o sim.Outcome) string {
+	least := 1.0
+	for _, r := range o.Results {
+		var all, writes float64
+		for _, d := range r.Devices {
+			all, writes = all+d.WaitSeconds, writes+d.WriteWaitSeconds
+		}
+		least = min(least, writes/all)
+	}
+	if least > 0.5 {
+		return fmt.Sprintf("Writes go through to the devices and take at least %s of the wait, which no policy can save.", report.Format(report.Percent(least)))
+	}
+	return ""
 }
 
 func workingSet(t sim.Summary) string {
