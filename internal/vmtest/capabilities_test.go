@@ -3,7 +3,6 @@
 package vmtest
 
 import (
-	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -15,7 +14,7 @@ import (
 
 // Debian's kernel restricts tracing further than the mainline does.
 func TestTwoCapabilitiesSuffice(t *testing.T) {
-	if strings.HasPrefix(testenv.Run(t, "uname", "-r"), "5.10.") {
+	if isOldestKernel(t) { // it charges maps to this limit
 		must(t, unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: 64 * size.MiB, Max: 64 * size.MiB}))
 	}
 	disk := nvmeDisk(t, "plain")

@@ -26,6 +26,10 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+func isOldestKernel(t *testing.T) bool {
+	return strings.HasPrefix(testenv.Run(t, "uname", "-r"), "5.10.")
+}
+
 // mount mounts a file system until the test ends, or unmount is called.
 func mount(t *testing.T, source, kind, options string) (dir string, unmount func()) {
 	t.Helper()

@@ -76,6 +76,9 @@ func TestMD(t *testing.T) {
 			testenv.Run(t, "blockdev", "--getsize64", "/dev/md0")
 			wantKind(t, "/dev/md0", "md", "bios")
 			wantUnder(t, "/dev/md0", "sda", disk)
+			if level == "raid0" && isOldestKernel(t) {
+				t.Skip("this kernel's RAID 0 hands its bios on, and signals no end of them")
+			}
 			wantSeen(t, watch.SourceProbe, "/dev/md0", "md0")
 		})
 	}
