@@ -162,13 +162,16 @@ func (n *Node) firstToGo() (first slot, lowest Worth) {
 		if s := n.surplus(sh); s != 0 {
 			return s, Worth{}
 		}
-		for _, st := range [...]standing{guest, duplicate, own} {
+		for _, st := range [...]standing{duplicate, guest, own} {
 			if st == duplicate && n.strategy.localShare > 0 {
 				continue
 			}
 			if s := n.front(&sh.queues[st]); s != 0 {
 				if worth := n.worth(s); worth.rate() < lowest.rate() {
 					first, lowest = s, worth
+				}
+				if n.strategy.yield == sparesOwn {
+					break
 				}
 			}
 		}
@@ -195,10 +198,21 @@ func (n *Node) surplus(sh *shelf) slot {
 // rather choose than leave it to the cache's policy. Only that policy's victims
 // are forwarded.
 func (n *Node) makeRoom() {
+	if n.strategy.place == homeSpills && n.members.has(n.self) {
+		n.keepToLocalShare()
+	}
 	for range -n.room() {
 		if s := n.ratherDrop(); s == 0 || !n.drop(s) {
 			return
 		}
+	}
+}
+
+// keepToLocalShare leaves the server's part of the cache to it, used or not.
+func (n *Node) keepToLocalShare() {
+	local := &n.holdings.shelves[0].queues[duplicate]
+	for range min(local.len, local.len+n.holdings.inFlight-int(n.strategy.localShare*float64(n.capacity()))) {
+		n.drop(n.front(local))
 	}
 }
 

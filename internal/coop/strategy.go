@@ -48,12 +48,13 @@ const (
 	toPartner           // every victim goes to one idle node
 )
 
-// yielding is which page makes way, for a guest and, beyond oldestPage, for the
+// yielding is which page makes way, for a guest and, from copiesFirst on, for the
 // node's own reads as well.
 type yielding uint8
 
 const (
 	oldestPage  yielding = iota
+	sparesOwn            // the oldest duplicate, or else the oldest guest
 	copiesFirst          // duplicates beyond the local share, then the oldest page
 	leastWorth           // the lowest cost for its age
 )
@@ -93,7 +94,9 @@ var strategies = []Strategy{
 	{Name: "direct", locate: ownHints, serve: surrender, place: toPartner, chances: 1, Partnered: true},
 	{Name: "greedy", Live: true, locate: anyHolder},
 	{Name: "central", locate: anyHolder, serve: renew, place: homeSpills, yield: copiesFirst, chances: 1, localShare: 0.2},
+	// As the 2010 paper restates it. The original chooses with more care what makes way.
 	{Name: "n-chance", Live: true, locate: anyHolder, place: randomPeer, chances: 2},
+	{Name: "n-chance-94", locate: newestHolder, serve: becomeCopy, place: randomPeer, yield: sparesOwn, chances: 2},
 	{Name: "hash", Live: true, locate: hashedOwner, serve: renew, place: toOwner, yield: copiesFirst, localShare: 0.2},
 	{Name: "weighted-lru", locate: newestHolder, serve: becomeCopy, place: lowestPrice, yield: leastWorth, chances: 4},
 	{Name: "best", locate: anyHolder, serve: renew, place: homeSpills, yield: copiesFirst, chances: 1, localShare: 0.5, Doubled: true},

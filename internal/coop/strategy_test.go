@@ -151,6 +151,15 @@ func TestNChanceRecirculatesTwiceWithoutRipple(t *testing.T) {
 	}
 }
 
+func TestTheOriginalNChanceDisplacesADuplicateFirst(t *testing.T) {
+	for strategy, want := range map[string][]int64{"n-chance": {0, 51}, "n-chance-94": {0, 50}} {
+		c := homed(t, strategy, 2, 2)
+		c.readEach(2, 50, 51)
+		c.readEach(1, 0, 51, 1)
+		c.expect(2, want...)
+	}
+}
+
 func TestAServersCopyDoesNotSaveASinglet(t *testing.T) {
 	c := homed(t, "n-chance", 2, 1)
 	c.nodes[9].cache.size = 1

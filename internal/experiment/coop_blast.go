@@ -20,22 +20,24 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 	const (
 		clients   = 100
 		dataBytes = 7714 * size.MiB
+		files     = 382
 		justOver  = 1.1
 	)
 	// Files are read whole, so the size of a chunk hardly changes a ratio.
 	ratios, chunk, jobs := []float64{0.25, 0.5, 0.75, 1, justOver, 1.25, 1.5, 2}, int64(512*size.KiB), 100
 	strategies := []string{"d-lru", "n-chance", "c-lru-r", "robinhood", "auto"}
 	if env.Quick {
-		ratios, chunk, jobs = []float64{0.75, justOver}, 2*size.MiB, 40
+		ratios, chunk, jobs = []float64{justOver}, size.MiB, 30
 	}
-	w, err := env.generateForNodes(ctx, fmt.Sprintf("blast,jobs=%d,request=%d", jobs, 4*chunk), clients, chunk)
+	w, err := env.generateForNodes(ctx, fmt.Sprintf("blast,jobs=%d,request=%d", jobs, 2*chunk), clients, chunk)
 	if err != nil {
 		return Result{}, err
 	}
+	stored := float64(dataBytes + files*chunk/2) // each file ends in part of a chunk
 	var cases []clusterCase
 	for _, ratio := range ratios {
 		cases = append(cases, clusterCase{cluster.Config{
-			CacheBytes: int64(ratio * dataBytes / clients), PageBytes: chunk, Devices: []model.Model{model.NAS()},
+			CacheBytes: int64(ratio * stored / clients), PageBytes: chunk, Devices: []model.Model{model.NAS()},
 		}, w})
 	}
 	results, err := env.compareStrategies(ctx, cases, strategies)
@@ -62,8 +64,8 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 		rates = append(rates, percentText(hotRate(at[name])))
 	}
 	return Result{
-		Notes: []string{fmt.Sprintf("382 files, %s in all; %d jobs a client; chunks of %s; 1 Gbit/s links. Cold misses are %s of reads throughout.",
-			size.Format(dataBytes), jobs, size.Format(chunk), percentText(float64(at["d-lru"].ColdMisses)/float64(at["d-lru"].PageAccesses)))},
+		Notes: []string{fmt.Sprintf("%d files, %s in all; %d jobs a client; chunks of %s; 1 Gbit/s links. Cold misses are %s of reads throughout.",
+			files, size.Format(dataBytes), jobs, size.Format(chunk), percentText(float64(at["d-lru"].ColdMisses)/float64(at["d-lru"].PageAccesses)))},
 		Tables: []report.Table{table},
 		Charts: []report.Chart{{
 			Title: "Blast, 100 clients", XLabel: "total cache / data", YLabel: "hot misses (% of reads)",

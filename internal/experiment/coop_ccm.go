@@ -60,7 +60,7 @@ func ccmOnNodes(ctx context.Context, env Env, paths []string, nodes int, result 
 	w.DealInTurn()
 	sizes, strategies := []float64{2, 4, 8, 16, 32, 64, 128}, []string{"l2s", "ccm", "ccm-ds", "ccm-basic", "auto"}
 	if env.Quick {
-		sizes, strategies = []float64{4, 8}, strategies[:4]
+		sizes, strategies = []float64{8}, []string{"l2s", "ccm", "ccm-basic"}
 	}
 	var cases []clusterCase
 	for _, megabytes := range sizes {

@@ -33,11 +33,12 @@ func atm1994() cluster.Config {
 }
 
 func runIdleClients(ctx context.Context, env Env) (Result, error) {
-	strategies := []string{"none", "direct", "greedy", "central", "n-chance", "best", "hash", "weighted-lru", "auto"}
-	paper := map[string]float64{"none": 1, "direct": 1.05, "greedy": 1.22, "central": 1.64, "n-chance": 1.73}
+	strategies := []string{"none", "direct", "greedy", "central", "n-chance", "n-chance-94", "best", "hash", "weighted-lru", "auto"}
+	paper := map[string]float64{"none": 1, "direct": 1.05, "greedy": 1.22, "central": 1.64, "n-chance": 1.73, "n-chance-94": 1.73}
 	cfg, description := atm1994(), "skewed"
 	if env.Quick {
 		cfg.CacheBytes, cfg.ServerCacheBytes = cfg.CacheBytes/8, cfg.ServerCacheBytes/8
+		strategies = strategies[:7]
 		description = "skewed,private=512KiB,team=8MiB,requests=87500"
 	}
 	w, err := env.generateForNodes(ctx, description, 42, cfg.PageBytes)
@@ -67,7 +68,7 @@ func runIdleClients(ctx context.Context, env Env) (Result, error) {
 	behind := func(name string) float64 { return speedup("best")/speedup(name) - 1 }
 	return Result{
 		Notes: []string{
-			"The paper's Sprite traces are not available. This workload is synthetic (gen:skewed), and was shaped to resemble the paper's base case.",
+			"The paper's Sprite traces are not available. This workload is synthetic (gen:skewed), and was shaped so that its base and best cases resemble the paper's.",
 			fmt.Sprintf("42 clients with %s each, a server with %s, and the paper's access times, without queueing.", size.Format(cfg.CacheBytes), size.Format(cfg.ServerCacheBytes)),
 		},
 		Tables: []report.Table{table},
@@ -77,8 +78,10 @@ func runIdleClients(ctx context.Context, env Env) (Result, error) {
 			fmt.Sprintf("%.2f < %.2f < %.2f, %.2f", speedup("direct"), speedup("greedy"), speedup("central"), speedup("n-chance")),
 			speedup("direct") < speedup("greedy") && speedup("greedy") < min(speedup("central"), speedup("n-chance")),
 		}, {
-			"central and n-chance, behind the best case", "within 10%",
-			percentText(behind("central")) + ", " + percentText(behind("n-chance")), max(behind("central"), behind("n-chance")) <= 0.1,
+			"central and n-chance-94, behind the best case", "within 10%",
+			percentText(behind("central")) + ", " + percentText(behind("n-chance-94")), max(behind("central"), behind("n-chance-94")) <= 0.1,
+		}, {
+			"n-chance, as restated in 2010, behind the best case", "within 10%", percentText(behind("n-chance")), behind("n-chance") <= 0.1,
 		}},
 	}, nil
 }

@@ -51,7 +51,7 @@ func runNFSCC(ctx context.Context, env Env) (Result, error) {
 func concurrentCopy(ctx context.Context, env Env, result *Result) error {
 	counts, strategies := []float64{1, 2, 4, 6, 8, 10, nfsccClients}, []string{"none", "nfs-cc", "auto"}
 	if env.Quick {
-		counts = []float64{2, nfsccClients}
+		counts = []float64{nfsccClients}
 	}
 	var cases []clusterCase
 	for _, clients := range counts {
@@ -88,12 +88,13 @@ func concurrentCopy(ctx context.Context, env Env, result *Result) error {
 func sharingPatterns(ctx context.Context, env Env, result *Result) error {
 	patterns := []string{"sequential", "random", "hotcold-local", "hotcold-global"}
 	paperWith, paperWithout := []float64{0.88, 1.47, 0.70, 0.97}, []float64{43.8, 45.7, 10.4, 17.4}
+	options := ""
 	if env.Quick {
-		patterns = patterns[:2]
+		patterns, paperWith, paperWithout, options = patterns[1:2], paperWith[1:2], paperWithout[1:2], ",runs=1"
 	}
 	var cases []clusterCase
 	for _, pattern := range patterns {
-		w, err := env.generateForNodes(ctx, pattern, nfsccClients, 0)
+		w, err := env.generateForNodes(ctx, pattern+options, nfsccClients, 0)
 		if err != nil {
 			return err
 		}
@@ -120,8 +121,8 @@ func sharingPatterns(ctx context.Context, env Env, result *Result) error {
 	result.Charts = append(result.Charts, report.Chart{
 		Name: "notices", Title: "Forwards that miss, with discard notices and without", YLabel: "% of forwards", Categories: patterns,
 		Series: []report.Series{
-			{Name: "notices", Y: with}, {Name: "notices, paper", Y: paperWith[:len(with)], Reference: true},
-			{Name: "silent", Y: without}, {Name: "silent, paper", Y: paperWithout[:len(with)], Reference: true},
+			{Name: "notices", Y: with}, {Name: "notices, paper", Y: paperWith, Reference: true},
+			{Name: "silent", Y: without}, {Name: "silent, paper", Y: paperWithout, Reference: true},
 		},
 	})
 	result.Checks = append(result.Checks,

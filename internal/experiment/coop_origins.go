@@ -37,6 +37,9 @@ func runMixedOrigins(ctx context.Context, env Env) (Result, error) {
 		{"uniform", fmt.Sprintf("uniform,pages=%d,requests=%d", total, 8*total)},
 		{"zipf", fmt.Sprintf("zipf,s=0.8,pages=%d,requests=%d", total, 8*total)},
 	}
+	if env.Quick {
+		loads = loads[1:]
+	}
 	origins := []struct {
 		name    string
 		devices []model.Model

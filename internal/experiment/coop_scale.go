@@ -17,14 +17,14 @@ func init() {
 
 func runScale(ctx context.Context, env Env) (Result, error) {
 	counts, frames := []float64{10, 100, 1000}, 128
-	if env.Quick {
-		frames = 16
-	}
 	type variant struct {
 		strategy string
 		layout   cluster.Layout
 	}
 	variants := []variant{{"auto", cluster.Shared}, {"auto", cluster.Home}, {"n-chance", cluster.Shared}, {"greedy", cluster.Shared}}
+	if env.Quick {
+		frames, variants = 8, variants[:1]
+	}
 	results, took := make([]cluster.Result, len(variants)*len(counts)), make([]time.Duration, len(variants)*len(counts))
 	err := env.each(ctx, len(results), func(i int) error {
 		v, nodes, started := variants[i/len(counts)], int(counts[i%len(counts)]), time.Now()
