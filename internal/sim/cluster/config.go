@@ -47,7 +47,7 @@ const (
 type Config struct {
 	Strategy string // one of coop.Names; "" is the default
 	// Policy is each node's own. The default is LRU, as in the papers, and
-	// lazy-clock for a strategy that measures its devices.
+	// the daemon's default for a strategy that measures its devices.
 	Policy string
 	Tuning policy.Tuning
 
@@ -119,7 +119,7 @@ func (c Config) resolve(nodes int) (Config, coop.Strategy, error) {
 		return c, strategy, err
 	}
 	if strategy.Measured {
-		c.Policy = cmp.Or(c.Policy, "lazy-clock")
+		c.Policy = cmp.Or(c.Policy, policy.Default)
 	}
 	c = c.withDefaults()
 	return c, strategy, c.check(nodes, strategy)
