@@ -19,6 +19,19 @@ func TestNFSCCForwardsInTurn(t *testing.T) {
 	}
 }
 
+func TestAutosHomeSendsAPageOnce(t *testing.T) {
+	c := homed(t, "auto", 2, 4)
+	c.readEach(1, 0)
+	home := c.nodes[c.nodes[1].device(0).home]
+	home.cache.size, home.cache.pages = 1, []Page{{}}
+	home.Filled(c.now, pages(0, 1))
+	clear(c.served)
+	c.readEach(2, 0)
+	if c.served[1] != 1 {
+		t.Errorf("served %v, want the first reader to supply the second", c.served)
+	}
+}
+
 func TestAReaderWaitsForAFillInFlight(t *testing.T) {
 	c := homed(t, "nfs-cc", 2, 4)
 	ask := func(call Call) Reply { return c.nodes[call.To].Handle(0, call.Request) }

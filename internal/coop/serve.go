@@ -51,7 +51,7 @@ func (n *Node) choose(p Page, reader NodeID, previous [2]Holder) (Verdict, [2]Ho
 
 	first := holderIndex(usable, previous[0].Node)
 	if first < 0 {
-		first = n.pick(n.directory.at(s), len(usable))
+		first = n.pick(p, n.directory.at(s), usable)
 	}
 	n.directory.at(s).turn = uint32(first + 1)
 	if usable[first].Node == n.self {
@@ -68,15 +68,26 @@ func (n *Node) choose(p Page, reader NodeID, previous [2]Holder) (Verdict, [2]Ho
 	return Refer, holders
 }
 
-func (n *Node) pick(l *listing, holders int) int {
+func (n *Node) pick(p Page, l *listing, usable []Holder) int {
 	switch n.strategy.locate {
 	case holderInTurn:
-		return int(l.turn) % holders
+		return int(l.turn) % len(usable)
 	case newestHolder:
-		return holders - 1
+		newest := len(usable) - 1
+		if newest > 0 && usable[newest].Node == n.self && n.loadedForPeer(p) {
+			return newest - 1 // the home's link carries every first copy already
+		}
+		return newest
 	default:
-		return n.random.IntN(holders)
+		return n.random.IntN(len(usable))
 	}
+}
+
+// loadedForPeer reports whether this node, though listed after another holder of
+// p, has it from its own device.
+func (n *Node) loadedForPeer(p Page) bool {
+	s := n.holdings.find(p)
+	return n.strategy.Measured && n.device(p.Object.Device).home == n.self && s != 0 && !n.holdings.at(s).fromPeer
 }
 
 // lookupHint is a home's part in finding a master copy. It knows only where it
