@@ -20,7 +20,9 @@ func init() {
 const (
 	nfsccClients = 12
 	// The clients had 64 MB, of which the paper does not say how much was cache.
-	nfsccCacheBytes = 48 * size.MiB
+	// Its Table 5 does: one hotcold run touches 37 MiB and evicts nothing, and two
+	// touch 51 MiB and evict a lot.
+	nfsccCacheBytes = 40 * size.MiB
 	nfsccFileBytes  = 100 * size.MiB
 )
 
@@ -31,6 +33,8 @@ func fastEthernet() cluster.Config {
 	return cluster.Config{
 		CacheBytes: nfsccCacheBytes, ServerCacheBytes: nfsccFileBytes, PageBytes: 4 * size.KiB, Warmup: -1,
 		Devices: []model.Model{model.Fixed(0, 1)},
+		// The paper's directory has a bit for each client, so it lists every copy.
+		DirectoryCopies: (nfsccClients + 1) * nfsccFileBytes / (4 * size.KiB),
 		Hardware: cluster.Hardware{
 			LinkRate: rate, OriginLinkRate: rate, Latency: 100 * time.Microsecond, Relayed: true,
 			MessageCPU: 20 * time.Microsecond, CopyRate: 100e6,
@@ -84,7 +88,8 @@ func concurrentCopy(ctx context.Context, env Env, result *Result) error {
 	return nil
 }
 
-// sharingPatterns sets both of our runs beside the paper's second, its worse.
+// sharingPatterns runs each pattern twice, as the paper does, and compares the
+// second runs, in which the caches are full.
 func sharingPatterns(ctx context.Context, env Env, result *Result) error {
 	patterns := []string{"sequential", "random", "hotcold-local", "hotcold-global"}
 	paperWith, paperWithout := []float64{0.88, 1.47, 0.70, 0.97}, []float64{43.8, 45.7, 10.4, 17.4}
@@ -98,20 +103,22 @@ func sharingPatterns(ctx context.Context, env Env, result *Result) error {
 		if err != nil {
 			return err
 		}
-		cases = append(cases, clusterCase{fastEthernet(), w})
+		cfg := fastEthernet()
+		cfg.Warmup = 0.5
+		cases = append(cases, clusterCase{cfg, w})
 	}
 	results, err := env.compareStrategies(ctx, cases, []string{"none", "nfs-cc", "nfs-cc-silent"})
 	if err != nil {
 		return err
 	}
 	table := report.Table{
-		Name: "patterns", Title: "Four patterns on 12 clients: read time saved, and forwards that miss",
+		Name: "patterns", Title: "Four patterns on 12 clients, second run: read time saved, and forwards that miss",
 		Columns: []string{"pattern", "time saved", "with notices", "paper", "without", "paper, without"},
 	}
 	var with, without, saved []float64
 	for i, r := range results {
-		with = append(with, 100*r["nfs-cc"].WrongReferralRatio())
-		without = append(without, 100*r["nfs-cc-silent"].WrongReferralRatio())
+		with = append(with, 100*r["nfs-cc"].WrongReferralRatio)
+		without = append(without, 100*r["nfs-cc-silent"].WrongReferralRatio)
 		saved = append(saved, 100*(1-r["nfs-cc"].MeanLatencyUS/r["none"].MeanLatencyUS))
 		table.Add(patterns[i], report.Percent(saved[i]/100), report.Percent(with[i]/100), report.Percent(paperWith[i]/100),
 			report.Percent(without[i]/100), report.Percent(paperWithout[i]/100))

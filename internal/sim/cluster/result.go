@@ -47,6 +47,8 @@ type Result struct {
 	MeanLatencyUS     float64 `json:"mean_latency_us"`
 	P99LatencyUS      float64 `json:"p99_latency_us"`
 	Seconds           float64 `json:"simulated_s"`
+	// WrongReferralRatio is the fraction of referrals that missed, after the warm-up.
+	WrongReferralRatio float64 `json:"wrong_referral_ratio"`
 
 	// The fractions of the time that the busiest disk and the server's link were busy.
 	DiskUtilization       float64 `json:"origin_disk_utilization"`
@@ -99,11 +101,6 @@ func (r *Result) SpeedupRange() (least, most float64) {
 	return least, most
 }
 
-// WrongReferralRatio returns the fraction of referrals that missed.
-func (c Counts) WrongReferralRatio() float64 {
-	return float64(c.WrongReferrals) / float64(max(c.Referrals, 1))
-}
-
 type waits struct {
 	count int64
 	total float64 // nanoseconds
@@ -120,6 +117,7 @@ type hostTally struct {
 
 type meter struct {
 	Counts
+	atWarm    Counts
 	warmup    int64 // requests
 	reads     int64
 	waits     waits
@@ -133,7 +131,7 @@ type meter struct {
 // that every strategy is judged on the same requests.
 func (m *meter) add(client *host, r *request, place int, now, latency time.Duration) {
 	if m.Requests++; m.Requests <= m.warmup {
-		m.warm = now
+		m.warm, m.atWarm = now, m.Counts
 	} else {
 		m.bytes += float64(r.length)
 	}
@@ -189,6 +187,7 @@ func (e *engine) result() Result {
 		MeanLatencyUS:         m.waits.meanUS(),
 		P99LatencyUS:          float64(m.latencies.Quantile(0.99)) / 1e3,
 		Seconds:               m.end.Seconds(),
+		WrongReferralRatio:    float64(m.WrongReferrals-m.atWarm.WrongReferrals) / float64(max(m.Referrals-m.atWarm.Referrals, 1)),
 		OriginLinkUtilization: float64(e.server.tally.linkBusy) / float64(max(m.end, 1)),
 		MessagesPerRead:       float64(m.Messages) / float64(max(m.reads, 1)),
 	}
