@@ -22,22 +22,27 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 		dataBytes = 7714 * size.MiB
 		files     = 382
 		justOver  = 1.1
+		// Files are read whole, so the size of a chunk hardly changes a ratio.
+		chunk = size.MiB
 	)
-	// Files are read whole, so the size of a chunk hardly changes a ratio.
-	ratios, chunk, jobs := []float64{0.25, 0.5, 0.75, 1, justOver, 1.25, 1.5, 2}, int64(512*size.KiB), 100
+	ratios, jobs := []float64{0.25, 0.5, 0.75, justOver, 1.5, 2}, 100
 	strategies := []string{"d-lru", "n-chance", "c-lru-r", "robinhood", "auto"}
 	if env.Quick {
-		ratios, chunk, jobs = []float64{justOver}, size.MiB, 30
+		ratios, jobs = []float64{justOver}, 20
 	}
 	w, err := env.generateForNodes(ctx, fmt.Sprintf("blast,jobs=%d,request=%d", jobs, 2*chunk), clients, chunk)
 	if err != nil {
 		return Result{}, err
 	}
 	stored := float64(dataBytes + files*chunk/2) // each file ends in part of a chunk
+	// A victim cannot be read on its way to another cache. Few of the paper's
+	// 32 KiB chunks are on their way at once, but chunks this large would be.
+	untimed := cluster.Gigabit()
+	untimed.Unqueued = true
 	var cases []clusterCase
 	for _, ratio := range ratios {
 		cases = append(cases, clusterCase{cluster.Config{
-			CacheBytes: int64(ratio * stored / clients), PageBytes: chunk, Devices: []model.Model{model.NAS()},
+			CacheBytes: int64(ratio * stored / clients), PageBytes: chunk, Devices: []model.Model{model.NAS()}, Hardware: untimed,
 		}, w})
 	}
 	results, err := env.compareStrategies(ctx, cases, strategies)
@@ -64,7 +69,7 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 		rates = append(rates, percentText(hotRate(at[name])))
 	}
 	return Result{
-		Notes: []string{fmt.Sprintf("%d files, %s in all; %d jobs a client; chunks of %s; 1 Gbit/s links. Cold misses are %s of reads throughout.",
+		Notes: []string{fmt.Sprintf("%d files, %s in all; %d jobs a client; chunks of %s; one request at a time. Cold misses are %s of reads throughout.",
 			files, size.Format(dataBytes), jobs, size.Format(chunk), percentText(float64(at["d-lru"].ColdMisses)/float64(at["d-lru"].PageAccesses)))},
 		Tables: []report.Table{table},
 		Charts: []report.Chart{{
