@@ -3,6 +3,8 @@
 
 GO ?= go
 export CGO_ENABLED ?= 0
+# As the packages are built, so that every target shares one build cache.
+export GOFLAGS := $(shell $(GO) env GOFLAGS) -trimpath
 
 .PHONY: build test test-race lint bench generate test-vm soak dist clean
 

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -23,6 +24,10 @@ func Load(path string) (Config, error) {
 		return Config{}, fmt.Errorf("there is no config file at %s: check the path", path)
 	} else if err != nil {
 		return Config{}, err
+	}
+	// A reload may catch a file that an editor has only just truncated.
+	if len(bytes.TrimSpace(text)) == 0 {
+		return Config{}, fmt.Errorf("%s is empty: for the defaults, write the line version = %d", path, version)
 	}
 	c, err := Parse(text)
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -114,7 +115,7 @@ func (s *soak) upset(random *rand.Rand) {
 		s.Signal(syscall.SIGHUP)
 	default:
 		// Either may meet an injected error, and say so.
-		_ = testenv.Start(s.t, testenv.Ballast(s.t), kind, device, "--admin", s.Admin).Wait()
+		_ = exec.Command(testenv.Ballast(s.t), kind, device, "--admin", s.Admin).Run()
 	}
 }
 
@@ -132,7 +133,7 @@ func (s *soak) measure() {
 			now[name] += value
 		}
 	}
-	now["memory_beside_pages_mib"] = (now["process_resident_memory_bytes"] - now["ballast_partition_resident_bytes"]) / size.MiB
+	now["memory_beside_pages_mib"] = (now["process_resident_memory_bytes"] - now["ballast_cache_size_bytes"]) / size.MiB
 	for name, value := range now {
 		s.gauges[name] = append(s.gauges[name], value)
 	}

@@ -31,14 +31,15 @@ func TestThreeRealDevices(t *testing.T) {
 				exports = append(exports, openExport(t, daemon, name))
 			}
 			random, buffer := rand.New(rand.NewPCG(1, 2)), make([]byte, block)
-			daemon.Await("hdd to hold half as much again as its share", func() bool {
+			daemon.Await("hdd to be the largest by a clear margin", func() bool {
 				for range 200 {
 					if _, err := exports[random.IntN(3)].ReadAt(buffer, random.Int64N(deviceBytes/block)*block); err != nil {
 						t.Fatal(err)
 					}
 				}
 				d := daemon.Status().Devices
-				return d[1].ResidentBytes > 12*size.MiB && d[1].TargetBytes > max(d[0].TargetBytes, d[2].TargetBytes)
+				return d[1].ResidentBytes > max(d[0].ResidentBytes, d[2].ResidentBytes)+2*size.MiB &&
+					d[1].TargetBytes > max(d[0].TargetBytes, d[2].TargetBytes)+2*size.MiB
 			})
 			for _, d := range daemon.Status().Devices {
 				if d.LatencySource != "ebpf" || d.Hits == 0 || d.OriginReadBytes < d.Misses*4096 || d.MeanLatencyUS <= 0 {

@@ -11,6 +11,8 @@ import (
 	"regexp"
 	"sort"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -59,7 +61,12 @@ func Decode[T any](text []byte, into *T, newest int) error {
 		line, _ := unknown.Errors[0].Position()
 		return &Error{line, file.explainUnknownKey(unknown.Errors[0].Key())}
 	case errors.As(err, &broken):
-		line, _ := broken.Position()
+		line, column := broken.Position()
+		if lines := bytes.Split(text, []byte("\n")); line >= 1 && line <= len(lines) && column >= 1 && column <= len(lines[line-1]) {
+			if r, _ := utf8.DecodeRune(lines[line-1][column-1:]); r >= utf8.RuneSelf && !unicode.IsLetter(r) {
+				return &Error{line, fmt.Errorf("%#U does not belong here: retype the line with plain spaces and straight quotes", r)}
+			}
+		}
 		return &Error{line, file.explainBrokenLine(broken)}
 	case err != nil:
 		return &Error{lineThatGives[T](text, err), errors.New(strings.TrimPrefix(err.Error(), "toml: "))}
