@@ -58,7 +58,7 @@ func raceNBD(b *testing.B, block string, depth int, servers ...*contender) {
 				s.prepare()
 			}
 			before := s.process.CPUTime()
-			read := testenv.Fio(b, "--ioengine=nbd", "--uri="+s.uri, "--rw=randread", "--norandommap", "--gtod_reduce=1",
+			read := testenv.Fio(b, "--ioengine=nbd", "--uri="+s.uri, "--thread", "--rw=randread", "--norandommap", "--gtod_reduce=1",
 				"--time_based", fmt.Sprintf("--runtime=%dms", nbdTurn.Milliseconds()), fmt.Sprint("--randseed=", 1+round+100*depth),
 				"--bs="+block, fmt.Sprint("--iodepth=", depth)).Read
 			used := s.process.CPUTime() - before
