@@ -59,7 +59,8 @@ func raceNBD(b *testing.B, block string, depth int, servers ...*contender) {
 			}
 			before := s.process.CPUTime()
 			read := testenv.Fio(b, "--ioengine=nbd", "--uri="+s.uri, "--thread", "--rw=randread", "--norandommap", "--gtod_reduce=1",
-				"--time_based", fmt.Sprintf("--runtime=%dms", nbdTurn.Milliseconds()), fmt.Sprint("--randseed=", 1+round+100*depth),
+				"--time_based", fmt.Sprintf("--runtime=%dms", nbdTurn.Milliseconds()),
+				"--randrepeat=0", fmt.Sprint("--randseed=", 1+round+100*depth), // fio 3.33 ignores the seed otherwise
 				"--bs="+block, fmt.Sprint("--iodepth=", depth)).Read
 			used := s.process.CPUTime() - before
 			s.iops = append(s.iops, read.IOPS)
