@@ -30,7 +30,7 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 	if env.Quick {
 		ratios, jobs = []float64{justOver}, 20
 	}
-	w, err := env.generateForNodes(ctx, fmt.Sprintf("blast,jobs=%d,request=%d", jobs, 2*chunk), clients, chunk)
+	w, err := env.generateForNodes(ctx, fmt.Sprintf("blast,jobs=%d,request=%d", jobs, chunk), clients, chunk)
 	if err != nil {
 		return Result{}, err
 	}
@@ -69,7 +69,7 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 		rates = append(rates, percentText(hotRate(at[name])))
 	}
 	return Result{
-		Notes: []string{fmt.Sprintf("%d files, %s in all; %d jobs a client; chunks of %s; one request at a time. Cold misses are %s of reads throughout.",
+		Notes: []string{fmt.Sprintf("%d files, %s in all; %d jobs a client; chunks of %s; one at a time. Cold misses are %s of reads throughout.",
 			files, size.Format(dataBytes), jobs, size.Format(chunk), percentText(float64(at["d-lru"].ColdMisses)/float64(at["d-lru"].PageAccesses)))},
 		Tables: []report.Table{table},
 		Charts: []report.Chart{{
