@@ -101,7 +101,6 @@ func BenchmarkInProcessHits(b *testing.B) {
 	if misses := partition.Stats().Misses - warm; misses != 0 {
 		b.Errorf("%d pages missed", misses)
 	}
-	median := func(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 	b.Logf("a hit takes %.0f ns, and pread %.0f ns", 1e9/median(one), 1e9/median(kernel))
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(median(speedUps), "reads/pread")
@@ -139,3 +138,5 @@ func BenchmarkReadAhead(b *testing.B) {
 	b.ReportMetric(with/without, "sequential/no-readahead")
 	b.ReportMetric(amplification, "device-bytes/random-byte")
 }
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
