@@ -89,8 +89,10 @@ func (f recordFlags) run(cmd *cobra.Command, args []string) error {
 	if err := errors.Join(err, file.Close()); err != nil {
 		return fmt.Errorf("the recording stopped early, and holds what came before: %w", err)
 	}
-	if summary.Lost > 0 {
-		defer cmd.PrintErrf("warning: %d requests were lost: raise --buffer, or write to a faster disk\n", summary.Lost)
+	if summary.Dropped > 0 {
+		defer cmd.PrintErrf("warning: %d requests found the buffer full: raise --buffer, or write to a faster disk\n", summary.Dropped)
+	} else if summary.Lost > 0 {
+		defer cmd.PrintErrln("note: the lost requests are those that the probe could not time; the buffer was large enough")
 	}
 	if f.asJSON {
 		return printJSON(results, summary)

@@ -112,7 +112,7 @@ func TestARecordingReportsWhatItLost(t *testing.T) {
 		finish(&summary)
 		testenv.WantCount(t, "requests recorded or lost", summary.Requests+summary.Lost, 2000)
 		got := simulateOne(t, trace)
-		if summary.Lost == 0 || !strings.Contains(recorder.Output(), "raise --buffer") || got.Requests != summary.Requests || !strings.Contains(got.warnings, "lost") {
+		if summary.Dropped == 0 || summary.Dropped > summary.Lost || !strings.Contains(recorder.Output(), "raise --buffer") || got.Requests != summary.Requests || !strings.Contains(got.warnings, "lost") {
 			t.Errorf("recorded %+v, and simulated %+v", summary, got)
 		}
 	})

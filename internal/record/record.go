@@ -25,6 +25,8 @@ type Summary struct {
 	// Requests were recorded; Lost were not, for want of room or of a start time.
 	Requests uint64 `json:"requests"`
 	Lost     uint64 `json:"lost"`
+	// Dropped is the part of Lost that found the buffer full.
+	Dropped uint64 `json:"dropped"`
 	// Skipped counts completions on any disk that the kernel hid from the probe.
 	Skipped uint64 `json:"skipped"`
 }
@@ -149,16 +151,17 @@ func (r *Recorder) followLosses(ctx context.Context, writer *trace.Writer) error
 }
 
 func (r *Recorder) noteLosses(writer *trace.Writer) error {
-	var lost uint64
+	var lost, dropped uint64
 	for disk := range r.owners {
 		stats, err := r.stream.Stats(disk)
 		if err != nil {
 			return err
 		}
 		lost += stats.Lost + stats.Dropped
+		dropped += stats.Dropped
 	}
 	fresh := lost - r.summary.Lost
-	r.summary.Lost = lost
+	r.summary.Lost, r.summary.Dropped = lost, dropped
 	return writer.Lost(fresh)
 }
 

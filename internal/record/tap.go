@@ -130,6 +130,7 @@ func (t *Tap) drain() error {
 	}
 	lost := t.lost.Swap(0)
 	t.summary.Lost += lost
+	t.summary.Dropped += lost
 	return t.writer.Lost(lost)
 }
 
