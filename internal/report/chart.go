@@ -3,10 +3,12 @@ package report
 import (
 	"bytes"
 	"fmt"
+	"html"
 	"image/color"
 	"io"
 	"math"
 	"regexp"
+	"strconv"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/font"
@@ -119,7 +121,16 @@ var svgEdits = []struct {
 var (
 	pathData     = regexp.MustCompile(`<path d="[^"]*"`)
 	extraDecimal = regexp.MustCompile(`(\.\d)\d+`)
+	textElement  = regexp.MustCompile(`style="font-size:([\d.]+)px[^"]*">([^<]+)</text>`)
 )
+
+// withWidth holds a label to the room that it was given, or a wider font would run into the bars.
+func withWidth(element []byte) []byte {
+	parts := textElement.FindSubmatch(element)
+	points, _ := strconv.ParseFloat(string(parts[1]), 64) // gonum wrote it
+	width := textStyle(vg.Length(points), nil).Width(html.UnescapeString(string(parts[2])))
+	return fmt.Appendf(nil, `textLength="%.1f" lengthAdjust="spacingAndGlyphs" %s`, width, element)
+}
 
 // tidy halves the size of gonum's output, lets it stand inside HTML, and names
 // fonts with the same metrics for machines that lack Liberation.
@@ -127,6 +138,7 @@ func tidy(svg []byte) []byte {
 	for _, edit := range svgEdits {
 		svg = edit.pattern.ReplaceAll(svg, []byte(edit.replacement))
 	}
+	svg = textElement.ReplaceAllFunc(svg, withWidth)
 	return pathData.ReplaceAllFunc(svg, func(path []byte) []byte { return extraDecimal.ReplaceAll(path, []byte("$1")) })
 }
 
