@@ -34,13 +34,12 @@ func (l legend) layOut(width vg.Length) vg.Length {
 	}
 	var at vg.Point
 	for i := range l {
-		// A browser that lacks the font may choose a wider one.
-		needed := keyIndent + 1.12*textStyle(10, ink).Width(l[i].name)
+		needed := keyIndent + textStyle(10, ink).Width(l[i].name)
 		if at.X > 0 && at.X+needed > width {
 			at = vg.Point{Y: at.Y - keyHeight}
 		}
 		l[i].at = at
-		at.X += needed + 10
+		at.X += needed + 14
 	}
 	return keyHeight - at.Y + 4
 }

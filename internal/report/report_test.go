@@ -63,6 +63,13 @@ func TestChartsTakeAnyData(t *testing.T) {
 	}
 }
 
+func TestLabelsKeepTheirWidthInAnyFont(t *testing.T) {
+	// A zero is 0.556 em wide in Liberation Sans, and a title 12.5 points high.
+	if svg := written(t, Chart{Title: "0000000000"}.WriteSVG); !strings.Contains(svg, `textLength="69.5"`) {
+		t.Errorf("got:\n%s", svg)
+	}
+}
+
 func TestPageKeepsTextAsText(t *testing.T) {
 	html := written(t, Page{Title: markup, Facts: []Fact{{markup, markup}}, Sections: []Section{{
 		Title:  markup,
