@@ -213,3 +213,29 @@ func TestAScanKeepsTheDevicesSpeedAndGetsItsHits(t *testing.T) {
 		})
 	}
 }
+
+func TestReadAheadInFlightIsBounded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const streams, length, request = 4, 2 * maxWindow, maxWindow / 4
+		store := &memStore{data: make([]byte, streams*length)}
+		o := open(t, newCache(t, Config{Size: 16 * maxWindow}), PartitionConfig{}, store, len(store.data))
+		// A slow, wide device, whose streams earn the largest window.
+		o.partition.streams.latency, o.partition.streams.bandwidth = 1, 1e9
+		store.stall = make(chan struct{})
+		for stream := range int64(streams) {
+			for i := range int64(readsToStart) {
+				o.followStream(stream*length+i*request, request)
+			}
+		}
+		synctest.Wait()
+		var inFlight int64
+		for _, r := range store.reads {
+			inFlight += r.length
+		}
+		if inFlight != maxWindow {
+			t.Errorf("%d bytes are being read ahead; want %d", inFlight, maxWindow)
+		}
+		close(store.stall)
+		synctest.Wait()
+	})
+}

@@ -18,7 +18,10 @@ func (o *Object) followStream(off int64, length int) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	wanted := p.streams.advance(o.id, c.touched(off, int64(length)), p.readAheadLimit())
+	// Reads in flight hold memory beside the cache. One full window keeps any device busy.
+	limit := p.readAheadLimit()
+	room := min(windowsInFlight*limit, maxWindow>>c.pageShift) - p.streams.inFlight
+	wanted := p.streams.advance(o.id, c.touched(off, int64(length)), limit, room)
 	for f := o.nextFill(&wanted); f != nil; f = o.nextFill(&wanted) {
 		p.streams.inFlight += f.len()
 		go func() {

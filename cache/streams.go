@@ -20,6 +20,8 @@ const (
 	// A batch takes this many times the latency of a small read, which leaves
 	// the device transferring for three quarters of it.
 	latenciesPerBatch = 4
+	// A device's streams together have at most this many windows in flight.
+	windowsInFlight = 3
 
 	minWindow = 256 * size.KiB
 	maxWindow = 8 * size.MiB
@@ -45,8 +47,8 @@ type stream struct {
 }
 
 // advance records a read and returns the pages to fetch ahead of it, if any.
-// limit is the largest window, in pages.
-func (s *streams) advance(object uint32, read span, limit int) span {
+// limit is the largest window, and room the most to fetch now, in pages.
+func (s *streams) advance(object uint32, read span, limit, room int) span {
 	s.clock++
 	st := s.match(object, read)
 	if st == nil {
@@ -68,8 +70,8 @@ func (s *streams) advance(object uint32, read span, limit int) span {
 
 	// A stream earns its window, so one that ends wastes little.
 	window := min(2*st.credit, int64(limit))
-	batch := span{st.ahead, st.next + window}
-	if int64(batch.len()) < max(1, window/batchesPerWindow) || s.inFlight > 2*limit {
+	batch := span{st.ahead, min(st.next+window, st.ahead+int64(room))}
+	if int64(batch.len()) < max(1, window/batchesPerWindow) {
 		return span{}
 	}
 	st.ahead = batch.end
