@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"log/slog"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -96,6 +97,7 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 		}
 	}
 	d.meter.start()
+	debug.FreeOSMemory() // loading the probe leaves megabytes of kernel types behind
 	log.Info("serving", append([]any{"cache", c.Cache.String(), "policy", c.Policy, "devices", len(c.Devices)}, d.endpoints...)...)
 	return d, nil
 }
