@@ -89,7 +89,7 @@ func ccmOnNodes(ctx context.Context, env Env, paths []string, nodes int, result 
 		}
 	}
 	if len(result.Notes) == 0 {
-		result.Notes = append(log.Info().Warnings, fmt.Sprintf("%s requests, dealt to the nodes in turn; the paper's Calgary log had 567,823.",
+		result.Notes = append(slices.Clone(log.Info().Warnings), fmt.Sprintf("%s requests, dealt to the nodes in turn; the paper's Calgary log had 567,823.",
 			report.Format(results[0]["l2s"].Requests)))
 	}
 	result.Tables = append(result.Tables, table)
