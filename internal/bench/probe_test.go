@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,7 +24,7 @@ import (
 
 const (
 	probedBytes = 64 * size.MiB
-	probeRounds = 400
+	probeRounds = 484
 	probeSlice  = 10 * time.Millisecond
 )
 
@@ -100,7 +101,8 @@ func (t tracer) timeInKernel(b *testing.B, disk string) (ns float64) {
 
 // raceTracers keeps fio reading while tracers come and go. The machine's speed
 // drifts by more than they cost, so each short slice with one is compared with
-// the bare slices on either side of it. "nothing" shows the noise that is left.
+// a bare slice of the same round. A switch slows the next slice, so the order is
+// shuffled. "nothing" shows the noise that is left.
 func raceTracers(b *testing.B, path string) {
 	disks, err := topology.Local().DisksUnder(path)
 	if err != nil || len(disks) != 1 {
@@ -112,18 +114,22 @@ func raceTracers(b *testing.B, path string) {
 		// -Q includes the time in the queue, as Ballast does.
 		takeTracer(b, "stdbuf", "-oL", "biolatency", "-Q", "-d", disk),
 		nil,
+		nil, // the yardstick
 	}
-	bareRate := func() float64 { return tracer(nil).readRate(b, disk, probeSlice) }
 	fio := testenv.Start(b, "fio", "--name=load", "--thread", "--filename="+path, "--direct=1", "--rw=randread", "--norandommap",
 		"--gtod_reduce=1", "--time_based", "--runtime=10m", "--ioengine=libaio", "--iodepth=32")
-	fio.Await("fio to read", func() bool { return bareRate() > 0 })
+	fio.Await("fio to read", func() bool { return tracer(nil).readRate(b, disk, probeSlice) > 0 })
 
-	bare, costs := []float64{bareRate()}, make([][]float64, len(tracers))
+	var bare []float64
+	rates, costs := make([]float64, len(tracers)), make([][]float64, len(names))
 	for range probeRounds {
-		for i, t := range tracers {
-			before, traced, after := bare[len(bare)-1], t.readRate(b, disk, probeSlice), bareRate()
-			bare = append(bare, after)
-			costs[i] = append(costs[i], 100*(1-2*traced/max(before+after, 1)))
+		for _, i := range rand.Perm(len(tracers)) {
+			rates[i] = tracers[i].readRate(b, disk, probeSlice)
+		}
+		yardstick := max(rates[len(names)], 1)
+		bare = append(bare, yardstick)
+		for i := range names {
+			costs[i] = append(costs[i], 100*(1-rates[i]/yardstick))
 		}
 	}
 	b.ReportMetric(0, "ns/op")
