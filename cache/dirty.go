@@ -52,7 +52,7 @@ func (o *Object) absorbPiece(piece []byte, off int64) bool {
 	c := o.cache
 	page, skip := off>>c.pageShift, c.within(off)
 	f, cached := o.find(page)
-	if !(cached && c.frames[f].is(dirty)) && !o.mayDirty() {
+	if wasDirty := cached && c.frames[f].is(dirty); !wasDirty && !o.mayDirty() {
 		return false
 	}
 	if cached {
