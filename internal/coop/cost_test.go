@@ -63,3 +63,30 @@ func TestCostsAreMeasuredForEachWay(t *testing.T) {
 		t.Errorf("the origin costs %v and a peer %v", origin, peer)
 	}
 }
+
+func TestAJitteryNodeTurnsFromItsPeersOnlyIfTheyStaySlow(t *testing.T) {
+	strategy, _ := Parse("auto")
+	n := New(Config{Self: 1, Strategy: strategy, Cache: &fakeCache{}, Jittery: true})
+	d := n.device(0)
+	d.origin.observe(4*fakeHop, 1)
+	observe := func(times int, wait time.Duration) {
+		for range times {
+			n.observePeer(d, wait, 1)
+		}
+	}
+	observe(30, fakeHop)
+	if observe(1, time.Second); n.outrunsPeers(d) {
+		t.Error("one stall turned it")
+	}
+	if observe(20, 8*fakeHop); !n.outrunsPeers(d) {
+		t.Error("twenty slow replies did not turn it")
+	}
+	for range 2 * probeEvery {
+		if n.asksPeers(d) {
+			observe(1, fakeHop)
+		}
+	}
+	if n.outrunsPeers(d) {
+		t.Error("its probes did not turn it back")
+	}
+}

@@ -37,6 +37,9 @@ type Config struct {
 	Seed            uint64
 	// Partner takes the victims of a Partnered strategy.
 	Partner NodeID
+	// Jittery timings, as real hosts give, have outliers. The node then trusts
+	// each less, and leans toward its peers and toward keeping singlets.
+	Jittery bool
 }
 
 // Node is one node's share of a strategy: its reads, its cache's standing in
@@ -45,6 +48,7 @@ type Node struct {
 	self     NodeID
 	partner  NodeID
 	strategy Strategy
+	jittery  bool
 	cache    Cache
 	random   *rand.Rand
 	now      time.Duration
@@ -71,6 +75,7 @@ func New(c Config) *Node {
 		self:      c.Self,
 		partner:   c.Partner,
 		strategy:  c.Strategy,
+		jittery:   c.Jittery,
 		cache:     c.Cache,
 		random:    rand.New(rand.NewPCG(c.Seed, uint64(c.Self))),
 		members:   NewMembers([]NodeID{c.Self}),

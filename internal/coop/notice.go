@@ -60,6 +60,18 @@ func (n *Node) Flush(now time.Duration) {
 	n.flushNotices()
 }
 
+// Remind tells keepers again what this node holds, after they have missed its
+// notices or given it up. It takes time in proportion to the cache.
+func (n *Node) Remind(now time.Duration, keepers map[NodeID]bool) {
+	n.now = now
+	for s, p := range n.holdings.all() {
+		if n.holdings.at(s).listed && keepers[n.keeper(p)] {
+			n.note(p)
+		}
+	}
+	n.flushNotices()
+}
+
 func (n *Node) flushNotices() {
 	for _, keeper := range slices.Sorted(maps.Keys(n.notices.changed)) {
 		n.flushNoticesTo(keeper)

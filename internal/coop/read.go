@@ -144,12 +144,12 @@ func (n *Node) measure(call *Call, reply *Reply) {
 	d, wait := n.device(call.Extent.Object.Device), n.now-call.started
 	switch verdict := reply.Parts[0].Verdict; {
 	case verdict == Supply:
-		d.peer.observe(wait, call.Extent.Count)
+		n.observePeer(d, wait, call.Extent.Count)
 	case verdict == Loaded:
 		d.origin.observe(wait, call.Extent.Count)
 	case verdict == Uncached && (!d.peer.known() || n.outrunsPeers(d)):
 		// With nothing to fetch, a second round trip is the best guess.
-		d.peer.observe(2*wait, call.Extent.Count)
+		n.observePeer(d, 2*wait, call.Extent.Count)
 	}
 }
 
