@@ -73,7 +73,7 @@ func (v peerView) Touch(page int64) {
 func (v peerView) Drop(page int64) bool {
 	c := v.o.cache
 	stays := v.ifCached(page, func(f policy.Frame) bool {
-		if c.frames[f].is(dirty) {
+		if c.frames[f].is(dirty | unused) {
 			return true
 		}
 		c.pool.Remove(f)

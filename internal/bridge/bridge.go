@@ -22,7 +22,7 @@ type Pages interface {
 	// Touch renews the page, as a hit would.
 	Touch(page int64)
 	// Drop frees a clean page without telling the watcher, and reports whether
-	// the page is now absent.
+	// the page is now absent. One read ahead stays until its reader has had it.
 	Drop(page int64) bool
 	// Peek copies a clean page, padded with zeroes, or reports false.
 	Peek(page int64, into []byte) bool

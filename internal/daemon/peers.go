@@ -39,6 +39,7 @@ func (d *Daemon) startPeers() error {
 	if err = errors.Join(keyErr, err); err != nil {
 		return err
 	}
+	strategy.Measured = true // whichever it is, a peer slower than the origin is not asked
 	d.peers, err = peer.Start(context.Background(), peer.Config{Listen: c.PeerListen, Join: c.Join, Key: key, Strategy: strategy, Cache: d.cache, Log: d.log})
 	if err != nil {
 		return err

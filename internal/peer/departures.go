@@ -12,7 +12,7 @@ const (
 	// victimBytes is the memory for victims that wait to be forwarded.
 	victimBytes = aligned.MaxBuffer
 	// victimLinger lets victims gather, so that they share messages.
-	victimLinger = time.Millisecond
+	victimLinger = 4 * time.Millisecond
 	// flushInterval is how long a quiet node keeps its notices.
 	flushInterval = 100 * time.Millisecond
 )

@@ -16,6 +16,8 @@ const (
 	// forwardBytes ends a message, so that reads on the same connection do not
 	// wait long behind it.
 	forwardBytes = 512 * size.KiB
+	// askFirstBytes is worth a round trip, to learn what the receiver has already.
+	askFirstBytes = 128 * size.KiB
 	// backgroundPatience is longer than a read's, since nobody waits.
 	backgroundPatience = 2 * time.Second
 
@@ -39,10 +41,12 @@ func (n *Node) sendOutbox() {
 	}
 }
 
-func (n *Node) sendInBackground(call coop.Call, pages []*wire.Pages) {
+func (n *Node) sendInBackground(call coop.Call, pages []*wire.Pages) coop.Reply {
 	request := encodeRequest(call.To, &call.Request)
 	request.Pages = pages
-	n.resume(call, decodeReply(n.send(&call, request, backgroundPatience)))
+	reply := decodeReply(n.send(&call, request, backgroundPatience))
+	n.resume(call, reply)
+	return reply
 }
 
 func (n *Node) resume(call coop.Call, reply coop.Reply) {
@@ -52,34 +56,44 @@ func (n *Node) resume(call coop.Call, reply coop.Reply) {
 // forward sends the victims whose bytes are still to be had.
 func (n *Node) forward(call coop.Call) {
 	victims := slices.DeleteFunc(call.Victims, func(v coop.Victim) bool { return !n.roster.serves(call.To, v.Extent.Object.Device) })
-	if call.Victims = nil; len(victims) == 0 {
-		n.resume(call, coop.Reply{})
-		return
+	total := 0
+	for _, v := range victims {
+		total += v.Extent.Count * n.pageSize
 	}
+	switch call.Victims = victims; {
+	case total == 0:
+		n.resume(call, coop.Reply{})
+	case total >= askFirstBytes:
+		victims = n.sendInBackground(call, nil).Victims
+		call.Held, call.Gone = nil, nil
+	}
+	call.Victims = nil
 	var pages []*wire.Pages
+	var memory loan
 	bytes := 0
 	for i, v := range victims {
-		for _, run := range n.gather(v.Extent) {
+		for _, run := range n.gather(v.Extent, &memory) {
 			v.Extent = decodeExtent(run.GetExtent())
 			call.Victims, pages = append(call.Victims, v), append(pages, run)
 			v.Displace, bytes = nil, bytes+len(run.GetData().GetBytes())
 		}
 		if bytes >= forwardBytes || bytes > 0 && i == len(victims)-1 {
 			n.sendInBackground(call, pages)
+			memory.repay()
 			call.Victims, call.Held, call.Gone, pages, bytes = nil, nil, nil, nil, 0
 		}
 	}
 }
 
 // gather copies the runs of e that this node has.
-func (n *Node) gather(e coop.Extent) (runs []*wire.Pages) {
+func (n *Node) gather(e coop.Extent, memory *loan) (runs []*wire.Pages) {
 	if e.Count > coop.StripePages {
 		return nil
 	}
 	n.mu.Lock()
 	sources := n.holdersOf(e.Object)
 	n.mu.Unlock()
-	data := make([]byte, e.Count*n.pageSize)
+	data := memory.borrow(e.Count * n.pageSize)
 	for start := 0; start < e.Count; start++ {
 		end, oldest := start, uint64(math.MaxUint64)
 		for ; end < e.Count; end++ {
@@ -98,8 +112,43 @@ func (n *Node) gather(e coop.Extent) (runs []*wire.Pages) {
 	return runs
 }
 
+// sift answers a forward that came without bytes. The victims that are here
+// already have thereby arrived, and the reply lists the rest.
+func (n *Node) sift(request coop.Request) *wire.Reply {
+	var reply coop.Reply
+	n.decide(func(now time.Duration) {
+		var held, lacking []coop.Victim
+		for _, v := range request.Victims {
+			var here, absent []coop.Extent
+			for i := range min(v.Extent.Count, coop.StripePages) {
+				if p := v.Extent.Page(i); (localPages{n}).Holds(p) {
+					here = coop.AppendPage(here, p)
+				} else {
+					absent = coop.AppendPage(absent, p)
+				}
+			}
+			for _, v.Extent = range absent {
+				lacking, v.Displace = append(lacking, v), nil
+			}
+			for _, v.Extent = range here {
+				held = append(held, v)
+			}
+		}
+		request.Victims = held
+		reply = n.coop.Handle(now, request)
+		for _, part := range reply.Parts {
+			n.filled(now, part.Extent)
+		}
+		reply.Victims = lacking
+	})
+	return encodeReply(&reply)
+}
+
 // lodge takes in another node's victims.
 func (n *Node) lodge(request *wire.Request) *wire.Reply {
+	if len(request.GetPages()) == 0 {
+		return n.sift(decodeRequest(request))
+	}
 	type lodger struct {
 		*wire.Pages
 		extent coop.Extent

@@ -42,6 +42,7 @@ func newServer() *grpc.Server {
 		grpc.StaticStreamWindowSize(streamWindow),
 		grpc.StaticConnWindowSize(connectionWindow),
 		grpc.NumStreamWorkers(16),
+		grpc.ReadBufferSize(0), // TLS has one
 		grpc.WaitForHandlers(true),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: time.Minute}),
 	)
@@ -72,6 +73,7 @@ func (p *port) connect(address string) *connection {
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessage)),
 		grpc.WithStaticStreamWindowSize(streamWindow),
 		grpc.WithStaticConnWindowSize(connectionWindow),
+		grpc.WithReadBufferSize(0),
 		grpc.WithIdleTimeout(0),
 	)
 	if err != nil {
@@ -194,6 +196,7 @@ func (l *link) probe(conn *connection, rest time.Duration) {
 		if coop.NodeID(description.GetProfile().GetRun()) == l.to && l.open.Err() == nil {
 			l.conn, l.resting, l.rest, l.recovered = conn, false, rest, time.Now()
 			l.mu.Unlock()
+			l.node.roster.reconcile(l.to)
 			return
 		}
 		l.mu.Unlock()

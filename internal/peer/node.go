@@ -93,9 +93,8 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 		objects:  map[coop.Object]*object{},
 		guests:   map[coop.Object]*object{},
 	}
-	n.strategy.Measured = true
 	n.coop = coop.New(coop.Config{
-		Self: n.id, Strategy: n.strategy, Cache: localPages{n}, Seed: newID(),
+		Self: n.id, Strategy: n.strategy, Cache: localPages{n}, Seed: newID(), Jittery: true,
 		// A home lists the copies of every node.
 		DirectoryCopies: max(coop.DefaultDirectoryCopies, int(2*stats.Size)/n.pageSize),
 	})
@@ -144,12 +143,28 @@ func (n *Node) decide(step func(now time.Duration)) {
 	step(time.Since(n.started))
 	calls := n.coop.Outbox()
 	n.mu.Unlock()
-	for _, call := range calls {
+	for _, call := range joinNotices(calls) {
 		select {
 		case n.outbox <- call:
 		default:
 		}
 	}
+}
+
+// joinNotices makes one call of notices to one node that follow each other.
+func joinNotices(calls []coop.Call) []coop.Call {
+	joined := calls[:0]
+	for _, call := range calls {
+		if len(joined) > 0 {
+			last := &joined[len(joined)-1]
+			if last.Kind == coop.Notice && call.Kind == coop.Notice && last.To == call.To && call.Silent == 0 {
+				last.Held, last.Gone, last.Price = append(last.Held, call.Held...), append(last.Gone, call.Gone...), call.Price
+				continue
+			}
+		}
+		joined = append(joined, call)
+	}
+	return joined
 }
 
 // signal wakes a goroutine, now or when it next waits.

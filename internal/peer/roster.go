@@ -63,6 +63,7 @@ type roster struct {
 	own        *wire.Description         // replaced, never changed
 	catalogues map[uint64][]*wire.Source // by digest; nil while being fetched
 	absent     map[string]*absentee
+	forgetful  map[coop.NodeID]bool // to be told again what this node holds
 }
 
 func newRoster(n *Node, key Key) (*roster, error) {
@@ -73,6 +74,7 @@ func newRoster(n *Node, key Key) (*roster, error) {
 		byID:       map[coop.NodeID]*member{},
 		catalogues: map[uint64][]*wire.Source{},
 		absent:     map[string]*absentee{},
+		forgetful:  map[coop.NodeID]bool{},
 	}
 	r.own = r.describeWith(nil)
 	config := memberlist.DefaultLANConfig()
@@ -103,6 +105,7 @@ func (r *roster) start(ctx context.Context, seeds []string) error {
 				return
 			}
 			r.review()
+			r.remind()
 		}
 	})
 	return nil
@@ -225,6 +228,9 @@ func (d delegate) NotifyUpdate(node *memberlist.Node) {
 		return
 	}
 	n.log.Info("a peer joined", "peer", node.Name)
+	if d.absent[node.Name] != nil {
+		go d.reconcile(m.id())
+	}
 	if theirs := m.profile.GetStrategy(); theirs != n.strategy.Name {
 		n.log.Warn("a peer has another strategy, so fewer pages will be shared: give every node the same --coop", "peer", node.Name, "coop", theirs)
 	}

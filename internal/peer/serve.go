@@ -39,9 +39,14 @@ func (s service) Cooperate(request *wire.Request, replies replyStream) error {
 	}
 	switch request.GetKind() {
 	case wire.Request_LOOKUP, wire.Request_FETCH:
-		return replies.Send(n.supply(request, replies))
+		var memory loan
+		defer memory.repay()
+		return replies.Send(n.supply(request, replies, &memory))
 	case wire.Request_FORWARD:
 		return replies.Send(n.lodge(request))
+	}
+	if coop.NodeID(request.GetSilent()) == n.id {
+		n.roster.oweReminder(coop.NodeID(request.GetFrom()))
 	}
 	var reply coop.Reply
 	n.decide(func(now time.Duration) {
@@ -57,7 +62,7 @@ func (s service) Cooperate(request *wire.Request, replies replyStream) error {
 }
 
 // supply answers a peer's read.
-func (n *Node) supply(request *wire.Request, replies replyStream) *wire.Reply {
+func (n *Node) supply(request *wire.Request, replies replyStream, memory *loan) *wire.Reply {
 	var (
 		reply   coop.Reply
 		sources holders
@@ -69,7 +74,7 @@ func (n *Node) supply(request *wire.Request, replies replyStream) *wire.Reply {
 		wants = make([]*want, len(reply.Parts))
 		for i, part := range reply.Parts {
 			if part.Verdict == coop.Await && !request.GetNoWait() {
-				wants[i] = n.await(part.Extent)
+				wants[i] = n.await(part.Extent, memory.borrow(part.Extent.Count*n.pageSize))
 			}
 		}
 	})
@@ -77,7 +82,7 @@ func (n *Node) supply(request *wire.Request, replies replyStream) *wire.Reply {
 	// Cached pages first, since they may be gone after a wait.
 	for i, part := range reply.Parts {
 		if part.Verdict == coop.Supply {
-			n.copyOut(sources, part.Extent, answer.GetParts()[i].GetPages())
+			n.copyOut(sources, part.Extent, answer.GetParts()[i].GetPages(), memory)
 		}
 	}
 	var sent []coop.Extent
@@ -92,19 +97,22 @@ func (n *Node) supply(request *wire.Request, replies replyStream) *wire.Reply {
 			part.Verdict = wire.Part_MISSING
 		}
 	}
-	if len(sent) > 0 {
-		n.decide(func(now time.Duration) {
-			for _, e := range sent {
-				n.coop.Supplied(now, e)
+	n.decide(func(now time.Duration) {
+		for _, e := range sent {
+			n.coop.Supplied(now, e)
+		}
+		for _, w := range wants {
+			if w != nil {
+				w.finish() // or a late fill would write to memory that has gone back
 			}
-		})
-	}
+		}
+	})
 	return answer
 }
 
 // copyOut gives pages their data, if all are still cached.
-func (n *Node) copyOut(sources holders, e coop.Extent, pages *wire.Pages) {
-	data, oldest := make([]byte, e.Count*n.pageSize), uint64(math.MaxUint64)
+func (n *Node) copyOut(sources holders, e coop.Extent, pages *wire.Pages, memory *loan) {
+	data, oldest := memory.borrow(e.Count*n.pageSize), uint64(math.MaxUint64)
 	for i := range e.Count {
 		stamp, ok := n.copyPage(sources, e.Page(i), data[i*n.pageSize:][:n.pageSize])
 		if !ok {

@@ -18,9 +18,9 @@ type want struct {
 }
 
 // await runs under the lock.
-func (n *Node) await(e coop.Extent) *want {
+func (n *Node) await(e coop.Extent, into []byte) *want {
 	w := &want{
-		extent: e, data: make([]byte, e.Count*n.pageSize), stamp: math.MaxUint64,
+		extent: e, data: into, stamp: math.MaxUint64,
 		lacking: math.MaxUint64 >> (64 - e.Count), done: make(chan struct{}),
 	}
 	var coming uint64
@@ -49,7 +49,8 @@ func (f *fill) give(w *want) (more bool) {
 		switch i := int(p.Index - w.extent.First); {
 		case w.lacking&(1<<i) == 0:
 		case f.ready[p.Index-f.whole.First]:
-			copy(w.data[i*f.node.pageSize:], f.bytes(p.Extent()))
+			page := w.data[i*f.node.pageSize:][:f.node.pageSize]
+			clear(page[copy(page, f.bytes(p.Extent())):])
 			w.lacking &^= 1 << i
 			w.stamp = min(w.stamp, f.stamp)
 		default:

@@ -851,9 +851,9 @@ type Request struct {
 	Victims       []*Victim              `protobuf:"bytes,7,rep,name=victims,proto3" json:"victims,omitempty"`
 	Held          []*Extent              `protobuf:"bytes,8,rep,name=held,proto3" json:"held,omitempty"`
 	Gone          []*Extent              `protobuf:"bytes,9,rep,name=gone,proto3" json:"gone,omitempty"`
-	Silent        uint64                 `protobuf:"fixed64,10,opt,name=silent,proto3" json:"silent,omitempty"`
+	Silent        uint64                 `protobuf:"fixed64,10,opt,name=silent,proto3" json:"silent,omitempty"` // if it is the receiver, asks to be told again what that holds
 	Price         *Worth                 `protobuf:"bytes,11,opt,name=price,proto3" json:"price,omitempty"`
-	Pages         []*Pages               `protobuf:"bytes,12,rep,name=pages,proto3" json:"pages,omitempty"`                  // one for each victim of a FORWARD
+	Pages         []*Pages               `protobuf:"bytes,12,rep,name=pages,proto3" json:"pages,omitempty"`                  // one for each victim of a FORWARD, or none to ask which are lacking
 	NoWait        bool                   `protobuf:"varint,13,opt,name=no_wait,json=noWait,proto3" json:"no_wait,omitempty"` // pages on their way count as missing
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
