@@ -6,7 +6,7 @@ export CGO_ENABLED ?= 0
 # As the packages are built, so that every target shares one build cache.
 export GOFLAGS := $(shell $(GO) env GOFLAGS) -trimpath
 
-.PHONY: build test test-race lint bench generate test-vm soak dist clean
+.PHONY: build test test-race lint bench generate test-vm test-peers soak dist clean
 
 build:
 	$(GO) build -o bin/ballast ./cmd/ballast
@@ -16,7 +16,7 @@ test:
 
 # The packages that share memory between goroutines. The race detector needs cgo.
 test-race:
-	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/nbd ./internal/daemon
+	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/nbd ./internal/daemon ./internal/peer
 
 TAGS = vm,vmguest,soak,manpages
 lint:
@@ -34,6 +34,11 @@ generate:
 
 test-vm:
 	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/vmtest
+
+ROUNDS ?= 28
+SEED ?= 1
+test-peers:
+	$(GO) test -count=1 -timeout 0 -v -run TestPeersAreLinearizable ./internal/e2e -peers.rounds $(ROUNDS) -peers.seed $(SEED)
 
 SOAK ?= 10m
 soak:

@@ -51,13 +51,19 @@ type Daemon struct {
 	Socket string
 
 	args []string
+	host *Host // nil for the test's own
 }
 
 // Serve starts `ballast serve` with the given flags and devices, and returns
 // once it answers. It adds --admin and, if that is not among them, --nbd.
 func Serve(tb testing.TB, args ...string) *Daemon {
 	tb.Helper()
-	d := &Daemon{Admin: "unix:" + SocketPath(tb)}
+	return serveOn(tb, nil, args)
+}
+
+func serveOn(tb testing.TB, host *Host, args []string) *Daemon {
+	tb.Helper()
+	d := &Daemon{Admin: "unix:" + SocketPath(tb), host: host}
 	d.args = []string{"serve", "--admin", d.Admin}
 	if !slices.Contains(args, "--nbd") {
 		d.Socket = SocketPath(tb)
@@ -76,7 +82,8 @@ func (d *Daemon) Restart() {
 
 func (d *Daemon) start(tb testing.TB) {
 	tb.Helper()
-	d.Process = Start(tb, Ballast(tb), d.args...)
+	words := d.host.command(Ballast(tb), d.args...)
+	d.Process = Start(tb, words[0], words[1:]...)
 	d.Await("the daemon to answer", func() bool {
 		conn, err := net.Dial("unix", d.Admin[len("unix:"):])
 		if err != nil {
@@ -100,10 +107,16 @@ func (d *Daemon) Run(args ...string) string {
 
 // Status holds the fields of `ballast status --json` that scripts rely on.
 type Status struct {
-	Policy     string            `json:"policy"`
-	CacheBytes int64             `json:"cache_bytes"`
-	Devices    []DeviceStatus    `json:"devices"`
-	Members    []json.RawMessage `json:"members"`
+	Policy     string         `json:"policy"`
+	CacheBytes int64          `json:"cache_bytes"`
+	Devices    []DeviceStatus `json:"devices"`
+	Members    []Member       `json:"members"`
+}
+
+// Member is one node in a [Status].
+type Member struct {
+	Address      string `json:"address"`
+	Unresponsive bool   `json:"unresponsive"`
 }
 
 // DeviceStatus is one device of a [Status].

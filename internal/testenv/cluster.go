@@ -1,0 +1,99 @@
+package testenv
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+	"testing"
+)
+
+// Cluster is daemons with one key, each on a host of its own.
+type Cluster struct {
+	*Network
+	Key   string
+	Nodes []*Node
+}
+
+// Node is one daemon of a [Cluster].
+type Node struct {
+	*Daemon
+	Host *Host
+	// Address is the value of --peer-listen.
+	Address string
+}
+
+// NewCluster makes a network and a key.
+func NewCluster(tb testing.TB) *Cluster {
+	tb.Helper()
+	return &Cluster{Network: NewNetwork(tb), Key: NewKey(tb)}
+}
+
+// NewKey returns the path of a new key file.
+func NewKey(tb testing.TB) string {
+	tb.Helper()
+	path := filepath.Join(tb.TempDir(), "cluster.key")
+	Run(tb, Ballast(tb), "keygen", path)
+	return path
+}
+
+// AddNode is [Serve] on a new host with a gigabit link. The node joins the
+// first, which is told of no other.
+func (c *Cluster) AddNode(args ...string) *Node {
+	c.tb.Helper()
+	n := &Node{Host: c.AddHost()}
+	n.Host.Shape(1000)
+	n.Address = n.Host.IP + ":7401"
+	flags := []string{"--key", c.Key, "--peer-listen", n.Address}
+	if len(c.Nodes) > 0 {
+		flags = append(flags, "--join", c.Nodes[0].Address)
+	}
+	n.Daemon = n.Host.Serve(append(flags, args...)...)
+	c.Nodes = append(c.Nodes, n)
+	return n
+}
+
+// AddNodes adds nodes that are alike, and waits for the cluster to settle.
+func (c *Cluster) AddNodes(count int, args ...string) []*Node {
+	c.tb.Helper()
+	for range count {
+		c.AddNode(args...)
+	}
+	c.AwaitMembers()
+	return slices.Clone(c.Nodes[len(c.Nodes)-count:])
+}
+
+// AwaitMembers waits until each node that runs counts those that run as its
+// members, and finds them all responsive.
+func (c *Cluster) AwaitMembers() {
+	c.tb.Helper()
+	running := slices.DeleteFunc(slices.Clone(c.Nodes), (*Node).Exited)
+	for _, n := range running {
+		n.Await(fmt.Sprintf("%s to have %d members", n.Address, len(running)), func() bool {
+			members := n.Status().Members
+			return len(members) == len(running) && !slices.ContainsFunc(members, func(m Member) bool { return m.Unresponsive })
+		})
+	}
+}
+
+// Origin is a read-only NBD server on a host of its own.
+type Origin struct {
+	*Host
+	URI string
+}
+
+// AddOrigin serves an image behind a link of so many Mbit/s.
+func (n *Network) AddOrigin(image string, megabits int) Origin {
+	n.tb.Helper()
+	h := n.AddHost()
+	h.Shape(megabits)
+	pidFile := filepath.Join(n.tb.TempDir(), "pid")
+	server := h.Start("nbdkit", "--foreground", "--readonly", "--pidfile", pidFile, "--ipaddr", h.IP, "file", image)
+	server.Await("nbdkit to listen", func() bool { return exists(pidFile) })
+	return Origin{h, "nbd://" + h.IP}
+}
+
+// Serve is the package's [Serve], on the host. The daemon loads no probe.
+func (h *Host) Serve(args ...string) *Daemon {
+	h.tb.Helper()
+	return serveOn(h.tb, h, append([]string{"--latency", "self"}, args...))
+}
