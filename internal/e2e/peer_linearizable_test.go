@@ -332,7 +332,7 @@ func TestPeersAreLinearizable(t *testing.T) {
 	for round := range uint64(*faultRounds) {
 		seed, strategies := *faultSeed+round, coop.LiveNames()
 		strategy := strategies[seed%uint64(len(strategies))]
-		t.Run(fmt.Sprintf("seed %d, %s", seed, strategy), func(t *testing.T) {
+		t.Run(fmt.Sprintf("seed %d with %s", seed, strategy), func(t *testing.T) {
 			t.Parallel()
 			checkRound(t, seed, strategy, longRound)
 		})
