@@ -188,9 +188,12 @@ func (a Advice) Page(command string) report.Page {
 			{Label: "Requests traced", Value: a.Trace.Requests},
 		},
 		Sections: []report.Section{
-			{Title: "What to expect", Notes: a.Notes, Charts: []report.Chart{a.setupChart(), a.sizeChart()}, Tables: []report.Table{a.setupTable(), a.sizeTable()}},
+			{Title: "What to expect", Charts: []report.Chart{a.setupChart(), a.sizeChart()}, Tables: []report.Table{a.setupTable(), a.sizeTable()}},
 			{Title: "Devices", Charts: a.deviceCharts(), Tables: []report.Table{a.deviceTable()}},
 		},
+	}
+	if len(a.Notes) > 0 {
+		page.Sections = append(page.Sections, report.Section{Title: "Notes", Notes: a.Notes})
 	}
 	if a.Helps {
 		page.Sections = append(page.Sections, report.Section{Title: "For ballast serve --config", Code: a.Config})
