@@ -17,13 +17,18 @@ const (
 	// admissions for a small cache.
 	memoryCachefuls = 2
 	leastMemory     = 2000
+	// recheckBudget is the most that recheck may spend of an epoch's waiting.
+	recheckBudget = 0.08
 )
 
 // autoState is what the pool keeps under auto.
 type autoState struct {
 	keys         []uint64 // of each frame's page, for its ghost
 	ghosts       ghostTable
+	run          run
 	began        uint32 // this epoch
+	alertUntil   uint64 // an epoch
+	cheapest     *part  // of those with pages to give, in the last epoch
 	pagesPerRead float64
 	price        float64 // of a page, in the last epoch
 	threshold    float64 // that price over the mean value: T
@@ -35,18 +40,44 @@ type outlook struct {
 	probation         *probationQueue
 	curve             returnCurve
 	usage             usage
-	admitted, evicted int // in this epoch
+	habit             habit
+	admitted, evicted int     // in this epoch
+	owed              float64 // pages that recheck has yet to evict
 	bid
 }
 
-// recall notes a page that is coming in, and returns its level in the queue.
-func (p *Pool) recall(pt *part, key uint64, why Origin) (level uint8) {
+// A run is the adjacent pages that one read brings in. They share a level and
+// so a fate, since a read that finds only some of them waits as long as for none.
+type run struct {
+	next  uint64 // the position of the page that would continue it, or 0
+	part  *part  // of the last page
+	level standing
+}
+
+// recall notes a page that is coming in, and returns its standing in the queue.
+func (p *Pool) recall(pt *part, key uint64, why Origin) standing {
 	if why == Write && p.tuning.Window == 0 && float64(p.admissions-p.auto.began) > 2*p.epochPages() {
 		p.endEpoch(p.epoch.began) // a burst of writes has no reads to end it
 	}
 	p.census()
 	o := pt.outlook
 	o.admitted++
+	entry, at := p.judge(pt, key, why), position(key)
+	last := &p.auto.run
+	if at == last.next {
+		if entry = last.level; pt == last.part {
+			entry |= follower
+		}
+	}
+	if *last = (run{}); why == Read {
+		*last = run{at + 1, pt, entry.level()}
+	}
+	return entry
+}
+
+// judge learns from a page's ghost, if it has one, and returns the level that it earns.
+func (p *Pool) judge(pt *part, key uint64, why Origin) (level standing) {
+	o := pt.outlook
 	g, found := p.auto.ghosts.take(uint16(pt.id), key)
 	if !found {
 		return 0
@@ -54,7 +85,7 @@ func (p *Pool) recall(pt *part, key uint64, why Origin) (level uint8) {
 	age := p.admissions - g.left
 	if float64(age) < pt.meanPages-1 {
 		// The read that wants it pushed it out, which says nothing about size.
-		return uint8(g.list())
+		return standing(g.list())
 	}
 	if why != Write {
 		o.curve.addReturn(age)
@@ -85,7 +116,7 @@ func (p *Pool) remember(f Frame) {
 		o := p.parts[n.part].outlook
 		o.evicted++
 		o.probation.evicted(listOf(n))
-		p.auto.ghosts.add(n.part, p.auto.keys[f], listOf(n), p.admissions)
+		p.auto.ghosts.add(n, p.auto.keys[f], p.admissions)
 	}
 }
 
@@ -97,7 +128,7 @@ func (p *Pool) autoWindow() int {
 func (p *Pool) epochPages() float64 { return float64(p.autoWindow()) * max(p.auto.pagesPerRead, 1) }
 
 // endAutoEpoch values each partition's pages, and moves the targets.
-func (p *Pool) endAutoEpoch(reads, pages int) {
+func (p *Pool) endAutoEpoch(reads, pages int, waited float64) {
 	if reads > 0 {
 		p.auto.pagesPerRead += (float64(pages)/float64(reads) - p.auto.pagesPerRead) / 4
 	}
@@ -109,9 +140,29 @@ func (p *Pool) endAutoEpoch(reads, pages int) {
 	keep := math.Exp(-elapsed / max(memoryCachefuls*float64(p.frames), leastMemory))
 	for _, pt := range p.live {
 		o := pt.outlook
+		if o.habit.brokenBy(pt.cost()) {
+			p.auto.alertUntil = p.epoch.ended + alertEpochs
+		}
 		p.makeBid(pt, p.appraise(pt, elapsed, keep), elapsed)
 		p.auto.ghosts.noteTurnout(pt.id, float64(o.evicted+1)/elapsed, keep)
+		p.recheck(pt, waited)
 		o.admitted, o.evicted = 0, 0
 	}
 	p.trade()
+}
+
+// recheck evicts a trickle of pages from a partition that hardly misses, which
+// would otherwise never learn that its device has become faster. The further
+// its value is above the price, the less that could change, and the fewer go.
+func (p *Pool) recheck(pt *part, waited float64) {
+	o := pt.outlook
+	if p.inUse < p.frames || o.value <= p.auto.price {
+		return
+	}
+	budget := recheckBudget / float64(len(p.live)) * waited * p.auto.price / o.value
+	o.owed = max(0, o.owed+budget/pt.pageCost()-float64(o.admitted))
+	if o.owed >= max(pt.meanPages, 1) {
+		p.trimTo(pt, max(pt.resident-int(o.owed), pt.Min, 1))
+		o.owed -= math.Floor(o.owed)
+	}
 }

@@ -54,6 +54,9 @@ func (m *meter) endEpoch(length time.Duration) {
 	if length > 0 {
 		m.depth += (m.waited/float64(length) - m.depth) / 4
 	}
+	if m.reads == 0 {
+		m.samples /= 2 // so that a rare read outweighs old ones
+	}
 	m.reads, m.waited = 0, 0
 }
 
@@ -79,6 +82,7 @@ func orAssumed(cost time.Duration) time.Duration {
 // Writes are not reported, since more pages cannot shorten them.
 func (p *Pool) Observe(part int, now, wait time.Duration, pages int) (epochEnded bool) {
 	p.parts[part].record(max(wait, 1), max(pages, 1))
+	p.auto.run = run{}
 	p.epoch.requests++
 	p.epoch.pages += max(pages, 1)
 	if p.epoch.requests < p.window() {
@@ -151,7 +155,7 @@ func (p *Pool) endEpoch(now time.Duration) {
 			pt.RelativeWait = pt.Wait * float64(p.epoch.busy) / max(total, 1)
 		}
 		if p.design.sizing == byGain {
-			p.endAutoEpoch(reads, pages)
+			p.endAutoEpoch(reads, pages, total)
 		}
 		return
 	}

@@ -26,7 +26,7 @@ type node struct {
 	born       uint32 // the pool's count of admissions when the page came in, or was last found used
 	part       uint16
 	place      place
-	level      uint8 // for probationQueue
+	standing   standing // for probationQueue
 }
 
 // A list is a doubly linked list of frames, threaded through their nodes.
@@ -44,6 +44,12 @@ func (l *list) pushBack(nodes []node, f Frame) {
 		nodes[l.tail].next = f
 	}
 	l.tail = f
+	l.len++
+}
+
+func (l *list) insertAfter(nodes []node, member, f Frame) {
+	nodes[f].prev, nodes[f].next = member, nodes[member].next
+	l.relink(nodes, f)
 	l.len++
 }
 

@@ -4,7 +4,7 @@ import "math/bits"
 
 const (
 	ghostsPerFrame = 3
-	ghostWays      = 8 // one cache line
+	ghostWays      = 8
 	leastGhostSets = 64
 	// oldestGhost is the age at which a ghost is dropped, well before it wraps.
 	oldestGhost = 1 << 31
@@ -13,6 +13,7 @@ const (
 // A ghost stands for a page that was evicted.
 type ghost struct {
 	left uint32 // the pool's count of admissions when it went
+	used uint32 // and when it was last known to be used
 	part uint16
 	tag  uint16 // a fingerprint of its key, and fromMain; 0 in an empty slot
 }
@@ -45,7 +46,7 @@ func (t *ghostTable) locate(key uint64) (set *[ghostWays]ghost, tag uint16) {
 	return &t.sets[at], max(uint16(key)&^fromMain, 2)
 }
 
-func (t *ghostTable) add(part uint16, key uint64, queue uint16, now uint32) {
+func (t *ghostTable) add(n *node, key uint64, now uint32) {
 	set, tag := t.locate(key)
 	slot, deepest := 0, float32(-1)
 	for i, g := range set {
@@ -57,7 +58,7 @@ func (t *ghostTable) add(part uint16, key uint64, queue uint16, now uint32) {
 			slot, deepest = i, depth
 		}
 	}
-	set[slot] = ghost{left: now, part: part, tag: tag | queue}
+	set[slot] = ghost{left: now, used: n.born, part: n.part, tag: tag | listOf(n)}
 }
 
 // take removes and returns a page's ghost.

@@ -16,6 +16,15 @@ const (
 	// evenSupply is the part of a supplier's offer that does not depend on its
 	// size, so that a small one still shrinks.
 	evenSupply = 0.25
+	// The gain grows slowly and is cut fast, or alike devices trade pages back
+	// and forth. At topGain, twice another's value wins a page for every miss.
+	gainGrowth = 1.01
+	gainCut    = 0.33
+	leastGain  = 0.25
+	topGain    = 8
+	// After a device has changed, no gain is below alertGain for alertEpochs.
+	alertGain   = 4
+	alertEpochs = 32
 	// steadyBand is how far a value may drift in an epoch and count as constant.
 	steadyBand = 0.05
 )
@@ -28,13 +37,18 @@ type bid struct {
 	demand, supply float64
 	room, spare    float64
 	misses         float64 // pages in a recent epoch
+	gain           float64 // multiplies demand and supply
+	above          bool    // the price, in the last epoch
 	floor          int
 }
 
 func (p *Pool) makeBid(pt *part, value, elapsed float64) {
 	b, size := &pt.outlook.bid, float64(pt.resident-pt.waiting)
 	b.value, b.lastValue = value, b.value
-	b.floor = pt.Min
+	b.floor, b.gain = pt.Min, cmp.Or(b.gain, 1)
+	if p.epoch.ended < p.auto.alertUntil {
+		b.gain = max(b.gain, alertGain)
+	}
 	if pt.outlook.admitted > 0 {
 		b.floor = max(pt.Min, p.frames/max(floorsPerCache, 4*len(p.live)))
 	}
@@ -52,9 +66,9 @@ func (p *Pool) makeBid(pt *part, value, elapsed float64) {
 // order returns the pages that b takes at a price, or gives if negative.
 func (b *bid) order(price float64) float64 {
 	if b.value >= price {
-		return min(b.room, b.demand*(b.value/price-1))
+		return min(b.room, b.demand*b.gain*(b.value/price-1))
 	}
-	return -min(b.spare, b.supply*(price/b.value-1))
+	return -min(b.spare, b.supply*b.gain*(price/b.value-1))
 }
 
 // orders sums what consumers would take and suppliers give at a price.
@@ -106,6 +120,7 @@ func (p *Pool) trade() {
 		price = p.clearingPrice()
 	}
 	p.auto.price, p.auto.threshold, p.auto.increment = price, price/mean, 1
+	p.auto.cheapest = nil
 	taken, given := p.orders(price)
 	moved := min(taken, given)
 	weights := make([]float64, len(p.live))
@@ -120,9 +135,13 @@ func (p *Pool) trade() {
 		n := int(math.Round(total)) - rounded
 		rounded += n
 		p.auto.increment = max(p.auto.increment, n)
+		b.adapt(price, pt.congestion())
 		pt.State = b.state(price)
 		pt.quota = max(pt.resident-pt.waiting+n, b.floor)
 		weights[i] = float64(pt.quota)
+		if c := p.auto.cheapest; pt.queued > 1 && (c == nil || b.value < c.outlook.value) {
+			p.auto.cheapest = pt
+		}
 	}
 	partition.Divide(p.shares(), p.frames, weights)
 	p.epoch.resized = true
@@ -140,4 +159,15 @@ func (b *bid) state(price float64) partition.State {
 		return partition.Cooling
 	}
 	return partition.Warming
+}
+
+// adapt tunes the gain. A value that stays on one side of the price calls for
+// larger steps, and one that crosses it has overshot. A queue makes a device's
+// value swing with a few pages, so the longer it is, the smaller the steps may get.
+func (b *bid) adapt(price, congestion float64) {
+	if above := b.value > price; above != b.above {
+		b.above, b.gain = above, max(b.gain*gainCut, min(b.gain, leastGain/(congestion*congestion)))
+	} else {
+		b.gain = min(b.gain*gainGrowth, topGain)
+	}
 }

@@ -95,6 +95,13 @@ func mix(x uint64) uint64 {
 	return x ^ x>>31
 }
 
+// position undoes mix, so that the keys of adjacent pages differ by one.
+func position(key uint64) uint64 {
+	x := (key ^ key>>31 ^ key>>62) * 0x319642b2d24d8ec3
+	x = (x ^ x>>27 ^ x>>54) * 0x96de1b173f119089
+	return x ^ x>>30 ^ x>>60
+}
+
 // Admit finds a frame for a new page of a partition: a free one, or a victim's.
 // If evicted is true, the caller forgets the page that was there. If ok is
 // false, the page is not to be cached: the policy is none, or every page that
@@ -104,9 +111,9 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 		return 0, false, false
 	}
 	pt := p.parts[part]
-	var level uint8
+	var entry standing
 	if pt.outlook != nil {
-		level = p.recall(pt, key, why)
+		entry = p.recall(pt, key, why)
 	}
 	stale := p.reviewAhead(pt)
 	switch {
@@ -126,7 +133,7 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 	p.admissions++
 	p.inUse++
 	pt.resident++
-	p.nodes[f] = node{part: uint16(part), born: p.admissions, level: level}
+	p.nodes[f] = node{part: uint16(part), born: p.admissions, standing: entry}
 	if pt.outlook != nil {
 		p.auto.keys[f] = key
 	}

@@ -3,15 +3,25 @@ package policy
 // probationQueue is a Clock that scans and loops cannot flush. New pages serve
 // a probation in a small FIFO, and join the main clock only if they are used
 // there, or come back soon after they were evicted.
-//
-// A node's level is 0 on probation. In the main clock it is 1, plus the laps
-// of the hand that the page's hits have paid for.
 type probationQueue struct {
 	pool   *Pool
+	part   *part
 	lists  [2]list // probation, and main at index fromMain
+	newest Frame   // the last that was pushed
 	recent [2]horizon
 	share  float64 // of the pages, how many should be on probation
+	streak float64 // reads in a row that a longer probation would have saved, or main if negative
 }
+
+// A standing is a page's level and its follower bit. The level is 0 on
+// probation. In the main clock it is 1, plus the laps of the hand that the
+// page's hits have paid for.
+type standing uint8
+
+// follower marks every page of a run but the first. The hand never rests on one.
+const follower standing = 1 << 7
+
+func (s standing) level() standing { return s &^ follower }
 
 const (
 	onProbation = 0
@@ -23,15 +33,30 @@ const (
 	leastShare = 0.02
 	// nearShare is how much longer a list is imagined to be, to see if that would help.
 	nearShare = 0.1
+	// momentum keeps the short streaks of a steady workload at about a page a step.
+	momentum = 0.1
+	// incumbency is how many times a newcomer's time between uses a page of the main
+	// clock must be idle to lose its place. At 1, jitter alone unravels a loop.
+	incumbency = 1.25
+	// idlerReach bounds the search for such a page.
+	idlerReach = 16
 )
 
-func listOf(n *node) uint16 { return uint16(min(n.level, fromMain)) }
+func listOf(n *node) uint16 { return uint16(min(n.standing.level(), fromMain)) }
 
 func (q *probationQueue) len() int { return q.lists[onProbation].len + q.lists[fromMain].len }
 
+// push keeps a run together, though the hand moves other pages while it comes in.
 func (q *probationQueue) push(f Frame) {
-	n := &q.pool.nodes[f]
-	q.lists[listOf(n)].pushBack(q.pool.nodes, f)
+	nodes, keys := q.pool.nodes, q.pool.auto.keys
+	n, last := &nodes[f], &nodes[q.newest]
+	if n.standing&follower != 0 && last.place == queued && last.part == n.part && listOf(last) == listOf(n) &&
+		position(keys[q.newest])+1 == position(keys[f]) {
+		q.lists[listOf(n)].insertAfter(nodes, q.newest, f)
+	} else {
+		q.lists[listOf(n)].pushBack(nodes, f)
+	}
+	q.newest = f
 }
 
 func (q *probationQueue) remove(f Frame) {
@@ -44,41 +69,47 @@ func (q *probationQueue) moved(_, to Frame) {
 	q.lists[listOf(&q.pool.nodes[to])].relink(q.pool.nodes, to)
 }
 
-// crowded reports whether probation holds more than its share.
+// crowded reports whether probation holds more than its share, and more than
+// the read that may be coming in.
 func (q *probationQueue) crowded() bool {
-	return float64(q.lists[onProbation].len) > q.share*float64(q.len())
+	return float64(q.lists[onProbation].len) > max(q.share*float64(q.len()), q.part.meanPages-1)
 }
 
 func (q *probationQueue) sweep(force bool) (Frame, bool) {
-	from := &q.lists[fromMain]
-	if q.crowded() || from.len == 0 {
-		from = &q.lists[onProbation]
+	from, probation := &q.lists[fromMain], &q.lists[onProbation]
+	if from.len == 0 || q.midRun(probation) || q.crowded() && !q.midRun(from) {
+		from = probation
 	}
 	f := from.head
-	switch n := &q.pool.nodes[f]; {
+	switch level := q.pool.nodes[f].standing.level(); {
 	case force:
 		return f, true
 	case q.pool.used.take(f):
 		q.credit(f)
-	case n.level > 1:
-		q.requeue(f, n.level-1)
+	case level > 1:
+		q.requeue(f, level-1)
 	default:
 		return f, true
 	}
 	return f, false
 }
 
+func (q *probationQueue) midRun(l *list) bool {
+	return l.len > 0 && q.pool.nodes[l.head].standing&follower != 0
+}
+
 // credit rewards a page that was found used.
 func (q *probationQueue) credit(f Frame) {
 	n := &q.pool.nodes[f]
 	n.born = q.pool.admissions
-	q.requeue(f, min(n.level+1, uint8(topLevel)))
+	q.requeue(f, min(n.standing.level()+1, topLevel))
 }
 
-func (q *probationQueue) requeue(f Frame, level uint8) {
+func (q *probationQueue) requeue(f Frame, level standing) {
 	q.remove(f)
-	q.pool.nodes[f].level = level
-	q.push(f)
+	n := &q.pool.nodes[f]
+	n.standing = n.standing&follower | level
+	q.lists[listOf(n)].pushBack(q.pool.nodes, f)
 }
 
 // evicted notes that a page is about to leave one of the lists.
@@ -87,40 +118,52 @@ func (q *probationQueue) evicted(list uint16) {
 }
 
 // returned learns from a ghost that was asked for, and gives its page's level.
-func (q *probationQueue) returned(g ghost) (level uint8) {
-	now, list := q.pool.admissions, g.list()
-	if q.recent[list].covers(now, g.left) {
-		// That list would have hit, had it been a little longer.
-		step := 1 / float64(q.len()+1)
-		if list == fromMain {
-			step = -step
-		}
-		q.share = min(max(q.share+step, leastShare), 1-leastShare)
+func (q *probationQueue) returned(g ghost) (level standing) {
+	pagesPerRead := max(q.part.meanPages, 1)
+	now, probation := q.pool.admissions, &q.lists[onProbation]
+	away := float64(now - g.used)
+	// In a loop no page is idle for longer than another is away, so those that fit stay put.
+	idler := q.lists[fromMain].len == 0 || float64(q.idleAtHead(fromMain, idlerReach)) > incumbency*away
+	if q.recent[g.list()].covers(now, g.left) {
+		q.lengthen(g.list(), idler, pagesPerRead)
 	}
-	away := uint64(now - g.left)
-	if probation := &q.lists[onProbation]; probation.len > 0 {
-		away += uint64(now - q.pool.nodes[probation.head].born)
-	}
-	roomy := float64(q.lists[onProbation].len) > 1.1*q.share*float64(q.len())+2
-	if roomy || q.holdsIdler(away) {
+	roomy := float64(probation.len) > 1.1*q.share*float64(q.len())+2*pagesPerRead
+	if roomy || idler {
 		return 1
 	}
 	return 0
 }
 
-// holdsIdler reports whether the main clock's next unused page has been idle
-// for longer than away. In a loop none has, so the pages that fit stay put.
-func (q *probationQueue) holdsIdler(away uint64) bool {
-	const reach = 16
-	main := &q.lists[fromMain]
-	for range min(reach, main.len) {
-		f := main.head
+// lengthen favours a list that would have hit, had it been a little longer. A
+// streak of such reads means a new working set, and takes ever larger steps,
+// though never at the expense of a main clock that has no idler.
+func (q *probationQueue) lengthen(list uint16, idler bool, pagesPerRead float64) {
+	way := 1.0
+	if list == fromMain {
+		way = -1
+	}
+	if q.streak*way < 0 {
+		q.streak = 0
+	}
+	if idler || list == fromMain {
+		q.streak += way / pagesPerRead
+	}
+	pages := way * (1 + momentum*q.streak*q.streak)
+	q.share = min(max(q.share+pages/float64(q.len()+1), leastShare), 1-leastShare)
+}
+
+// idleAtHead returns how long the next unused page of a list has been idle. It
+// gives up, with 0, at the end of a run once it has passed over reach used pages.
+func (q *probationQueue) idleAtHead(list, reach int) uint32 {
+	l := &q.lists[list]
+	for left := l.len; left > 0 && (reach > 0 || q.midRun(l)); left, reach = left-1, reach-1 {
+		f := l.head
 		if !q.pool.used.take(f) {
-			return uint64(q.pool.admissions-q.pool.nodes[f].born) > away
+			return q.pool.admissions - q.pool.nodes[f].born
 		}
 		q.credit(f)
 	}
-	return main.len == 0
+	return 0
 }
 
 // A horizon tells whether an eviction was among a list's last few.
@@ -137,20 +180,3 @@ func (h *horizon) advance(now uint32, depth int) {
 }
 
 func (h *horizon) covers(now, then uint32) bool { return now-then <= now-h.marks[0] }
-
-// idle returns how long the idlest page at the head of a list has gone unused.
-// It passes over as many as reach used pages in each.
-func (q *probationQueue) idle(reach int) (longest uint32) {
-	for i := range q.lists {
-		l := &q.lists[i]
-		for range min(reach, l.len) {
-			f := l.head
-			if !q.pool.used.take(f) {
-				longest = max(longest, q.pool.admissions-q.pool.nodes[f].born)
-				break
-			}
-			q.credit(f)
-		}
-	}
-	return longest
-}

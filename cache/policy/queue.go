@@ -25,7 +25,7 @@ func (p *Pool) newQueue(pt *part) queue {
 	case byClock:
 		return &clockQueue{lruQueue{pool: p}}
 	case byProbation:
-		return &probationQueue{pool: p, share: firstShare}
+		return &probationQueue{pool: p, part: pt, share: firstShare}
 	case byCredit:
 		return &landlordQueue{pool: p, part: pt, heap: rankHeap{index: &p.landlord.index}}
 	default:

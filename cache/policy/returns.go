@@ -47,10 +47,12 @@ type estimate struct {
 // earns nothing, to a cliff. The pages of one read come back together, so they
 // count as one observation, and the prior rate counts as another.
 func (c *returnCurve) best(pagesPerRead, leastPages, prior float64) (best estimate) {
-	var total float64
+	var all, total float64
 	for _, band := range c.bands {
-		total += band.exposure
+		all, total = all+band.returns, total+band.exposure
 	}
+	// A stretch starts from the whole curve's rate, so a scan's is near zero.
+	prior = (1 + all/pagesPerRead) / (1/prior + total/pagesPerRead)
 	least := min(total, leastPages*c.span)
 	var returns, exposure, surest float64
 	for _, band := range c.bands {

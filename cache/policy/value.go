@@ -1,6 +1,9 @@
 package policy
 
-import "math"
+import (
+	"math"
+	"time"
+)
 
 const (
 	// lookAheads is how many times the least stretch that a partition's curve is
@@ -29,7 +32,8 @@ type usage struct {
 func (p *Pool) appraise(pt *part, elapsed, keep float64) float64 {
 	o := pt.outlook
 	pages := max(pt.meanPages, 1)
-	idle := max(float64(o.probation.idle(int(elapsed))), elapsed)
+	q, reach := o.probation, int(elapsed)
+	idle := max(float64(q.idleAtHead(onProbation, reach)), float64(q.idleAtHead(fromMain, reach)), elapsed)
 	best := o.curve.best(pages, float64(p.frames)/lookAheads, idleHope/idle)
 	o.curve.age(elapsed, keep, best)
 	rate := min(best.rate, idleLimit/idle)
@@ -52,4 +56,22 @@ func (m *meter) congestion() float64 {
 		return 1
 	}
 	return max(1, min(m.meanWait/m.leastWait, m.depth))
+}
+
+// A habit is the usual cost of a partition's misses, and its spread, as logarithms.
+type habit struct {
+	mean, variance float64
+	epochs         float64 // behind them
+}
+
+// brokenBy takes an epoch's cost, and reports whether the device has changed:
+// the cost is at least doubled or halved, and beyond its usual swings.
+func (h *habit) brokenBy(cost time.Duration) bool {
+	const leastEpochs, memory, deviations = 16, 128, 5
+	off := math.Log(float64(orAssumed(cost))) - h.mean
+	broken := h.epochs >= leastEpochs && math.Abs(off) > max(math.Ln2, deviations*math.Sqrt(h.variance))
+	h.epochs = min(h.epochs+1, memory)
+	h.mean += off / h.epochs
+	h.variance = (1 - 1/h.epochs) * (h.variance + off*off/h.epochs)
+	return broken
 }

@@ -111,6 +111,9 @@ func (p *Pool) victimFor(asker *part, stale Frame) Frame {
 
 // lastResort finds a victim when no partition that should yield one can.
 func (p *Pool) lastResort(asker *part) Frame {
+	if pt := p.auto.cheapest; pt != nil && pt.queued > 0 && pt.canYield(asker) {
+		return pt.sweep()
+	}
 	for range p.live {
 		p.rotor = (p.rotor + 1) % len(p.live)
 		if pt := p.live[p.rotor]; pt.queued > 0 && pt.canYield(asker) {
