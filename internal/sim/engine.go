@@ -334,6 +334,7 @@ func (e *engine) sample(at time.Duration) Sample {
 	s.tally.at = at
 	for id, d := range e.devices {
 		s.PageMisses += d.misses
+		s.DeviceMisses = append(s.DeviceMisses, d.misses)
 		s.Partitions[id] = e.partition(id)
 	}
 	return s

@@ -75,6 +75,8 @@ type Sample struct {
 	Epochs     uint64 `json:"epochs"`
 	// Partitions follows Result.Devices.
 	Partitions []Partition `json:"partitions"`
+	// DeviceMisses splits PageMisses by device.
+	DeviceMisses []int64 `json:"-"`
 
 	tally tally
 }

@@ -1,0 +1,38 @@
+package experiment
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"strings"
+)
+
+// randomScenario draws a mix of two to five devices. Nobody chose these, so
+// they show whether auto holds beyond the cases that it was designed on.
+func randomScenario(seed uint64) autoScenario {
+	random := rand.New(rand.NewPCG(seed, 0x6d6978))
+	between := func(low, high float64) float64 { return low * math.Pow(high/low, random.Float64()) }
+	choose := func(from ...string) string { return from[random.IntN(len(from))] }
+
+	s := autoScenario{name: fmt.Sprint("random mix ", seed), pages: int64(between(1000, 6000)), clients: 1 << (2 * random.IntN(3))}
+	var models, terms []string
+	var shares, pagesRead float64
+	for range 2 + random.IntN(4) {
+		models = append(models, choose("ssd", "ssd", "hdd", "hdd", "nas", "nas", "500us:2", "20ms:8"))
+		pattern := choose("uniform", "uniform", "zipf", "zipf", "zipf", "hotcold", "loop", "scan")
+		share, length := between(1, 20), 1<<(2*random.IntN(3)*random.IntN(2))
+		term := fmt.Sprintf("%s,share=%.1f,request=%dKiB", pattern, share, 4*length)
+		if pattern != "scan" {
+			term += fmt.Sprintf(",pages=%.0f", between(0.2, 6)*float64(s.pages))
+		}
+		if pattern == "zipf" {
+			term += fmt.Sprintf(",s=%.2f", between(0.6, 1.2))
+		}
+		terms = append(terms, term+choose("", "", "", "", "", ",writes=0.2"))
+		shares, pagesRead = shares+share, pagesRead+share*float64(length)
+	}
+	const cachefuls = 100 // of pages accessed
+	s.devices = strings.Join(models, ",")
+	s.generator = fmt.Sprintf("%s,requests=%.0f", strings.Join(terms, "+"), cachefuls*float64(s.pages)*shares/pagesRead)
+	return s
+}
