@@ -14,7 +14,7 @@ import (
 
 func TestAdviceFromARunningDaemon(t *testing.T) {
 	d := testenv.Serve(t, "--cache", "256KiB", "--policy", "lru", "--latency", "self",
-		"fast="+testenv.SparseFile(t, size.MiB), "slow="+testenv.SparseFile(t, size.MiB)+",model=20ms:16")
+		"fast="+testenv.SparseFile(t, size.MiB), "slow="+testenv.SparseFile(t, size.MiB)+",model=20ms:16,noreadahead")
 	wantRefusal(t, 1, "the daemon had no requests", "advise", "--admin", d.Admin, "--for", "10ms")
 
 	load := testenv.Start(t, testenv.Ballast(t), "scenario", "--admin", d.Admin, scenarioFile(t, `

@@ -106,12 +106,21 @@ func TestASilentPeerCostsOneDeadline(t *testing.T) {
 func TestVictimsThatCannotBeForwardedBlockNoRead(t *testing.T) {
 	var stuck atomic.Int64
 	host := &mock{answer: func(request *wire.Request, replies replyStream) error {
+		if request.GetKind() == wire.Request_OFFER {
+			for _, v := range request.GetVictims() {
+				v.To = request.GetTo()
+			}
+			return replies.Send(&wire.Reply{From: request.GetTo(), Victims: request.GetVictims()})
+		}
 		if request.GetKind() != wire.Request_FORWARD {
 			return replies.Send(reply(request, &wire.Part{Verdict: wire.Part_UNCACHED}, nil))
 		}
 		// Its heartbeats put the sender's deadline off for ever.
 		stuck.Add(1)
-		for replies.Send(&wire.Reply{Waiting: true}) == nil && sleep(replies.Context(), heartbeat) {
+		for sleep(replies.Context(), heartbeat) {
+			if err := replies.Send(&wire.Reply{Waiting: true}); err != nil {
+				return err
+			}
 		}
 		return nil
 	}}
