@@ -47,7 +47,7 @@ all that clients ask of it, hits included. That needs no privilege.`,
 		Example: `  ballast record --for 10m --out host.trace sda sdb
   ballast record --daemon --for 10m --out daemon.trace
   ballast sim host.trace --cache 4GiB`,
-		RunE: func(cmd *cobra.Command, args []string) error { return flags.run(cmd, args) },
+		RunE: flags.run,
 	}
 	cmd.Flags().StringVarP(&flags.out, "out", "o", "", "write the trace to `FILE`, or with - to standard output")
 	cmd.Flags().DurationVar(&flags.length, "for", 0, "stop after this long (default: at Ctrl-C)")
@@ -59,7 +59,7 @@ all that clients ask of it, hits included. That needs no privilege.`,
 	return cmd
 }
 
-func (f recordFlags) run(cmd *cobra.Command, args []string) error {
+func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 	switch {
 	case f.out == "":
 		return usagef("name the trace's file with --out")
@@ -106,7 +106,7 @@ type recorder interface {
 	Close() error
 }
 
-func (f recordFlags) start(ctx context.Context, args []string) (recorder, error) {
+func (f *recordFlags) start(ctx context.Context, args []string) (recorder, error) {
 	if f.fromDaemon || f.daemon.address != "" {
 		client, err := f.daemon.client()
 		if err != nil {
@@ -124,7 +124,7 @@ func (f recordFlags) start(ctx context.Context, args []string) (recorder, error)
 	return record.New(devices, int(f.buffer))
 }
 
-func (f recordFlags) create() (*os.File, error) {
+func (f *recordFlags) create() (*os.File, error) {
 	mode := os.O_EXCL
 	if info, err := os.Stat(f.out); err == nil && !info.Mode().IsRegular() {
 		// Swapped arguments must not put a trace over a disk's first sectors.

@@ -30,8 +30,8 @@ func TestSimNodesDealsAWebLogInTurn(t *testing.T) {
 func TestSimNodesWritesEveryForm(t *testing.T) {
 	const line = "gen:zipf,pages=200,requests=300,writes=0.1 --nodes 3 --layout shared --coop all"
 	page := filepath.Join(t.TempDir(), "cluster.html")
-	for flags, want := range map[string]string{" --html " + page: "busiest peer", " --csv": "\nrobinhood,lru,"} {
-		if stdout, _, err := execSim(t, "", line+flags); err != nil || !strings.Contains(stdout, want) {
+	for flags, want := range map[string]string{"--html " + page: "busiest peer", "--csv": "\nrobinhood,lru,"} {
+		if stdout, _, err := execSim(t, "", line+" "+flags); err != nil || !strings.Contains(stdout, want) {
 			t.Errorf("%s: %v, and no %q in\n%s", flags, err, want, stdout)
 		}
 	}

@@ -38,7 +38,7 @@ diskstats, which has means only.`,
 		Example: `  ballast watch
   ballast watch --for 5s --json sda /mnt/nas
   ballast watch --for 1m --save-profile sdb.json /dev/sdb`,
-		RunE: func(cmd *cobra.Command, args []string) error { return flags.run(cmd, args) },
+		RunE: flags.run,
 	}
 	cmd.Flags().DurationVar(&flags.length, "for", 0, "stop after this long (default: at Ctrl-C)")
 	cmd.Flags().DurationVar(&flags.interval, "interval", time.Second, "time between samples")
@@ -48,7 +48,7 @@ diskstats, which has means only.`,
 	return cmd
 }
 
-func (f watchFlags) check(devices int) error {
+func (f *watchFlags) check(devices int) error {
 	switch {
 	case f.length < 0:
 		return usagef("--for must not be negative")
@@ -76,7 +76,7 @@ func (f watchFlags) check(devices int) error {
 	return nil
 }
 
-func (f watchFlags) run(cmd *cobra.Command, args []string) error {
+func (f *watchFlags) run(cmd *cobra.Command, args []string) error {
 	devices, err := hostDevices(args)
 	if err != nil {
 		return err

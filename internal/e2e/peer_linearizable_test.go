@@ -131,7 +131,8 @@ func keepBusy(ctx context.Context, uri *nbd.URI, random *rand.Rand, meanPause ti
 	}
 	for pause() {
 		if c, err := nbd.Dial(ctx, uri); err == nil {
-			for step(c) == nil && pause() {
+			for busy := true; busy; {
+				busy = step(c) == nil && pause()
 			}
 			c.Close()
 		}

@@ -115,7 +115,8 @@ func TestPeersSeeEachKindOfChange(t *testing.T) {
 	writer, reader := home.joinedBy(t, "disk=peer://disk"), home.joinedBy(t, "--mount", point, "copy=peer://disk,ro")
 	remote, local := dialNBD(t, writer.URI("disk")), dialNBD(t, home.URI("disk"))
 	for i, change := range []struct{ off, length int }{{0, 1}, {4095, 2}, {length - 2000, 2000}, {100, 2 * size.MiB}, {8192, 70_000}, {5000, 9000}} {
-		c, data, err := remote, want[change.off:][:change.length], error(nil)
+		var err error
+		c, data := remote, want[change.off:][:change.length]
 		if i%2 == 1 {
 			c = local
 		}

@@ -59,7 +59,10 @@ func (p *pool) copyOn(nodes ...*testenv.Node) float64 {
 		c := dialNBD(p.t, node.URI("image"))
 		readers.Go(func() {
 			defer c.Close()
-			for block := 0; block < len(p.image)/imageBlock && p.checkBlock(c, block); block++ {
+			for block := range len(p.image) / imageBlock {
+				if !p.checkBlock(c, block) {
+					return
+				}
 			}
 		})
 	}

@@ -4,7 +4,7 @@ import "testing"
 
 func TestParse(t *testing.T) {
 	for text, want := range map[string]int64{
-		"0": 0, "4096": 4096, "010": 10, "512b": 512, "4k": 4096, "4KiB": 4096, "4kib": 4096, " 4 Ki ": 4096,
+		"0": 0, "4096": 4096, "010": 10, "512b": 512, "4k": 4096, "4KiB": 4096, "4kib": 4096, " 4 Ki ": 4096, //nolint:gocritic // the spaces are the case
 		"1.5G": 3 * GiB / 2, ".5m": MiB / 2, "200MB": 200e6, "1kB": 1000, "2T": 2 * TiB,
 	} {
 		if got, err := Parse(text); err != nil || got != want {

@@ -23,7 +23,7 @@ type document struct {
 func TestMistakesNameTheLineAndTheCure(t *testing.T) {
 	for text, want := range map[string]string{
 		"\ncahce = 1":                      `f:2: unknown key "cahce": did you mean "cache"?`,
-		"[[device]]\nnmae = 'a'":           `f:2: unknown key "nmae": did you mean "name"?`,
+		"[[device]]\nnaem = 'a'":           `f:2: unknown key "naem": did you mean "name"?`,
 		"[[devices]]\nname = 'a'":          `f:1: unknown key "devices": did you mean "device"?`,
 		"[[fault]]\ndevice = 'a'":          `f:2: unknown key "device": did you mean "devices"?`,
 		"[[device]]\ncache = 1":            `f:2: "cache" is not a device's key: move it above the first [[device]]`,
