@@ -13,9 +13,11 @@ import (
 
 // The programs of probe.c, named after their tracepoints.
 var (
-	requestPrograms = []string{"rq_complete", "rq_requeue", "rq_issue"}
+	requestPrograms = []string{"rq_complete", "rq_requeue", issueProgram}
 	bioPrograms     = []string{"bio_complete", "bio_queue"}
 )
+
+const issueProgram = "rq_issue"
 
 // refusal is a one-line reason why no probe can run here. It matches
 // [os.ErrPermission] or [errors.ErrUnsupported].

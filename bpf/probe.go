@@ -32,6 +32,8 @@ type watchedDisk struct {
 	id    uint32
 	users int
 	audit *audit // nil for a disk without requests
+	// needsIssue is set unless the kernel was last seen to stamp its requests.
+	needsIssue bool
 }
 
 // Open loads a probe that watches no disk yet. Where none can run, the error
@@ -103,11 +105,12 @@ func (p *Probe) Add(disk string) error {
 		return fmt.Errorf("%q is not a whole disk: give a name from /sys/block", disk)
 	}
 	entry := probeDisk{Id: uint32(len(p.names))}
+	programs := []string{issueProgram}
 	if _, err := os.Stat(filepath.Join(dir, "mq")); err != nil {
-		entry.TakesBios = 1
-		if err := p.attach(bioPrograms); err != nil {
-			return err
-		}
+		entry.TakesBios, programs = 1, bioPrograms
+	}
+	if err := p.attach(programs); err != nil {
+		return err
 	}
 
 	totals, disks := p.objects.Maps["totals"], p.objects.Maps["disks"]
@@ -123,7 +126,7 @@ func (p *Probe) Add(disk string) error {
 	if err != nil {
 		return fmt.Errorf("cannot watch %s: %w", disk, err)
 	}
-	p.disks[disk] = &watchedDisk{id: entry.Id, users: 1}
+	p.disks[disk] = &watchedDisk{id: entry.Id, users: 1, needsIssue: entry.TakesBios == 0}
 	if entry.TakesBios == 0 {
 		p.disks[disk].audit = newAudit(disk)
 	}
@@ -179,10 +182,38 @@ func (p *Probe) forgetFlights(id uint32) {
 
 // Stats returns a disk's totals since it was added. A request that finishes
 // during the call may be in some fields and not yet in others.
+//
+// Call it now and then. It also fits the probe to what the kernel stamps, which
+// changes with a disk's queue settings. Until then, requests may be lost.
 func (p *Probe) Stats(disk string) (Stats, error) {
-	p.mu.RLock()
-	defer p.mu.RUnlock()
-	return p.stats(disk)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	stats, err := p.stats(disk)
+	if err != nil || len(p.links) == 0 {
+		return stats, err
+	}
+	return stats, p.followStamps(disk)
+}
+
+// followStamps detaches the issue program while the kernel stamps the requests
+// of every disk. It runs in the submitter's path, and is most of the probe's cost.
+func (p *Probe) followStamps(disk string) error {
+	var entry probeDisk
+	if err := p.objects.Maps["disks"].Lookup(keyOf(disk), &entry); err != nil {
+		return fmt.Errorf("read the state of %s: %w", disk, err)
+	}
+	p.disks[disk].needsIssue = entry.TakesBios == 0 && entry.Stamped == 0
+	for _, watched := range p.disks {
+		if watched.needsIssue {
+			return p.attach([]string{issueProgram})
+		}
+	}
+	attached := p.links[issueProgram]
+	if attached == nil {
+		return nil
+	}
+	delete(p.links, issueProgram)
+	return attached.Close()
 }
 
 func (p *Probe) stats(disk string) (Stats, error) {

@@ -232,6 +232,37 @@ func TestStampedRequestsNeedNoMapEntry(t *testing.T) {
 	})
 }
 
+func TestIssuesAreTracedOnlyWhileADiskNeedsIt(t *testing.T) {
+	testenv.Counting(t, func() {
+		disk, other := newLoop(t), newLoop(t)
+		disk.set(t, "iostats", "1")
+		disk.set(t, "scheduler", "kyber")
+		probe := newProbe(t, disk)
+		wantTraced := func(when string, want bool) Stats {
+			t.Helper()
+			s := statsOf(t, probe, disk)
+			if traced := probe.links[issueProgram] != nil; traced != want {
+				t.Errorf("%s, issues are traced: %v", when, traced)
+			}
+			return s
+		}
+		wantTraced("before any request", true)
+		disk.read(t, 5)
+		wantTraced("with stamps", false)
+		must(t, probe.Add(other.name))
+		wantTraced("beside a disk that is not known", true)
+		must(t, probe.Remove(other.name))
+		wantTraced("alone again", false)
+
+		disk.set(t, "scheduler", "none")
+		disk.set(t, "iostats", "0")
+		disk.read(t, 3)
+		testenv.WantCount(t, "lost", wantTraced("without stamps", true).Lost, 3)
+		disk.read(t, 20)
+		testenv.WantCount(t, "reads", statsOf(t, probe, disk).Reads.Count, 25)
+	})
+}
+
 // fillFlights leaves no room in the map, as if the first disk had lost
 // thousands of completions.
 func fillFlights(t *testing.T, probe *Probe) {

@@ -26,6 +26,8 @@ const (
 	probedBytes = 64 * size.MiB
 	probeRounds = 484
 	probeSlice  = 10 * time.Millisecond
+	// settleTime lets watch fit its probe to the disk, as it does after one interval.
+	settleTime = 1500 * time.Millisecond
 )
 
 // tracer is the BPF programs of a tool that measures a disk.
@@ -37,6 +39,7 @@ func takeTracer(b *testing.B, name string, args ...string) (t tracer) {
 	process := testenv.Start(b, name, args...)
 	defer process.Kill()
 	process.Await("the tool to attach", func() bool { return strings.Contains(process.Output(), "Ctrl-C") })
+	time.Sleep(settleTime)
 	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", process.PID()))
 	for _, path := range descriptors {
 		info, _ := os.ReadFile(path)
@@ -109,6 +112,10 @@ func raceTracers(b *testing.B, path string) {
 		testenv.Missing(b, "needs %s on one disk: %v", path, err)
 	}
 	disk := disks[0]
+	fio := testenv.Start(b, "fio", "--name=load", "--thread", "--filename="+path, "--direct=1", "--rw=randread", "--norandommap",
+		"--gtod_reduce=1", "--time_based", "--runtime=10m", "--ioengine=libaio", "--iodepth=32")
+	fio.Await("fio to read", func() bool { return tracer(nil).readRate(b, disk, probeSlice) > 0 })
+
 	names, tracers := []string{"watch", "biolatency", "nothing"}, []tracer{
 		takeTracer(b, testenv.Ballast(b), "watch", "--latency", "ebpf", "--json", disk),
 		// -Q includes the time in the queue, as Ballast does.
@@ -116,9 +123,6 @@ func raceTracers(b *testing.B, path string) {
 		nil,
 		nil, // the yardstick
 	}
-	fio := testenv.Start(b, "fio", "--name=load", "--thread", "--filename="+path, "--direct=1", "--rw=randread", "--norandommap",
-		"--gtod_reduce=1", "--time_based", "--runtime=10m", "--ioengine=libaio", "--iodepth=32")
-	fio.Await("fio to read", func() bool { return tracer(nil).readRate(b, disk, probeSlice) > 0 })
 
 	var bare []float64
 	rates, costs := make([]float64, len(tracers)), make([][]float64, len(names))
