@@ -71,6 +71,13 @@ func (n *Node) outrunsPeers(d *device) bool {
 	return n.strategy.Measured && d.origin.known() && d.peer.known() && d.origin.or(0) < d.peer.or(0)*3/4
 }
 
+// rereadsCheaply reports whether d is this node's own, and is not known to be
+// slower than a peer. A home that only serves never times one, and its victims
+// would share its link with the reads that everybody waits for.
+func (n *Node) rereadsCheaply(d *device) bool {
+	return n.strategy.Measured && d.home == n.self && !d.peer.known() && d.origin.known() && d.origin.or(0) < assumedPeerCost
+}
+
 // observePeer lets one stall raise a jittery node's estimate only a little. A
 // peer that stays slow raises it tenfold within about twenty reads.
 func (n *Node) observePeer(d *device, wait time.Duration, pages int) {

@@ -90,3 +90,30 @@ func TestAJitteryNodeTurnsFromItsPeersOnlyIfTheyStaySlow(t *testing.T) {
 		t.Error("its probes did not turn it back")
 	}
 }
+
+func TestAQueueAtTheHomeDoesNotCountAgainstThePeers(t *testing.T) {
+	c := homed(t, "auto", 2, 4)
+	c.readEach(1, 0)
+	n := c.nodes[2]
+	n.jittery = true
+	lookup := n.Miss(c.now, pages(0, 1))
+	c.now += time.Second
+	c.run(n, lookup, 0)
+	if _, peer := n.Costs(0); peer != 2*fakeHop {
+		t.Errorf("a peer costs %v", peer)
+	}
+}
+
+func TestAHomeForwardsOnlyASlowDevicesVictims(t *testing.T) {
+	for wait, copies := range map[time.Duration]int{fakeHop: 0, fakeOrigin: 1} {
+		c := newFakeCluster(t, "auto", 2, 2)
+		for _, n := range c.nodes {
+			n.SetHome(0, 1)
+		}
+		c.originWait[0] = wait
+		c.readEach(1, 0, 1, 2)
+		if got := c.copies(pages(0, 1)); got != copies {
+			t.Errorf("at %v a read, the victim has %d copies, want %d", wait, got, copies)
+		}
+	}
+}

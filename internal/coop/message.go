@@ -25,7 +25,8 @@ type Call struct {
 	To NodeID
 	Request
 
-	started  time.Duration
+	started  time.Duration // the read
+	sent     time.Duration // this Fetch
 	hops     int
 	fallback Holder
 }

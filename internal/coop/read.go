@@ -58,7 +58,7 @@ func (n *Node) askKeeper(calls []Call, call Call) []Call {
 }
 
 func (n *Node) askHolder(calls []Call, call Call, h Holder) []Call {
-	call.To, call.Kind, call.Fill = h.Node, Fetch, h.Fill
+	call.To, call.Kind, call.Fill, call.sent = h.Node, Fetch, h.Fill, n.now
 	call.hops++
 	return n.send(calls, call)
 }
@@ -143,6 +143,12 @@ func (n *Node) measure(call *Call, reply *Reply) {
 	}
 	d, wait := n.device(call.Extent.Object.Device), n.now-call.started
 	switch verdict := reply.Parts[0].Verdict; {
+	case verdict == Supply && n.jittery && d.home != 0 && d.home != n.self:
+		// The home's link is the origin's too. A queue there must not count against
+		// the peers, so a second fetch stands in for the lookup.
+		if call.To != d.home {
+			n.observePeer(d, 2*(n.now-call.sent), call.Extent.Count)
+		}
 	case verdict == Supply:
 		n.observePeer(d, wait, call.Extent.Count)
 	case verdict == Loaded:

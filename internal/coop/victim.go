@@ -33,7 +33,7 @@ func (n *Node) Evicted(now time.Duration, extents []Extent) {
 func (n *Node) chancesOf(s slot) int {
 	e, d := n.holdings.at(s), n.device(n.holdings.page(s).Object.Device)
 	switch {
-	case !n.strategy.Forwards() || n.outrunsPeers(d):
+	case !n.strategy.Forwards() || n.outrunsPeers(d) || n.rereadsCheaply(d):
 		return 0
 	case (n.strategy.place == homeSpills) == n.members.has(n.self):
 		return 0 // either the server forwards or its clients do
