@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"bytes"
 	"io"
 	"math/rand/v2"
 	"os"
@@ -20,13 +21,13 @@ import (
 const smallRead = 4 * size.KiB
 
 // cached puts a source behind a new cache of its own.
-func cached(b *testing.B, source string, bytes int64, config cache.PartitionConfig) (*cache.Object, *cache.Partition) {
+func cached(b *testing.B, source string, length int64, config cache.PartitionConfig) (*cache.Object, *cache.Partition) {
 	device, err := devices.Open(source, devices.Options{ReadOnly: true})
 	if err != nil {
 		b.Fatal(err)
 	}
 	b.Cleanup(func() { device.Close() })
-	pages, err := cache.New(cache.Config{Size: bytes})
+	pages, err := cache.New(cache.Config{Size: length})
 	if err != nil {
 		b.Fatal(err)
 	}
@@ -43,7 +44,7 @@ func cached(b *testing.B, source string, bytes int64, config cache.PartitionConf
 }
 
 // randomReadRate reads pages at random from several goroutines, and returns the reads a second of all.
-func randomReadRate(b *testing.B, r io.ReaderAt, bytes int64, goroutines int, duration time.Duration) float64 {
+func randomReadRate(b *testing.B, r io.ReaderAt, length int64, goroutines int, duration time.Duration) float64 {
 	const batch = 256 // between looks at the clock
 	var (
 		reads atomic.Int64
@@ -55,7 +56,7 @@ func randomReadRate(b *testing.B, r io.ReaderAt, bytes int64, goroutines int, du
 			page := make([]byte, smallRead)
 			for time.Since(start) < duration {
 				for range batch {
-					if _, err := r.ReadAt(page, rand.Int64N(bytes/smallRead)*smallRead); err != nil {
+					if _, err := r.ReadAt(page, rand.Int64N(length/smallRead)*smallRead); err != nil {
 						b.Error(err)
 						return
 					}
@@ -89,12 +90,15 @@ func BenchmarkInProcessHits(b *testing.B) {
 	runtime.GC()
 	warm := partition.Stats().Misses
 
-	var one, kernel, speedUps, scalings []float64
+	// A virtual machine does not always have two whole cores. A bare copy shows what it had.
+	bare := bytes.NewReader(testenv.ReadFile(b, path))
+	var one, kernel, speedUps, scalings, bareScalings []float64
 	for round := range rounds {
 		kernel = append(kernel, randomReadRate(b, file, set, 1, turn))
 		one = append(one, randomReadRate(b, object, set, 1, turn))
 		speedUps = append(speedUps, one[round]/kernel[round])
 		scalings = append(scalings, randomReadRate(b, object, set, 2, turn)/one[round])
+		bareScalings = append(bareScalings, randomReadRate(b, bare, set, 2, turn)/randomReadRate(b, bare, set, 1, turn))
 	}
 	page := make([]byte, smallRead)
 	allocations := testing.AllocsPerRun(1000, func() { _, _ = object.ReadAt(page, rand.Int64N(set/smallRead)*smallRead) })
@@ -105,13 +109,14 @@ func BenchmarkInProcessHits(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(median(speedUps), "reads/pread")
 	b.ReportMetric(median(scalings), "two/one-goroutine")
+	b.ReportMetric(median(bareScalings), "two/one-bare-copy")
 	b.ReportMetric(allocations, "allocs/hit")
 }
 
 // BenchmarkReadAhead reads a real 2 ms block device 4 KiB at a time, from cold.
 func BenchmarkReadAhead(b *testing.B) {
-	const bytes = 256 * size.MiB
-	loop := testenv.SlowLoop(b, testenv.RandomFile(b, bytes, 1), 2*time.Millisecond)
+	const length = 256 * size.MiB
+	loop := testenv.SlowLoop(b, testenv.RandomFile(b, length, 1), 2*time.Millisecond)
 	object, partition := cached(b, loop, 64*size.MiB, cache.PartitionConfig{})
 	// run gives the reads a second, and the bytes read from the device for each byte asked for.
 	run := func(config cache.PartitionConfig, offset func(read int64) int64) (rate, amplification float64) {
@@ -121,7 +126,7 @@ func BenchmarkReadAhead(b *testing.B) {
 		partition.Drop()
 		page, before, start := make([]byte, smallRead), partition.Stats().ReadBytes, time.Now()
 		var reads int64
-		for ; reads < bytes/smallRead && time.Since(start) < 3*time.Second; reads++ {
+		for ; reads < length/smallRead && time.Since(start) < 3*time.Second; reads++ {
 			if _, err := object.ReadAt(page, offset(reads)); err != nil {
 				b.Fatal(err)
 			}
@@ -131,7 +136,7 @@ func BenchmarkReadAhead(b *testing.B) {
 	inOrder := func(read int64) int64 { return read * smallRead }
 	with, _ := run(cache.PartitionConfig{}, inOrder)
 	without, _ := run(cache.PartitionConfig{NoReadAhead: true}, inOrder)
-	shuffled := rand.New(rand.NewPCG(1, 2)).Perm(bytes / smallRead)
+	shuffled := rand.New(rand.NewPCG(1, 2)).Perm(length / smallRead)
 	_, amplification := run(cache.PartitionConfig{}, func(read int64) int64 { return int64(shuffled[read]) * smallRead })
 	b.Logf("in order: %.1f MiB/s with read-ahead, %.1f without", with*smallRead/size.MiB, without*smallRead/size.MiB)
 	b.ReportMetric(0, "ns/op")

@@ -95,8 +95,8 @@ func BenchmarkMountHits(b *testing.B) {
 			}
 			b.ReportMetric(0, "ns/op")
 			for i, name := range names {
-				if b.Logf("%-9s %7.0f IOPS", name, middle(iops[i])); i > 0 {
-					b.ReportMetric(middleRatio(iops[0], iops[i]), "iops/"+name)
+				if b.Logf("%-9s %7.0f IOPS", name, median(iops[i])); i > 0 {
+					b.ReportMetric(medianRatio(iops[0], iops[i]), "iops/"+name)
 				}
 			}
 		})

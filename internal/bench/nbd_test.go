@@ -2,7 +2,6 @@ package bench
 
 import (
 	"fmt"
-	"slices"
 	"testing"
 	"time"
 
@@ -35,14 +34,12 @@ func peerContender(name string, server *testenv.NBDServer) *contender {
 	return &contender{name: name, process: server.Process, uri: server.URI}
 }
 
-func middle(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
-
-func middleRatio(ours, theirs []float64) float64 {
+func medianRatio(ours, theirs []float64) float64 {
 	ratios := make([]float64, len(ours))
 	for i := range ratios {
 		ratios[i] = ours[i] / theirs[i]
 	}
-	return middle(ratios)
+	return median(ratios)
 }
 
 // raceNBD runs fio's random reads on each server in turn, and reports the first
@@ -70,10 +67,10 @@ func raceNBD(b *testing.B, block string, depth int, servers ...*contender) {
 	ours := servers[0]
 	b.ReportMetric(0, "ns/op")
 	for _, s := range servers {
-		b.Logf("%-12s %7.0f IOPS %6.1f µs of CPU each", s.name, middle(s.iops), middle(s.cpuMicroseconds))
+		b.Logf("%-12s %7.0f IOPS %6.1f µs of CPU each", s.name, median(s.iops), median(s.cpuMicroseconds))
 		if s != ours {
-			b.ReportMetric(middleRatio(ours.iops, s.iops), "iops/"+s.name)
-			b.ReportMetric(middleRatio(ours.cpuMicroseconds, s.cpuMicroseconds), "cpu/"+s.name)
+			b.ReportMetric(medianRatio(ours.iops, s.iops), "iops/"+s.name)
+			b.ReportMetric(medianRatio(ours.cpuMicroseconds, s.cpuMicroseconds), "cpu/"+s.name)
 		}
 	}
 }

@@ -2,9 +2,12 @@ package bench
 
 import (
 	"bufio"
+	"bytes"
+	"compress/gzip"
 	"container/list"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -79,25 +82,32 @@ func textbookLRU(ids []uint64) (misses int64) {
 	return misses
 }
 
-// timeSim returns the best of three whole runs of the command, and its misses.
-func timeSim(b *testing.B, path, policy string) (elapsed, cpu time.Duration, misses int64) {
-	elapsed, cpu = time.Hour, time.Hour
+// timeSim reports the best of three whole runs of the command, and returns its time and misses.
+func timeSim(b *testing.B, path, policy string, cachePages int) (elapsed time.Duration, misses int64) {
+	var accesses float64
+	elapsed = time.Hour
+	cpu := time.Hour
 	for range 3 {
-		cmd := exec.Command(testenv.Ballast(b), "sim", path, "--json", "--policy", policy, "--cache", fmt.Sprint(simCachePages*4096))
+		cmd := exec.Command(testenv.Ballast(b), "sim", path, "--json", "--policy", policy, "--cache", fmt.Sprint(cachePages*4096))
 		start := time.Now()
 		output, err := cmd.Output()
 		elapsed = min(elapsed, time.Since(start))
 		var document struct {
 			Results []struct {
-				Misses int64 `json:"page_misses"`
+				Accesses float64 `json:"page_accesses"`
+				Misses   int64   `json:"page_misses"`
 			}
 		}
 		if err != nil || json.Unmarshal(output, &document) != nil {
 			b.Fatalf("%s: %v\n%s", cmd, err, output)
 		}
-		cpu, misses = min(cpu, cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime()), document.Results[0].Misses
+		cpu = min(cpu, cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime())
+		accesses, misses = document.Results[0].Accesses, document.Results[0].Misses
 	}
-	return elapsed, cpu, misses
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(accesses/1e6/elapsed.Seconds(), "M-accesses/s")
+	b.ReportMetric(accesses/1e6/cpu.Seconds(), "M-accesses/cpu-s")
+	return elapsed, misses
 }
 
 func BenchmarkSim(b *testing.B) {
@@ -113,15 +123,34 @@ func BenchmarkSim(b *testing.B) {
 		file.Close()
 		for _, policy := range []string{"lru", "clock"} {
 			b.Run(format.name+"/"+policy, func(b *testing.B) {
-				elapsed, cpu, misses := timeSim(b, file.Name(), policy)
+				elapsed, misses := timeSim(b, file.Name(), policy, simCachePages)
 				if policy == "lru" && misses != peerMisses {
 					b.Fatalf("%d misses, and %d in the peer", misses, peerMisses)
 				}
-				b.ReportMetric(0, "ns/op")
-				b.ReportMetric(simRequests/1e6/elapsed.Seconds(), "M-accesses/s")
-				b.ReportMetric(simRequests/1e6/cpu.Seconds(), "M-accesses/cpu-s")
 				b.ReportMetric(float64(peer)/float64(elapsed), "x-textbook-lru")
 			})
+		}
+	}
+}
+
+// BenchmarkSimPublic replays public traces, each many times over in one file.
+func BenchmarkSimPublic(b *testing.B) {
+	const repeats, cachePages = 50, 10_000
+	for _, name := range []string{"cloudPhysicsIO.oracleGeneral.bin", "cloudPhysicsIO.vscsi", "cloudPhysicsIO.txt", "msr-merged.csv"} {
+		unpacked, err := gzip.NewReader(bytes.NewReader(testenv.ReadFile(b, testenv.Trace(b, name+".gz"))))
+		if err != nil {
+			b.Fatal(err)
+		}
+		once, err := io.ReadAll(unpacked)
+		if ext := filepath.Ext(name); ext == ".txt" || ext == ".csv" {
+			once = append(once, '\n')
+		}
+		path := filepath.Join(b.TempDir(), name)
+		if err := errors.Join(err, os.WriteFile(path, bytes.Repeat(once, repeats), 0o600)); err != nil {
+			b.Fatal(err)
+		}
+		for _, policy := range []string{"lru", "clock"} {
+			b.Run(name+"/"+policy, func(b *testing.B) { timeSim(b, path, policy, cachePages) })
 		}
 	}
 }
