@@ -21,7 +21,12 @@ var autoRivals = [...]struct {
 }{{"lru", 0.98}, {"landlord", 0.95}, {"best split", 0.93}}
 
 const (
-	landlordRival = 1
+	lruRival = iota
+	landlordRival
+	splitRival
+)
+
+const (
 	// leastLead is what auto's geometric mean must be over LANDLORD's, on mixed devices.
 	leastLead   = 1.2
 	randomMixes = 16
@@ -106,6 +111,9 @@ func outcomeTable(name, title string, outcomes []autoOutcome) report.Table {
 
 func (r *Result) addScenarios(outcomes []autoOutcome) {
 	r.Tables = append(r.Tables, outcomeTable("scenarios", "Scenarios", outcomes))
+	if chart := shareOfBestSplit(outcomes); len(chart.Categories) > 0 {
+		r.Charts = append(r.Charts, chart)
+	}
 	for i, rival := range autoRivals {
 		worst := outcomes[0]
 		for _, o := range outcomes {
@@ -126,6 +134,22 @@ func (r *Result) addScenarios(outcomes []autoOutcome) {
 		Claim: fmt.Sprintf("auto/landlord, geometric mean of %d on mixed devices", len(mixed)),
 		Paper: fmt.Sprintf("at least %.2f", leastLead), Ours: fmt.Sprintf("%.3f", lead), Holds: lead >= leastLead,
 	})
+}
+
+func shareOfBestSplit(outcomes []autoOutcome) report.Chart {
+	chart := report.Chart{
+		Title: "An SSD, a disk and a NAS behind one cache (simulated)", YLabel: "% of the best fixed split's throughput",
+		Series: []report.Series{{Name: "auto"}, {Name: "landlord"}, {Name: "lru"}},
+	}
+	for _, o := range outcomes {
+		if o.charted {
+			chart.Categories = append(chart.Categories, o.name)
+			for i, throughput := range []float64{o.auto, o.rivals[landlordRival], o.rivals[lruRival]} {
+				chart.Series[i].Y = append(chart.Series[i].Y, 100*throughput/o.rivals[splitRival])
+			}
+		}
+	}
+	return chart
 }
 
 func (r *Result) addRandomMixes(outcomes []autoOutcome) {

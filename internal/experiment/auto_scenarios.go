@@ -21,8 +21,8 @@ type autoScenario struct {
 	groups string
 	// alike is set if all the devices are of one model.
 	alike bool
-	// quick is set for those that a quick run keeps.
-	quick bool
+	// quick is set for those that a quick run keeps, and charted for those in the chart.
+	quick, charted bool
 }
 
 const (
@@ -47,7 +47,7 @@ func generatedScenarios() (all []autoScenario) {
 	} {
 		for _, clients := range []int{1, 16} {
 			all = append(all, autoScenario{
-				name: fmt.Sprintf("%s ×%d", mix[0], clients), devices: threeKinds, generator: mix[1], pages: 16384, clients: clients,
+				name: fmt.Sprintf("%s ×%d", mix[0], clients), devices: threeKinds, generator: mix[1], pages: 16384, clients: clients, charted: true,
 			})
 		}
 	}
