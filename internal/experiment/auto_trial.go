@@ -21,19 +21,7 @@ type trial struct {
 	requests []trace.Request
 }
 
-// replay is a trace.Source over requests in memory.
-type replay []trace.Request
-
-func (r *replay) Read(batch []trace.Request) (int, error) {
-	if len(*r) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(batch, *r)
-	*r = (*r)[n:]
-	return n, nil
-}
-
-func collect(source trace.Source) (all replay, err error) {
+func collect(source trace.Source) (all trace.List, err error) {
 	batch := make([]trace.Request, 4096)
 	for {
 		n, err := source.Read(batch)
@@ -89,7 +77,7 @@ func oneOnEachDevice(dir string, files []string) (trace.Source, error) {
 }
 
 func (t *trial) run(ctx context.Context, policy string) (sim.Result, error) {
-	config, source := t.config, replay(t.requests)
+	config, source := t.config, trace.List(t.requests)
 	config.Policy = policy
 	return sim.Run(ctx, config, &source)
 }

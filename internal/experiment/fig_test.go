@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/ballastcache/ballast/internal/trace"
 )
 
 func syntheticWebLog(t *testing.T) string {
@@ -60,9 +62,9 @@ func TestPaperFigures(t *testing.T) {
 }
 
 func TestObjectsLieInOrderOfFirstAccess(t *testing.T) {
-	log := recording{{Object: 9, Length: 100}, {Object: 4, Length: 100}, {Object: 9, Length: arrayBlock + 1}}
-	volume := log.layOut()
-	if want := (recording{{Length: 100}, {Offset: 2 * arrayBlock, Length: 100}, {Length: arrayBlock + 1}}); volume != 3*arrayBlock || !slices.Equal(log, want) {
+	log := trace.List{{Object: 9, Length: 100}, {Object: 4, Length: 100}, {Object: 9, Length: arrayBlock + 1}}
+	volume := layOut(log)
+	if want := (trace.List{{Length: 100}, {Offset: 2 * arrayBlock, Length: 100}, {Length: arrayBlock + 1}}); volume != 3*arrayBlock || !slices.Equal(log, want) {
 		t.Errorf("got %+v in %d bytes", log, volume)
 	}
 }

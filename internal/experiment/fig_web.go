@@ -23,20 +23,6 @@ func init() { register(Experiment{"fig9", "Figure 9: a web server", figure9}) }
 // maxWebRequests is how much of a log the experiment holds in memory.
 const maxWebRequests = 2_000_000
 
-// recording replays requests from memory.
-type recording []trace.Request
-
-func (r *recording) Read(batch []trace.Request) (int, error) {
-	if len(*r) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(batch, *r)
-	*r = (*r)[n:]
-	return n, nil
-}
-
-func (r recording) open(string) (trace.Source, error) { return &r, nil }
-
 // webLogFiles returns the log that the user named, or else the public one.
 func webLogFiles(env Env) []string {
 	if len(env.WebLog) > 0 || env.Traces == "" {
@@ -52,7 +38,7 @@ func webLogFiles(env Env) []string {
 	return paths
 }
 
-func readWebLog(paths []string) (log recording, notes []string, err error) {
+func readWebLog(paths []string) (log trace.List, notes []string, err error) {
 	reader, err := trace.Open(paths, trace.Options{PageSize: arrayBlock, SkipBadLines: true})
 	if err != nil {
 		return nil, nil, err
@@ -73,7 +59,7 @@ func readWebLog(paths []string) (log recording, notes []string, err error) {
 
 // layOut puts the objects on one volume in the order of first access, as the
 // paper does. It returns the volume's size.
-func (r recording) layOut() (volume int64) {
+func layOut(r trace.List) (volume int64) {
 	type object struct {
 		device uint32
 		number uint64
@@ -96,7 +82,7 @@ func (r recording) layOut() (volume int64) {
 
 // halfHitCache returns about the smallest cache in which LRU hits half the
 // time, which is how the paper chose its 10 MB.
-func halfHitCache(ctx context.Context, env Env, log recording, volume int64) (bytes int64, err error) {
+func halfHitCache(ctx context.Context, env Env, log trace.List, volume int64) (bytes int64, err error) {
 	var sizes []int64
 	for pages := 16.0 * arrayDisks; len(sizes) == 0 || pages <= float64(min(volume/arrayBlock, 1<<22)); pages *= math.Sqrt2 {
 		sizes = append(sizes, int64(pages)*arrayBlock)
@@ -122,14 +108,15 @@ func figure9(ctx context.Context, env Env) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	volume := log.layOut()
+	volume := layOut(log)
 	cache, err := halfHitCache(ctx, env, log, volume)
 	if err != nil {
 		return Result{}, err
 	}
 	webPanel := func(name, title string, policies ...string) *panel {
 		p := agePanel(env, synthetic{name: name, title: title}, policies...)
-		p.open, p.config = log.open, func(name string, age float64) sim.Config {
+		p.open = func(string) (trace.Source, error) { return new(log), nil }
+		p.config = func(name string, age float64) sim.Config {
 			cfg := arrayConfig(env, name, 1, age)
 			cfg.CacheBytes = cache
 			return cfg

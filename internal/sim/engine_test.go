@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"io"
 	"math"
 	"math/rand/v2"
 	"reflect"
@@ -18,17 +17,6 @@ import (
 )
 
 const page = 4 * size.KiB
-
-type script []trace.Request
-
-func (s *script) Read(batch []trace.Request) (int, error) {
-	if len(*s) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(batch, *s)
-	*s = (*s)[n:]
-	return n, nil
-}
 
 func read(first, pages int64) trace.Request {
 	return trace.Request{Offset: first * page, Length: pages * page}
@@ -75,23 +63,23 @@ func TestTiming(t *testing.T) {
 	for name, c := range map[string]struct {
 		cfg           Config
 		devices       string
-		requests      script
+		requests      trace.List
 		ms            float64
 		calls, misses int64
 	}{
-		"one client waits in turn":     {Config{}, "10ms:4", script{read(0, 1), read(1, 1)}, 20, 2, 2},
-		"channels serve at once":       {Config{Clients: 3}, "10ms:2", script{read(0, 1), read(1, 1), read(2, 1)}, 20, 3, 3},
-		"a miss is one span":           {Config{}, "10ms", script{read(1, 1), read(0, 3)}, 20, 2, 3},
-		"unaligned ends touch pages":   {Config{}, "10ms", script{{Offset: page - 1, Length: 2}}, 10, 1, 2},
-		"a hit waits for the fill":     {Config{Clients: 2}, "10ms:2", script{read(0, 1), read(0, 1), read(1, 1)}, 20, 2, 2},
-		"writes go through":            {Config{}, "10ms", script{write, write, read(0, 1)}, 20, 2, 1},
-		"a disk's stripes are merged":  {Config{StripeBytes: 2 * page}, "10ms,30ms", script{read(1, 8)}, 30, 2, 8},
-		"overhead is on every request": {Config{Overhead: time.Millisecond}, "10ms", script{read(0, 1), read(0, 1)}, 12, 1, 1},
-		"a stall holds requests":       {Config{Faults: []Fault{stall}}, "10ms", script{read(0, 1)}, 1010, 1, 1},
-		"a fault starts and ends":      {Config{Faults: []Fault{slow}}, "10ms", script{read(0, 1), read(1, 1), read(2, 1)}, 50, 3, 3},
-		"failed reads are not kept":    {Config{Faults: []Fault{{Fault: model.Fault{Errors: 1}}}}, "10ms", script{read(0, 1), read(0, 1)}, 20, 2, 2},
+		"one client waits in turn":     {Config{}, "10ms:4", trace.List{read(0, 1), read(1, 1)}, 20, 2, 2},
+		"channels serve at once":       {Config{Clients: 3}, "10ms:2", trace.List{read(0, 1), read(1, 1), read(2, 1)}, 20, 3, 3},
+		"a miss is one span":           {Config{}, "10ms", trace.List{read(1, 1), read(0, 3)}, 20, 2, 3},
+		"unaligned ends touch pages":   {Config{}, "10ms", trace.List{{Offset: page - 1, Length: 2}}, 10, 1, 2},
+		"a hit waits for the fill":     {Config{Clients: 2}, "10ms:2", trace.List{read(0, 1), read(0, 1), read(1, 1)}, 20, 2, 2},
+		"writes go through":            {Config{}, "10ms", trace.List{write, write, read(0, 1)}, 20, 2, 1},
+		"a disk's stripes are merged":  {Config{StripeBytes: 2 * page}, "10ms,30ms", trace.List{read(1, 8)}, 30, 2, 8},
+		"overhead is on every request": {Config{Overhead: time.Millisecond}, "10ms", trace.List{read(0, 1), read(0, 1)}, 12, 1, 1},
+		"a stall holds requests":       {Config{Faults: []Fault{stall}}, "10ms", trace.List{read(0, 1)}, 1010, 1, 1},
+		"a fault starts and ends":      {Config{Faults: []Fault{slow}}, "10ms", trace.List{read(0, 1), read(1, 1), read(2, 1)}, 50, 3, 3},
+		"failed reads are not kept":    {Config{Faults: []Fault{{Fault: model.Fault{Errors: 1}}}}, "10ms", trace.List{read(0, 1), read(0, 1)}, 20, 2, 2},
 		"replies share the host's link": {
-			Config{StripeBytes: page, Network: &Network{Latency: time.Millisecond, BytesPerSecond: 100 * page}}, "3x10ms", script{read(0, 3)}, 42, 3, 3,
+			Config{StripeBytes: page, Network: &Network{Latency: time.Millisecond, BytesPerSecond: 100 * page}}, "3x10ms", trace.List{read(0, 3)}, 42, 3, 3,
 		},
 	} {
 		c.cfg.Policy, c.cfg.CacheBytes, c.cfg.Devices = "lru", size.MiB, devices(t, c.devices)

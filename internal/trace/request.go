@@ -8,6 +8,7 @@ package trace
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"math/bits"
 	"time"
@@ -50,6 +51,18 @@ type Source interface {
 	// Read stores up to len(batch) requests and returns how many. It returns
 	// either at least one request or an error, which is io.EOF at the end.
 	Read(batch []Request) (int, error)
+}
+
+// List is a Source of requests in memory. Reading uses it up.
+type List []Request
+
+func (l *List) Read(batch []Request) (int, error) {
+	if len(*l) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(batch, *l)
+	*l = (*l)[n:]
+	return n, nil
 }
 
 func (r *Request) setExtent(offset, length uint64) error {

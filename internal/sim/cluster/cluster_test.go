@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"errors"
-	"io"
 	"math"
 	"reflect"
 	"strings"
@@ -18,17 +17,6 @@ import (
 )
 
 const page = 4 * size.KiB
-
-type script []trace.Request
-
-func (s *script) Read(batch []trace.Request) (int, error) {
-	if len(*s) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(batch, *s)
-	*s = (*s)[n:]
-	return n, nil
-}
 
 func reads(client uint32, index int64) trace.Request {
 	return trace.Request{Client: client, Offset: index * page, Length: page}
@@ -76,7 +64,7 @@ func inSequence(strategy string) Config {
 func TestEachLevelTakesItsTime(t *testing.T) {
 	cfg := inSequence("greedy")
 	cfg.ServerCacheBytes = page
-	r := run(t, cfg, load(t, &script{reads(0, 0), reads(1, 0), reads(2, 1), reads(3, 0), reads(2, 1)}, 4))
+	r := run(t, cfg, load(t, &trace.List{reads(0, 0), reads(1, 0), reads(2, 1), reads(3, 0), reads(2, 1)}, 4))
 	// The disk; the server's memory; the disk and then its own memory; a peer.
 	for node, want := range []float64{15850, 1050, (15850 + 250) / 2, 1250} {
 		if got := r.Nodes[node].MeanLatencyUS; math.Abs(got-want) > 0.01 {
@@ -95,7 +83,7 @@ func TestAWriteInvalidatesEveryOtherCopy(t *testing.T) {
 		if name == "hash" {
 			continue // it sends the new copy on to its owner, who may then hit
 		}
-		r := run(t, inSequence(name), load(t, &script{reads(0, 0), reads(1, 0), write, reads(0, 0), reads(1, 0), reads(2, 0)}, 3))
+		r := run(t, inSequence(name), load(t, &trace.List{reads(0, 0), reads(1, 0), write, reads(0, 0), reads(1, 0), reads(2, 0)}, 3))
 		if r.LocalReads != 1 {
 			t.Errorf("%s: %d local hits, want only the writer's", name, r.LocalReads)
 		}
@@ -137,7 +125,7 @@ func TestLinksAndDisksQueue(t *testing.T) {
 
 func TestCompareMeasuresEachNodeAgainstNoCooperation(t *testing.T) {
 	plan := Plan{Config: inSequence(""), Strategies: []string{"greedy"}, Policies: []string{""}, Sizes: []int64{page, 2 * page}}
-	results, err := Compare(t.Context(), plan, load(t, &script{reads(0, 0), reads(1, 0)}, 3), new(Progress))
+	results, err := Compare(t.Context(), plan, load(t, &trace.List{reads(0, 0), reads(1, 0)}, 3), new(Progress))
 	if err != nil || len(results) != 2 {
 		t.Fatalf("%d results, %v", len(results), err)
 	}
@@ -147,7 +135,7 @@ func TestCompareMeasuresEachNodeAgainstNoCooperation(t *testing.T) {
 }
 
 func TestFilesFillTheDisksEvenly(t *testing.T) {
-	w := load(t, &script{{Object: 1, Length: 9 * page}, {Object: 2, Length: page}, {Object: 3, Length: page}, {Object: 1, Length: page}}, 2)
+	w := load(t, &trace.List{{Object: 1, Length: 9 * page}, {Object: 2, Length: page}, {Object: 3, Length: page}, {Object: 1, Length: page}}, 2)
 	if r := w.requests; r[0].home == r[1].home || r[1].home != r[2].home || r[0].home != r[3].home {
 		t.Errorf("placed %+v", r)
 	}
