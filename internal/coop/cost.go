@@ -18,12 +18,16 @@ const singletWeight = 16
 
 // mean is a moving average of the wait for each page. It weighs reads by their
 // pages, so that a mix of sizes does not upset it.
-type mean struct{ wait, pages float64 }
+type mean struct {
+	wait, pages float64
+	reads       int
+}
 
 func (m *mean) observe(wait time.Duration, pages int) {
 	const keep = 15.0 / 16
 	m.wait = m.wait*keep + float64(wait)
 	m.pages = m.pages*keep + float64(pages)
+	m.reads++
 }
 
 func (m *mean) known() bool { return m.pages > 0 }
@@ -68,7 +72,12 @@ func (n *Node) Costs(id DeviceID) (origin, peer time.Duration) {
 // outrunsPeers reports whether d is left out of cooperation. A near tie goes to
 // the peers: the origin is that fast only while they take its load.
 func (n *Node) outrunsPeers(d *device) bool {
-	return n.strategy.Measured && d.origin.known() && d.peer.known() && d.origin.or(0) < d.peer.or(0)*3/4
+	const fewReads = 16
+	limit := d.peer.or(0) * 3 / 4
+	if n.jittery && d.peer.reads < fewReads {
+		limit /= 2 // one stall may be most of the mean
+	}
+	return n.strategy.Measured && d.origin.known() && d.origin.or(0) < limit
 }
 
 // rereadsCheaply reports whether d is this node's own, and is not known to be

@@ -117,3 +117,22 @@ func TestAHomeForwardsOnlyASlowDevicesVictims(t *testing.T) {
 		}
 	}
 }
+
+func TestAJitteryNodeNeedsAWideGapUntilItHasTimedItsPeersOften(t *testing.T) {
+	strategy, _ := Parse("auto")
+	n := New(Config{Self: 1, Strategy: strategy, Cache: &fakeCache{}, Jittery: true})
+	near, far := n.device(0), n.device(1)
+	near.origin.observe(5*fakeHop, 1)
+	far.origin.observe(fakeHop, 1)
+	n.observePeer(near, 10*fakeHop, 1)
+	n.observePeer(far, 10*fakeHop, 1)
+	if n.outrunsPeers(near) || !n.outrunsPeers(far) {
+		t.Errorf("after one read, the near origin outruns them: %v; the far one: %v", n.outrunsPeers(near), n.outrunsPeers(far))
+	}
+	for range 20 {
+		n.observePeer(near, 10*fakeHop, 1)
+	}
+	if !n.outrunsPeers(near) {
+		t.Error("twenty reads did not settle it")
+	}
+}
