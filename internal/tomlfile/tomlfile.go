@@ -149,7 +149,7 @@ func (s section) explainUnknownKey(path []string) error {
 			return fmt.Errorf("%q is a %s's key: put it under a line [[%[2]s]]", key, table.name)
 		}
 	}
-	return fmt.Errorf("unknown key %q: did you mean %q?", key, spelling.Nearest(key, here.keys())) //nolint:staticcheck // it is a question
+	return fmt.Errorf("unknown key %q: did you mean %q?", key, spelling.Nearest(key, here.keys()))
 }
 
 var wrongType = regexp.MustCompile(`(?:cannot (?:decode|store)) (?:an? )?(?:TOML )?([a-z ]+?) in`)
