@@ -148,8 +148,8 @@ func TestBlktraceReadsAsBlkparsePrintsIt(t *testing.T) {
 	testenv.NeedTools(t, "blkparse", "gzip")
 	for file, requests := range map[string]int{"pg-sf2-cwal100m-panic.blktrace.bin.gz": 6924, "sample.blktrace.0": 963} {
 		path := testenv.Trace(t, file)
-		// blkparse garbles the times of piped events unless one batch holds them all.
-		text, err := exec.Command("sh", "-c", `gzip -dcf "$0" | blkparse -s -b 100000 -i -`, path).Output()
+		// blkparse garbles the times unless one batch holds them all, and a pipe that runs dry ends a batch.
+		text, err := exec.Command("sh", "-c", `gzip -dcf "$0" > "$1" && blkparse -s -b 100000 -i - < "$1"`, path, t.TempDir()+"/events").Output()
 		if err != nil {
 			t.Fatal(err)
 		}
