@@ -51,6 +51,8 @@ func TestRandomRequestsMatchAByteArray(t *testing.T) {
 			}
 			workers.Wait()
 			must(t, client.Flush(soon()))
+			m.mu.RLock() // the race detector cannot see that the replies ordered the writes
+			defer m.mu.RUnlock()
 			if !bytes.Equal(m.data, want) {
 				t.Error("the export differs")
 			}
