@@ -28,14 +28,13 @@ func TestEveryStrategySharesPages(t *testing.T) {
 			first := startNode(t, strategy, roomy)
 			second := startNode(t, strategy, roomy, first.Address())
 			testenv.Eventually(t, "the nodes to meet", first.roster.accompany.Load)
-			testenv.Eventually(t, "the second node to spare the origin", func() bool {
+			// Under hash, an early pass may hit copies that were sent to their owner unasked.
+			testenv.Eventually(t, "peers to supply the whole image", func() bool {
 				first.readAll()
 				second.cached.Drop(0, int64(len(testImage)))
-				return second.readAll() == 0
+				before := second.image.PeerReadBytes()
+				return second.readAll() == 0 && second.image.PeerReadBytes()-before == uint64(len(testImage))
 			})
-			if got := second.image.PeerReadBytes(); got < uint64(len(testImage)) {
-				t.Errorf("peers supplied %d bytes", got)
-			}
 		})
 	}
 }
