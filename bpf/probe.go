@@ -196,7 +196,7 @@ func (p *Probe) Stats(disk string) (Stats, error) {
 }
 
 // followStamps detaches the issue program while the kernel stamps the requests
-// of every disk. It runs in the submitter's path, and is most of the probe's cost.
+// of every disk. That program runs in the submitter's path, and is most of the cost.
 func (p *Probe) followStamps(disk string) error {
 	var entry probeDisk
 	if err := p.objects.Maps["disks"].Lookup(keyOf(disk), &entry); err != nil {

@@ -104,7 +104,8 @@ func outcomeTable(name, title string, outcomes []autoOutcome) report.Table {
 		"scenario", "lru", "lazy-clock", "landlord", "best split", "auto", "auto/lru", "auto/landlord", "auto/split",
 	}}
 	for _, o := range outcomes {
-		table.Add(o.name, o.rivals[0], o.paper, o.rivals[1], o.rivals[2], o.auto, o.ratio(0), o.ratio(1), o.ratio(2))
+		table.Add(o.name, o.rivals[lruRival], o.paper, o.rivals[landlordRival], o.rivals[splitRival], o.auto,
+			o.ratio(lruRival), o.ratio(landlordRival), o.ratio(splitRival))
 	}
 	return table
 }

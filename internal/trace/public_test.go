@@ -148,7 +148,7 @@ func TestBlktraceReadsAsBlkparsePrintsIt(t *testing.T) {
 	testenv.NeedTools(t, "blkparse", "gzip")
 	for file, requests := range map[string]int{"pg-sf2-cwal100m-panic.blktrace.bin.gz": 6924, "sample.blktrace.0": 963} {
 		path := testenv.Trace(t, file)
-		// blkparse garbles the times unless one batch holds them all, and a pipe that runs dry ends a batch.
+		// blkparse garbles the times unless one batch holds them all, and under load its output from a pipe varies.
 		text, err := exec.Command("sh", "-c", `gzip -dcf "$0" > "$1" && blkparse -s -b 100000 -i - < "$1"`, path, t.TempDir()+"/events").Output()
 		if err != nil {
 			t.Fatal(err)
