@@ -16,33 +16,34 @@ test:
 
 # The packages that share memory between goroutines. The race detector needs cgo.
 test-race:
-	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/nbd ./internal/daemon ./internal/peer
+	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/nbd ./internal/daemon ./internal/cluster
 
 TAGS = vm,vmguest,soak,manpages
 lint:
 	test -z "$$(gofmt -l . | tee /dev/stderr)"
+	$(GO) mod tidy -diff
 	$(GO) build ./...
 	$(GO) vet -tags $(TAGS) ./...
 	golangci-lint run --build-tags $(TAGS) ./...
 
 BENCH ?= .
 bench:
-	$(GO) test ./internal/bench -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
+	$(GO) test ./internal/test/bench -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
 
 generate:
 	$(GO) generate ./bpf
 
 test-vm:
-	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/vmtest
+	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/test/vm
 
 ROUNDS ?= 28
 SEED ?= 1
 test-peers:
-	$(GO) test -count=1 -timeout 0 -v -run TestPeersAreLinearizable ./internal/e2e -peers.rounds $(ROUNDS) -peers.seed $(SEED)
+	$(GO) test -count=1 -timeout 0 -v -run TestPeersAreLinearizable ./internal/test/e2e -peers.rounds $(ROUNDS) -peers.seed $(SEED)
 
 SOAK ?= 10m
 soak:
-	$(GO) test -tags soak -count=1 -timeout 0 -v -run TestSoak ./internal/e2e -soak $(SOAK)
+	$(GO) test -tags soak -count=1 -timeout 0 -v -run TestSoak ./internal/test/e2e -soak $(SOAK)
 
 dist:
 	packaging/dist.sh

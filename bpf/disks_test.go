@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ballastcache/ballast/internal/testenv"
-	"github.com/ballastcache/ballast/internal/topology"
+	"github.com/ballastcache/ballast/internal/storage/topology"
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 func openDisk(t *testing.T, path string) *loop {

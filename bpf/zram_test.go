@@ -7,7 +7,7 @@ package bpf
 import (
 	"testing"
 
-	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 func TestDiskWithoutRequestsIsTimedByItsBios(t *testing.T) {

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/aligned"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 const (

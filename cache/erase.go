@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/ballastcache/ballast/internal/aligned"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // zeroBatch bounds one write of zeroes to a store that cannot make its own.

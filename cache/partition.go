@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // PartitionConfig describes one device's share of a cache. The zero value is a

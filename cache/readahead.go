@@ -2,8 +2,8 @@ package cache
 
 import (
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/aligned"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // prefetchBatch bounds one read made for Prefetch.

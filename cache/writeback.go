@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/aligned"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 const (

@@ -1,6 +1,6 @@
 package devices
 
-import "github.com/ballastcache/ballast/internal/topology"
+import "github.com/ballastcache/ballast/internal/storage/topology"
 
 // DisksUnder returns the disks that hold a block device, a file or a directory,
 // by their names in /sys/block, in order. It looks through partitions,

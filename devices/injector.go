@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/model"
+	"github.com/ballastcache/ballast/internal/storage/model"
 )
 
 // Fault describes how a device misbehaves. The zero Fault changes nothing.

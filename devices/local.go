@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ballastcache/ballast/internal/directio"
+	"github.com/ballastcache/ballast/internal/storage/directio"
 )
 
 // local is a regular file or a block device.

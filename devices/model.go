@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/model"
+	"github.com/ballastcache/ballast/internal/storage/model"
 )
 
 // Model adds a modelled device's queueing and service times to real ones.

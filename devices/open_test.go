@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 func mustOpen(t *testing.T, source string, options Options) storage {

@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/aligned"
-	"github.com/ballastcache/ballast/internal/nbd"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/aligned"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 func TestRemotesOfManyKindsMatchAByteArray(t *testing.T) {

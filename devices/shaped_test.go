@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 // blank is a device with none of the optional methods, which takes no time.

@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/advise"
-	"github.com/ballastcache/ballast/internal/model"
 	"github.com/ballastcache/ballast/internal/report"
 	"github.com/ballastcache/ballast/internal/sim"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/tools/advise"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 

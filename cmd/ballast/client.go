@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/listen"
-	"github.com/ballastcache/ballast/internal/nbd"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
 )
 
 // daemonFlags says how to reach a running daemon.

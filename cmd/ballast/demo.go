@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/demo"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/tools/demo"
 )
 
 func init() { subcommands = append(subcommands, newDemoCommand) }

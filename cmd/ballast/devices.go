@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballastcache/ballast/bpf"
-	"github.com/ballastcache/ballast/internal/printable"
-	"github.com/ballastcache/ballast/internal/size"
-	"github.com/ballastcache/ballast/internal/topology"
-	"github.com/ballastcache/ballast/internal/watch"
+	"github.com/ballastcache/ballast/internal/storage/topology"
+	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/tools/watch"
 )
 
 func init() { subcommands = append(subcommands, newDevicesCommand) }

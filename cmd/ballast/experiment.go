@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/experiment"
 	"github.com/ballastcache/ballast/internal/report"
+	"github.com/ballastcache/ballast/internal/sim/experiment"
 )
 
 func init() { subcommands = append(subcommands, newExperimentCommand) }

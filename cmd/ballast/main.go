@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/printable"
+	"github.com/ballastcache/ballast/internal/text/printable"
 )
 
 // subcommands holds a constructor from each subcommand's file.

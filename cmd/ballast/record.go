@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/ballastcache/ballast/internal/printable"
-	"github.com/ballastcache/ballast/internal/record"
-	"github.com/ballastcache/ballast/internal/size"
-	"github.com/ballastcache/ballast/internal/topology"
+	"github.com/ballastcache/ballast/internal/storage/topology"
+	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/trace/record"
 )
 
 func init() { subcommands = append(subcommands, newRecordCommand) }

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/admin"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 )
 
 func init() { subcommands = append(subcommands, newRemoveCommand) }

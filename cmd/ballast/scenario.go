@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/listen"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
 	"github.com/ballastcache/ballast/internal/report"
-	"github.com/ballastcache/ballast/internal/scenario"
+	"github.com/ballastcache/ballast/internal/tools/scenario"
 )
 
 func init() { subcommands = append(subcommands, newScenarioCommand) }

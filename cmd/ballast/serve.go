@@ -13,8 +13,8 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/config"
 	"github.com/ballastcache/ballast/internal/daemon"
+	"github.com/ballastcache/ballast/internal/daemon/config"
 )
 
 func init() { subcommands = append(subcommands, newServeCommand) }

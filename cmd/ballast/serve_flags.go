@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/coop"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
+	"github.com/ballastcache/ballast/internal/daemon/config"
 )
 
 func bindServeFlags(flags *pflag.FlagSet, c *config.Config) {

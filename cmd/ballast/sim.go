@@ -14,13 +14,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/model"
 	"github.com/ballastcache/ballast/internal/report"
 	"github.com/ballastcache/ballast/internal/sim"
 	"github.com/ballastcache/ballast/internal/sim/view"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/sim/workload"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
-	"github.com/ballastcache/ballast/internal/workload"
 )
 
 func init() { subcommands = append(subcommands, newSimCommand) }

@@ -11,12 +11,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/coop"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/report"
 	"github.com/ballastcache/ballast/internal/sim"
 	"github.com/ballastcache/ballast/internal/sim/cluster"
 	"github.com/ballastcache/ballast/internal/sim/view"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 

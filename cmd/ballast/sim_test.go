@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 // execSim runs sim on the words of line and then on paths.

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/ballastcache/ballast/internal/top"
+	"github.com/ballastcache/ballast/internal/tools/top"
 )
 
 func init() { subcommands = append(subcommands, newTopCommand) }

@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/ballastcache/ballast/internal/printable"
-	"github.com/ballastcache/ballast/internal/topology"
-	"github.com/ballastcache/ballast/internal/watch"
+	"github.com/ballastcache/ballast/internal/storage/topology"
+	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/tools/watch"
 )
 
 func init() { subcommands = append(subcommands, newWatchCommand) }

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/daemon/config"
 )
 
 // Change edits the daemon's settings, and carries out all of the edit or none.

@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/listen"
-	"github.com/ballastcache/ballast/internal/size"
-	"github.com/ballastcache/ballast/internal/testenv"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 const imageBytes = 2 * size.MiB

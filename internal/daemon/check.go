@@ -13,10 +13,10 @@ import (
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/model"
-	"github.com/ballastcache/ballast/internal/nbd"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // bookkeepingPerPage is 3% of the default page.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"os"
 
-	"github.com/ballastcache/ballast/internal/admin"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 )
 
 func (d *Daemon) configFile(context.Context, admin.None) (admin.ConfigFile, error) {

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 func (d *Daemon) routes() *http.ServeMux {

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/mount"
-	"github.com/ballastcache/ballast/internal/peer"
+	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 )
 
 // drainTimeout is how long requests in flight get to finish when their device
@@ -47,9 +47,9 @@ type Daemon struct {
 
 	// Set during Start.
 	frontEnds []frontEnd
-	mount     *mount.Mount // nil without --mount
-	peers     *peer.Node   // nil without --peer-listen
-	endpoints []any        // keys and values for the log line that ends Start
+	mount     *fuse.Mount   // nil without --mount
+	peers     *cluster.Node // nil without --peer-listen
+	endpoints []any         // keys and values for the log line that ends Start
 	// closers run in reverse order once the devices are closed.
 	closers []func()
 

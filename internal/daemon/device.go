@@ -8,9 +8,9 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/model"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // content is what a device holds: one run of bytes, or a tree of files.

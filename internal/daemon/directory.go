@@ -4,10 +4,10 @@ import (
 	"os"
 
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/dirdev"
-	"github.com/ballastcache/ballast/internal/peer"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
 const (
@@ -19,8 +19,8 @@ const (
 
 // directory is the content of a tree of files.
 type directory struct {
-	*dirdev.Directory
-	shared *peer.Directory // nil without peers
+	*dir.Directory
+	shared *cluster.Directory // nil without peers
 }
 
 func isDirectory(c config.Device) bool {
@@ -36,9 +36,9 @@ func (d *Daemon) openDirectory(dev *device) (content, error) {
 	if err != nil {
 		return nil, err
 	}
-	dir, err := dirdev.Open(dev.config.Source, dev.partition, dirdev.Options{
+	dir, err := dir.Open(dev.config.Source, dev.partition, dir.Options{
 		ReadOnly:  dev.config.ReadOnly,
-		Wrap:      func(file devices.Device, c dirdev.Contents) devices.Device { return shared.Wrap(dev.shape(file), c) },
+		Wrap:      func(file devices.Device, c dir.Contents) devices.Device { return shared.Wrap(dev.shape(file), c) },
 		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
 	})
 	if err != nil {

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/admin"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 )
 
 // setFault does not take d.changing: a stall may be holding up a change, and

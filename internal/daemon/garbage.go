@@ -4,7 +4,7 @@ import (
 	"os"
 	"runtime/debug"
 
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // limitGarbage keeps a large cache within its memory bound. The policy's tables

@@ -9,8 +9,8 @@ import (
 
 	"github.com/ballastcache/ballast/bpf"
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/config"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
 )
 
 const (

@@ -5,14 +5,14 @@ import (
 	"fmt"
 	"sync/atomic"
 
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/mount"
-	"github.com/ballastcache/ballast/internal/nbd"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
 )
 
 // mountFrontEnd shows every device as a file or a folder.
 type mountFrontEnd struct {
-	*mount.Mount
+	*fuse.Mount
 	stopping atomic.Bool
 }
 
@@ -23,7 +23,7 @@ func checkMountable(c config.Config, dev config.Device) error {
 	case dev.IsURI():
 		return nil
 	case c.Mount != "":
-		return mount.CheckSource(dev.Source, c.Mount)
+		return fuse.CheckSource(dev.Source, c.Mount)
 	case isDirectory(dev):
 		return fmt.Errorf("%s is a directory, which only a mount can show: start the daemon with --mount DIR", dev.Source)
 	}
@@ -34,7 +34,7 @@ func (d *Daemon) startMount() error {
 	if d.config.Mount == "" {
 		return nil
 	}
-	m, err := mount.New(d.config.Mount, mount.Options{AllowOther: d.config.AllowOther, Log: d.log})
+	m, err := fuse.New(d.config.Mount, fuse.Options{AllowOther: d.config.AllowOther, Log: d.log})
 	if err != nil {
 		return err
 	}
@@ -61,7 +61,7 @@ func (f *mountFrontEnd) offer(dev *device) error {
 	switch content := dev.content.(type) {
 	case directory:
 		return f.AddDirectory(dev.config.Name, content.Directory)
-	case mount.Disk:
+	case fuse.Disk:
 		refreshMappings(f.Mount, dev)
 		if dev.config.IsURI() {
 			return f.AddDisk(dev.config.Name, content, "")
@@ -87,7 +87,7 @@ func (f *mountFrontEnd) stop(context.Context) error {
 // NBD clients.
 type mountedExport struct {
 	nbd.Export
-	mount *mount.Mount
+	mount *fuse.Mount
 	name  string
 }
 

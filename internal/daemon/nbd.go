@@ -6,16 +6,16 @@ import (
 	"net"
 	"sync"
 
-	"github.com/ballastcache/ballast/internal/mount"
-	"github.com/ballastcache/ballast/internal/nbd"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
 )
 
 // nbdFrontEnd exports every device that is one run of bytes.
 type nbdFrontEnd struct {
 	server   nbd.Server
 	listener net.Listener
-	mount    *mount.Mount // may be nil
-	offered  sync.Map     // of *device
+	mount    *fuse.Mount // may be nil
+	offered  sync.Map    // of *device
 }
 
 func (d *Daemon) startNBD() error {

@@ -7,11 +7,11 @@ import (
 	"os"
 
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/config"
-	"github.com/ballastcache/ballast/internal/coop"
-	"github.com/ballastcache/ballast/internal/mount"
-	"github.com/ballastcache/ballast/internal/peer"
+	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 )
 
 func checkShared(dev config.Device) error {
@@ -25,7 +25,7 @@ func checkKey(c config.Config) error {
 	if c.Key == "" {
 		return nil
 	}
-	_, err := peer.ReadKey(c.Key)
+	_, err := cluster.ReadKey(c.Key)
 	return err
 }
 
@@ -34,13 +34,13 @@ func (d *Daemon) startPeers() error {
 	if c.PeerListen == "" {
 		return nil
 	}
-	key, keyErr := peer.ReadKey(c.Key)
+	key, keyErr := cluster.ReadKey(c.Key)
 	strategy, err := coop.ParseLive(c.Coop)
 	if err = errors.Join(keyErr, err); err != nil {
 		return err
 	}
 	strategy.Measured = true // whichever it is, a peer slower than the origin is not asked
-	d.peers, err = peer.Start(context.Background(), peer.Config{Listen: c.PeerListen, Join: c.Join, Key: key, Strategy: strategy, Cache: d.cache, Log: d.log})
+	d.peers, err = cluster.Start(context.Background(), cluster.Config{Listen: c.PeerListen, Join: c.Join, Key: key, Strategy: strategy, Cache: d.cache, Log: d.log})
 	if err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (dev *device) drop() {
 
 // refreshMappings keeps the programs that have mapped a disk's file in step with
 // other nodes' writes.
-func refreshMappings(m *mount.Mount, dev *device) {
+func refreshMappings(m *fuse.Mount, dev *device) {
 	if k, ok := dev.content.(interface{ onChange(func(off, length int64)) }); ok {
 		k.onChange(func(off, length int64) {
 			_ = m.Bypass(dev.config.Name, off, length, func() error { return nil }) // it returns that nil
@@ -93,7 +93,7 @@ func refreshMappings(m *mount.Mount, dev *device) {
 }
 
 // poolDirectory returns nil unless the directory is shared with peers.
-func (d *Daemon) poolDirectory(dev *device) (*peer.Directory, error) {
+func (d *Daemon) poolDirectory(dev *device) (*cluster.Directory, error) {
 	if d.peers == nil || !dev.config.Shared {
 		return nil, nil
 	}
@@ -120,7 +120,7 @@ func (d *Daemon) poolDisk(dev *device, k *disk, origin devices.Device) (content,
 // sharedDisk is an image that every node reaches.
 type sharedDisk struct {
 	*disk
-	image *peer.Image
+	image *cluster.Image
 }
 
 func (k sharedDisk) peerReadBytes() uint64 { return k.image.PeerReadBytes() }
@@ -133,7 +133,7 @@ func (k sharedDisk) close() error {
 // homeDisk is a disk that other nodes may attach.
 type homeDisk struct {
 	*disk
-	home *peer.Home
+	home *cluster.Home
 }
 
 func (k homeDisk) WriteAt(p []byte, off int64) (int, error) { return k.home.WriteAt(p, off) }
@@ -181,7 +181,7 @@ func (f homeFrontEnd) stop(ctx context.Context) error {
 // attachedDisk is a disk whose home is another node.
 type attachedDisk struct {
 	*disk
-	attachment *peer.Attachment
+	attachment *cluster.Attachment
 }
 
 func (d *Daemon) attach(dev *device, name string) (content, error) {

@@ -10,10 +10,10 @@ import (
 	"sync"
 
 	"github.com/ballastcache/ballast/cache"
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/nbd"
-	"github.com/ballastcache/ballast/internal/record"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/trace/record"
 )
 
 // These bound the memory and the time that recording can take from clients.

@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/net/netutil"
 
-	"github.com/ballastcache/ballast/internal/admin"
-	"github.com/ballastcache/ballast/internal/listen"
-	"github.com/ballastcache/ballast/internal/metrics"
-	"github.com/ballastcache/ballast/internal/nbd"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/daemon/metrics"
+	"github.com/ballastcache/ballast/internal/frontend/nbd"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	"gonum.org/v1/plot"
 
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // A scale is the range of values on an axis, and how they are marked.

@@ -18,7 +18,7 @@ import (
 	"gonum.org/v1/plot/vg/draw"
 	"gonum.org/v1/plot/vg/vgsvg"
 
-	"github.com/ballastcache/ballast/internal/printable"
+	"github.com/ballastcache/ballast/internal/text/printable"
 )
 
 // Chart is lines; or grouped bars, if it has Categories; or a stack of

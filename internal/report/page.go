@@ -7,7 +7,7 @@ import (
 	"io"
 	"os"
 
-	"github.com/ballastcache/ballast/internal/printable"
+	"github.com/ballastcache/ballast/internal/text/printable"
 )
 
 // Page is one HTML file that needs no other, and runs no script.

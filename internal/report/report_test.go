@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 func written(t *testing.T, write func(io.Writer) error) string {

@@ -14,8 +14,8 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/ballastcache/ballast/internal/printable"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // Table is rows of cells. A cell is a string, a number, a [Percent], a

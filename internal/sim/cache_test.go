@@ -8,7 +8,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 

@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/model"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 

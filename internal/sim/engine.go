@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 

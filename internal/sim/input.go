@@ -12,9 +12,9 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/sim/workload"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
-	"github.com/ballastcache/ballast/internal/workload"
 )
 
 // Generated is the Summary.Format of a synthetic workload.

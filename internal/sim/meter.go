@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // tally sums the requests issued up to a moment.

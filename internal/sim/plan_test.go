@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/model"
+	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 

@@ -3,7 +3,7 @@ package sim
 import (
 	"time"
 
-	"github.com/ballastcache/ballast/internal/model"
+	"github.com/ballastcache/ballast/internal/storage/model"
 )
 
 // Server is a modelled device and its first-come, first-served queue.

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/printable"
+	"github.com/ballastcache/ballast/internal/text/printable"
 )
 
 // Options adjust how a trace is read. The zero value suits most traces.

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/text/width"
 
-	"github.com/ballastcache/ballast/internal/textfile"
+	"github.com/ballastcache/ballast/internal/text/textfile"
 )
 
 // A lineParser reads the lines of one text format.

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/coop"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
 )
 
 // The size of a message, apart from its pages.

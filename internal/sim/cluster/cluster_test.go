@@ -9,11 +9,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/coop"
-	"github.com/ballastcache/ballast/internal/model"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
+	"github.com/ballastcache/ballast/internal/sim/workload"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
-	"github.com/ballastcache/ballast/internal/workload"
 )
 
 const page = 4 * size.KiB

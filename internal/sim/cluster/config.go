@@ -16,10 +16,10 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/coop"
-	"github.com/ballastcache/ballast/internal/model"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/sim"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // Limits on a Config, which keep a run's own memory to a few GiB.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/coop"
-	"github.com/ballastcache/ballast/internal/pagemap"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
+	"github.com/ballastcache/ballast/internal/cluster/pagemap"
 	"github.com/ballastcache/ballast/internal/sim"
 )
 

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/coop"
-	"github.com/ballastcache/ballast/internal/pagemap"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
+	"github.com/ballastcache/ballast/internal/cluster/pagemap"
 	"github.com/ballastcache/ballast/internal/sim"
 )
 

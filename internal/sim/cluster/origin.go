@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/coop"
-	"github.com/ballastcache/ballast/internal/model"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/storage/model"
 )
 
 // FileDisk is a disk whose files are contiguous within chunks: a read seeks,

@@ -3,9 +3,9 @@ package cluster
 import (
 	"time"
 
-	"github.com/ballastcache/ballast/internal/coop"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/sim"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // Counts cover the whole trace. All but Requests and Messages are in pages.

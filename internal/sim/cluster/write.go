@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
-	"github.com/ballastcache/ballast/internal/coop"
+	"github.com/ballastcache/ballast/internal/cluster/coop"
 )
 
 // stripe is the home's record for ordering writes. Unlike the directory, it

@@ -11,7 +11,7 @@ import (
 	"github.com/ballastcache/ballast/internal/report"
 	"github.com/ballastcache/ballast/internal/sim"
 	"github.com/ballastcache/ballast/internal/sim/cluster"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // Cluster is the outcome of simulating several nodes.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ballastcache/ballast/internal/report"
 	"github.com/ballastcache/ballast/internal/sim"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // maxLayers is how many partitions a chart can show apart.

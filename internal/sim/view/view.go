@@ -9,10 +9,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/printable"
 	"github.com/ballastcache/ballast/internal/report"
 	"github.com/ballastcache/ballast/internal/sim"
-	"github.com/ballastcache/ballast/internal/size"
+	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // baseline is the policy that the others are compared with, if it was run.

@@ -1,0 +1,187 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/internal/cluster/wire"
+)
+
+const (
+	// homeTimeout is how long I/O waits for the home. It is below the 30 s of the
+	// kernel's NBD client.
+	homeTimeout = 20 * time.Second
+	// attachTimeout lets nodes start in any order.
+	attachTimeout = 15 * time.Second
+	searchPause   = 50 * time.Millisecond
+)
+
+// Attachment is a device that another node is the home of. It is a
+// [devices.Device] without a cache, and keeps one cache object in step with the
+// home. That object must be write-through, and [Attachment.Leased] must be asked
+// before each read of it.
+type Attachment struct {
+	counter
+	notifier
+	node     *Node
+	name     string
+	holder   uint64
+	readOnly bool
+	size     int64
+	cached   *cache.Object
+	lease    atomic.Pointer[lease]
+
+	open    context.Context
+	shut    context.CancelFunc
+	keeping sync.WaitGroup
+
+	// Only the goroutine that keeps the lease uses these.
+	address  string // of the home
+	terms    *wire.Terms
+	object   *object
+	sessions uint64
+
+	mu      sync.Mutex
+	session *session      // nil between two
+	changed chan struct{} // closed and replaced when the session or the lease changes
+	tenures []*tenure     // the last is the present one
+	trouble error         // why there is no session
+}
+
+// lease is valid until a time by both clocks, since the monotonic one stops
+// while a host sleeps, and the other can be set back.
+type lease struct {
+	until     time.Time
+	wallUntil int64
+}
+
+// Attach finds the home of the named device. Follow it with [Attachment.Keep].
+func (n *Node) Attach(ctx context.Context, name string, readOnly bool) (*Attachment, error) {
+	ctx, cancel := context.WithTimeout(ctx, attachTimeout)
+	defer cancel()
+	a := &Attachment{node: n, name: name, holder: newID(), changed: make(chan struct{})}
+	var err error
+	for a.terms == nil {
+		homes, names := n.roster.homesOf(name)
+		switch {
+		case len(homes) > 1:
+			return nil, fmt.Errorf("%s each have a device named %q: rename all but one", strings.Join(homes, " and "), name)
+		case len(homes) == 1:
+			a.address = homes[0]
+			if a.terms, err = n.askTerms(ctx, a.address, name); err == nil {
+				continue
+			}
+			err = fmt.Errorf("cannot reach %s, the home of %q: %w", a.address, name, err)
+		case !n.roster.accompany.Load():
+			err = fmt.Errorf("no other node can be reached, so %q has no home: start that node, and check --join", name)
+		case len(names) == 0:
+			err = fmt.Errorf("no node is the home of %q: serve it on one, as a file, a block device or an NBD remote that is not shared", name)
+		default:
+			err = fmt.Errorf("no node is the home of %q: choose one of %s", name, strings.Join(names, ", "))
+		}
+		if !sleep(ctx, searchPause) {
+			return nil, err
+		}
+	}
+	a.size, a.readOnly = a.terms.GetSize(), readOnly || a.terms.GetReadOnly()
+	a.open, a.shut = context.WithCancel(n.running)
+	return a, nil
+}
+
+// homesOf returns the addresses of a device's homes, and the names of all devices
+// that have one.
+func (r *roster) homesOf(name string) (addresses, names []string) {
+	r.others(func(address string, sources []*wire.Source) {
+		for _, s := range sources {
+			if s.GetKind() != wire.Source_HOME {
+				continue
+			}
+			if names = append(names, s.GetName()); s.GetName() == name {
+				addresses = append(addresses, address)
+			}
+		}
+	})
+	slices.Sort(names)
+	return addresses, slices.Compact(names)
+}
+
+func (n *Node) askTerms(ctx context.Context, address, name string) (*wire.Terms, error) {
+	conn := n.port.connect(address)
+	defer conn.Close()
+	stream, err := conn.Lease(ctx)
+	if err != nil {
+		return nil, conn.cause(err)
+	}
+	_ = stream.Send(&wire.Renewal{Name: name}) // Recv tells why
+	grant, err := stream.Recv()
+	return grant.GetTerms(), err
+}
+
+// Keep starts to keep cached in step. Its store must lead to the attachment.
+func (a *Attachment) Keep(cached *cache.Object) {
+	a.cached = cached
+	a.keeping.Go(a.keepLease)
+}
+
+// Leased reports whether the cache may answer a read that has already begun.
+func (a *Attachment) Leased() bool {
+	l, now := a.lease.Load(), time.Now()
+	return l != nil && now.Before(l.until) && now.UnixNano() < l.wallUntil
+}
+
+// AwaitLease returns nil once Leased has held.
+func (a *Attachment) AwaitLease() error {
+	if a.Leased() {
+		return nil
+	}
+	return a.await(time.Now().Add(homeTimeout), a.Leased)
+}
+
+// await waits until ready, which it asks under the lock.
+func (a *Attachment) await(deadline time.Time, ready func() bool) error {
+	for {
+		a.mu.Lock()
+		ok, changed, trouble := ready(), a.changed, a.trouble
+		a.mu.Unlock()
+		if ok {
+			return nil
+		}
+		select {
+		case <-changed:
+		case <-a.open.Done():
+			return fmt.Errorf("the device is detached: %w", syscall.ESHUTDOWN)
+		case <-time.After(time.Until(deadline)):
+			return homeError{syscall.EIO, fmt.Sprintf("the device's home has not answered for %v: %v", homeTimeout, trouble)}
+		}
+	}
+}
+
+// update makes a change under the lock that somebody may be waiting for.
+func (a *Attachment) update(change func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	change()
+	close(a.changed)
+	a.changed = make(chan struct{})
+}
+
+// Close gives the lease back, so that the home's writes need not wait for it.
+func (a *Attachment) Close() error {
+	a.shut()
+	a.keeping.Wait()
+	if a.object != nil {
+		a.node.roster.publish(a.entryName(), nil)
+		a.object.exit()
+	}
+	return nil
+}
+
+// entryName is apart from any device's, since the local name may be another.
+func (a *Attachment) entryName() string { return "/" + a.name }

@@ -1,0 +1,65 @@
+package admin
+
+import (
+	"errors"
+	"net/http"
+
+	"github.com/ballastcache/ballast/internal/daemon/config"
+)
+
+// The routes that change a running daemon.
+var (
+	Set    = Route[Settings, None]{Method: http.MethodPost, Path: "/v1/set"}
+	Drop   = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/drop"}
+	Flush  = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/flush"}
+	Add    = Route[Additions, None]{Method: http.MethodPost, Path: "/v1/add", UnixOnly: true}
+	Remove = Route[Removals, None]{Method: http.MethodPost, Path: "/v1/remove"}
+)
+
+// Settings changes the fields that are not nil: all of them, or none.
+type Settings struct {
+	CacheBytes *int64   `json:"cache_bytes,omitempty"`
+	Window     *int     `json:"window,omitempty"`
+	Threshold  *float64 `json:"threshold,omitempty"`
+	Increment  *int     `json:"increment,omitempty"`
+
+	// Devices names those that the remaining fields apply to.
+	Devices   []string `json:"devices,omitempty"`
+	MinBytes  *int64   `json:"min_bytes,omitempty"`
+	MaxBytes  *int64   `json:"max_bytes,omitempty"`
+	Weight    *float64 `json:"weight,omitempty"`
+	WriteBack *bool    `json:"writeback,omitempty"`
+	ReadAhead *bool    `json:"readahead,omitempty"`
+}
+
+// Check refuses settings that would not do what they seem to.
+func (s Settings) Check() error {
+	forCache := s.CacheBytes != nil || s.Window != nil || s.Threshold != nil || s.Increment != nil
+	forDevices := s.MinBytes != nil || s.MaxBytes != nil || s.Weight != nil || s.WriteBack != nil || s.ReadAhead != nil
+	switch {
+	case !forCache && !forDevices:
+		return errors.New("nothing to set: give a flag such as --cache 2GiB, or a device and --max 1GiB")
+	case forDevices && len(s.Devices) == 0:
+		return errors.New("min, max, weight, writeback and readahead belong to a device: name one")
+	case !forDevices && len(s.Devices) > 0:
+		return errors.New("cache, window, threshold and increment belong to the whole cache: name no device, or give --min or --max")
+	}
+	return nil
+}
+
+// Selection names devices. With no names it means all of them.
+type Selection struct {
+	Devices []string `json:"devices,omitempty"`
+}
+
+// Additions lists devices to front.
+type Additions struct {
+	Devices []config.Device `json:"devices"`
+}
+
+// Removals names devices to flush and let go.
+type Removals struct {
+	Devices []string `json:"devices"`
+	// Force disconnects their clients.
+	Force bool `json:"force,omitempty"`
+}

@@ -1,0 +1,64 @@
+package admin
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/ballastcache/ballast/internal/daemon/listen"
+)
+
+const systemDirectory = "/run/ballast"
+
+// DefaultAddress is where this user's daemon listens unless told otherwise.
+func DefaultAddress() listen.Address {
+	return listen.Unix(filepath.Join(defaultDirectory(), "admin.sock"))
+}
+
+func defaultDirectory() string {
+	if os.Geteuid() == 0 {
+		return systemDirectory
+	}
+	if runtime := os.Getenv("XDG_RUNTIME_DIR"); isOwnDirectory(runtime) {
+		return filepath.Join(runtime, "ballast")
+	}
+	return fmt.Sprintf("/tmp/ballast-%d", os.Geteuid())
+}
+
+func isOwnDirectory(path string) bool {
+	var stat syscall.Stat_t
+	return syscall.Lstat(path, &stat) == nil && stat.Mode&syscall.S_IFMT == syscall.S_IFDIR &&
+		int(stat.Uid) == os.Geteuid() && stat.Mode&0o022 == 0
+}
+
+// checkDefaultDirectory refuses one where another user could plant a socket.
+func checkDefaultDirectory() error {
+	dir := defaultDirectory()
+	if _, err := os.Lstat(dir); err != nil {
+		return err
+	}
+	if !isOwnDirectory(dir) {
+		return fmt.Errorf("other users can change %s: remove it, or give --admin", dir)
+	}
+	return nil
+}
+
+// ListenDefault opens the default socket. If another daemon has it, it opens
+// one beside it that is named after this process.
+func ListenDefault() (net.Listener, error) {
+	dir := defaultDirectory()
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return nil, fmt.Errorf("cannot make a place for the admin socket (%w): give --admin", err)
+	}
+	if err := checkDefaultDirectory(); err != nil {
+		return nil, err
+	}
+	listener, err := listen.Listen(DefaultAddress(), 0o600)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return listen.Listen(listen.Unix(filepath.Join(dir, fmt.Sprintf("admin-%d.sock", os.Getpid()))), 0o600)
+	}
+	return listener, err
+}

@@ -1,0 +1,200 @@
+// Package config holds the daemon's settings, as flags, a TOML file and the
+// admin routes give them, and checks all that can be checked without I/O.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"math/bits"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+// MaxDevices is the most that one daemon fronts.
+const MaxDevices = 1024
+
+// The values of [Config.Latency].
+const (
+	LatencyAuto = "auto"
+	LatencyEBPF = "ebpf"
+	LatencySelf = "self"
+)
+
+// Config is everything that `ballast serve` can be told. Each key is the name
+// of a flag.
+type Config struct {
+	Version int `toml:"version"`
+
+	Cache     size.Bytes `toml:"cache"`
+	Page      size.Bytes `toml:"page"`
+	Policy    string     `toml:"policy"`
+	Window    int        `toml:"window"`
+	Threshold float64    `toml:"threshold"`
+	Increment int        `toml:"increment"`
+	Latency   string     `toml:"latency"`
+
+	NBD        listen.Address `toml:"nbd"`
+	Mount      string         `toml:"mount"`
+	AllowOther bool           `toml:"allow-other"`
+	Admin      listen.Address `toml:"admin"`
+	Metrics    listen.Address `toml:"metrics"`
+
+	SocketMode      Mode   `toml:"socket-mode"`
+	TLSCertificates string `toml:"tls-certificates"`
+	Insecure        bool   `toml:"insecure"`
+
+	PeerListen string   `toml:"peer-listen"`
+	Join       []string `toml:"join"`
+	Key        string   `toml:"key"`
+	Coop       string   `toml:"coop"`
+
+	LogFormat string     `toml:"log-format"`
+	LogLevel  slog.Level `toml:"log-level"`
+
+	Devices []Device `toml:"device"`
+}
+
+// Default returns the settings of a daemon that was told nothing.
+func Default() Config {
+	return Config{
+		Version:    version,
+		Cache:      1 * size.GiB,
+		Page:       4 * size.KiB,
+		Policy:     policy.Default,
+		Latency:    LatencyAuto,
+		SocketMode: Mode{0o600},
+		Coop:       "auto",
+		LogFormat:  "text",
+	}
+}
+
+// Clone returns a copy that shares nothing with c.
+func (c Config) Clone() Config {
+	c.Join, c.Devices = slices.Clone(c.Join), slices.Clone(c.Devices)
+	return c
+}
+
+// Device returns the device with a name, or nil.
+func (c *Config) Device(name string) *Device {
+	for i := range c.Devices {
+		if c.Devices[i].Name == name {
+			return &c.Devices[i]
+		}
+	}
+	return nil
+}
+
+// Check returns the first mistake in c.
+func (c Config) Check() error {
+	for _, err := range []error{
+		oneOf("policy", c.Policy, policy.Names()...),
+		oneOf("latency", c.Latency, LatencyAuto, LatencyEBPF, LatencySelf),
+		oneOf("log-format", c.LogFormat, "text", "json"),
+		c.checkSizes(),
+		c.checkDevices(),
+		policy.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}.Check(len(c.Devices)),
+		c.checkAddresses(),
+		c.checkPeers(),
+	} {
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func oneOf(key, value string, valid ...string) error {
+	if slices.Contains(valid, value) {
+		return nil
+	}
+	return fmt.Errorf("unknown %s %q: choose one of %s", key, value, strings.Join(valid, ", "))
+}
+
+func (c Config) checkSizes() error {
+	switch {
+	case c.Page < 512 || c.Page > size.MiB || bits.OnesCount64(uint64(c.Page)) != 1:
+		return fmt.Errorf("a page cannot be %s: choose a power of two from 512 to 1MiB", c.Page)
+	case c.Cache < c.Page:
+		return fmt.Errorf("a cache of %s holds no page of %s: give a size with its unit, such as 1GiB", size.Format(int64(c.Cache)), c.Page)
+	}
+	return nil
+}
+
+func (c Config) checkDevices() error {
+	if len(c.Devices) > MaxDevices {
+		return fmt.Errorf("%d devices are too many: one daemon fronts at most %d", len(c.Devices), MaxDevices)
+	}
+	names := map[string]bool{}
+	unpromised := c.Cache
+	for _, d := range c.Devices {
+		if err := d.Check(); err != nil {
+			return err
+		}
+		if names[d.Name] {
+			return fmt.Errorf("two devices are named %q: give each its own name", d.Name)
+		}
+		names[d.Name] = true
+		if d.Max > 0 && d.Max < c.Page {
+			return fmt.Errorf("%s: a max of %s holds no page: make it at least %s", d.Name, size.Format(int64(d.Max)), c.Page)
+		}
+		if unpromised -= d.Min; unpromised < 0 {
+			return fmt.Errorf("the devices' mins add up to more than the cache's %s: lower a min or raise the cache", c.Cache)
+		}
+	}
+	return nil
+}
+
+func (c Config) checkAddresses() error {
+	if c.AllowOther && c.Mount == "" {
+		return errors.New("allow-other applies to a mount: give --mount DIR too")
+	}
+	keys := map[listen.Address]string{}
+	for _, use := range []struct {
+		key     string
+		address listen.Address
+	}{{"nbd", c.NBD}, {"admin", c.Admin}, {"metrics", c.Metrics}} {
+		if use.address == "" {
+			continue
+		}
+		if err := use.address.Check(); err != nil {
+			return fmt.Errorf("%s: %w", use.key, err)
+		}
+		if other, taken := keys[use.address]; taken && !use.address.AnyPort() {
+			return fmt.Errorf("%s and %s are both %s: give each its own address", other, use.key, use.address)
+		}
+		keys[use.address] = use.key
+		if use.address.Exposed() && c.TLSCertificates == "" && !c.Insecure {
+			return fmt.Errorf("%s at %s could be reached from other hosts: give --tls-certificates DIR, listen on 127.0.0.1, or accept that with --insecure", use.key, use.address)
+		}
+	}
+	return nil
+}
+
+// Mode is a socket's permission bits, written in octal. It is a struct so that
+// TOML hands over a bare 660 as text, and does not take it for decimal.
+type Mode struct{ Bits fs.FileMode }
+
+func (m Mode) String() string { return fmt.Sprintf("%04o", uint32(m.Bits)) }
+
+// Set parses a flag's value.
+func (m *Mode) Set(text string) error {
+	bits, err := strconv.ParseUint(strings.TrimPrefix(text, "0o"), 8, 9)
+	if err != nil {
+		return fmt.Errorf("%q is not a mode: write it in octal, like 0660", text)
+	}
+	m.Bits = fs.FileMode(bits)
+	return nil
+}
+
+// Type names the value in a command's help.
+func (*Mode) Type() string { return "MODE" }
+
+// UnmarshalText parses a config value.
+func (m *Mode) UnmarshalText(text []byte) error { return m.Set(string(text)) }

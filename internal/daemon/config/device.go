@@ -1,0 +1,136 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/text/spelling"
+)
+
+// maxName is the longest name that a file under the mount can have.
+const maxName = 255
+
+// Device is one NAME=SOURCE[,OPTION…].
+type Device struct {
+	Name        string     `toml:"name" json:"name"`
+	Source      string     `toml:"source" json:"source"`
+	ReadOnly    bool       `toml:"ro" json:"ro,omitempty"`
+	WriteBack   bool       `toml:"writeback" json:"writeback,omitempty"`
+	Shared      bool       `toml:"shared" json:"shared,omitempty"`
+	NoReadAhead bool       `toml:"noreadahead" json:"noreadahead,omitempty"`
+	Min         size.Bytes `toml:"min" json:"min,omitempty"`
+	Max         size.Bytes `toml:"max" json:"max,omitempty"`
+	Weight      float64    `toml:"weight" json:"weight,omitempty"`
+	Model       string     `toml:"model" json:"model,omitempty"`
+}
+
+var (
+	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "min", "max", "weight", "model"}
+	extension   = regexp.MustCompile(`\.[a-zA-Z]+$`)
+	uriScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
+)
+
+// ParseDevice reads NAME=SOURCE[,OPTION…]. Two commas stand for one.
+func ParseDevice(text string) (Device, error) {
+	name, rest, found := strings.Cut(text, "=")
+	if !found || strings.Contains(name, "/") {
+		return Device{}, fmt.Errorf("%q has no name: write a device as NAME=SOURCE, such as disk=/dev/sdb", text)
+	}
+	fields := splitAtSingleCommas(rest)
+	d := Device{Name: name, Source: fields[0]}
+	seen := map[string]bool{}
+	for _, option := range fields[1:] {
+		key, value, hasValue := strings.Cut(strings.TrimSpace(option), "=")
+		key = strings.ToLower(key)
+		if seen[key] {
+			return Device{}, fmt.Errorf("%s: the option %s is given twice: keep one", name, key)
+		}
+		seen[key] = true
+		if err := d.setOption(key, value, hasValue); err != nil {
+			return Device{}, fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return d, d.Check()
+}
+
+func splitAtSingleCommas(text string) []string {
+	const escaped = "\x00" // no argument can hold one
+	fields := strings.Split(strings.ReplaceAll(text, ",,", escaped), ",")
+	for i := range fields {
+		fields[i] = strings.ReplaceAll(fields[i], escaped, ",")
+	}
+	return fields
+}
+
+func (d *Device) setOption(key, value string, hasValue bool) (err error) {
+	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead}
+	if on := switches[key]; on != nil {
+		if *on = true; hasValue {
+			return fmt.Errorf("the option %s takes no value: give it alone, or leave it out", key)
+		}
+		return nil
+	}
+	switch key {
+	case "":
+		return errors.New("an option is empty: remove the stray comma")
+	case "min":
+		err = d.Min.Set(value)
+	case "max":
+		err = d.Max.Set(value)
+	case "weight":
+		if d.Weight, err = strconv.ParseFloat(value, 64); err != nil || d.Weight == 0 {
+			err = fmt.Errorf("%q is not a number above 0: write it like weight=2.5", value)
+		}
+	case "model":
+		if d.Model = value; value == "" {
+			err = errors.New("it is empty: write it like model=hdd")
+		}
+	default:
+		return fmt.Errorf("unknown option %q: did you mean %s? (write a comma in a path as two)", key, spelling.Nearest(key, optionNames))
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", key, err)
+	}
+	return nil
+}
+
+// Check returns the first mistake in d.
+func (d Device) Check() error {
+	switch {
+	case d.Name == "":
+		return fmt.Errorf("the device for %q has no name: give it one", d.Source)
+	case len(d.Name) > maxName || d.Name == "." || d.Name == ".." || strings.Contains(d.Name, "/") || printable.Line(d.Name) != d.Name:
+		return fmt.Errorf("%q cannot name a device: use up to %d bytes of printable text that could name a file", d.Name, maxName)
+	case d.Source == "":
+		return fmt.Errorf("%s has no source: give a file, a block device, a directory or a URI", d.Name)
+	case d.ReadOnly && d.WriteBack:
+		return fmt.Errorf("%s is both ro and writeback: keep one", d.Name)
+	case d.Min < 0 || d.Max < 0:
+		return fmt.Errorf("%s: min and max cannot be negative", d.Name)
+	case d.Max > 0 && d.Min > d.Max:
+		return fmt.Errorf("%s: min (%s) is above max (%s): lower the one or raise the other", d.Name, d.Min, d.Max)
+	case !(d.Weight >= 0) || math.IsInf(d.Weight, 0):
+		return fmt.Errorf("%s: a weight cannot be %g: give a number above 0", d.Name, d.Weight)
+	}
+	return nil
+}
+
+// IsURI reports whether the source is a URI, and not a path.
+func (d Device) IsURI() bool { return uriScheme.MatchString(d.Source) }
+
+// Anchor makes the device's relative paths start from dir.
+func (d *Device) Anchor(dir string) {
+	if !d.IsURI() {
+		anchor(&d.Source, dir)
+	}
+	// A profile's path is told from a model's name by its slash or its extension.
+	if strings.Contains(d.Model, "/") || extension.MatchString(d.Model) {
+		anchor(&d.Model, dir)
+	}
+}

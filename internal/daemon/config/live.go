@@ -1,0 +1,43 @@
+package config
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/ballastcache/ballast/internal/text/tomlfile"
+)
+
+// The keys that a running daemon can take a new value of.
+var (
+	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "device"}
+	liveDeviceKeys = []string{"min", "max", "weight", "writeback", "noreadahead"}
+)
+
+// CheckChange returns an error if only a restart can turn c into next.
+func (c Config) CheckChange(next Config) error {
+	if key := changedKey(c, next, liveKeys); key != "" {
+		return fmt.Errorf("%s cannot change while the daemon runs: restart it", key)
+	}
+	for _, d := range next.Devices {
+		old := c.Device(d.Name)
+		if old == nil {
+			continue
+		}
+		if key := changedKey(*old, d, liveDeviceKeys); key != "" {
+			return fmt.Errorf("%s: %s cannot change while the device is served: remove it first, or restart the daemon", d.Name, key)
+		}
+	}
+	return nil
+}
+
+func changedKey[T any](old, next T, except []string) string {
+	for i, key := range tomlfile.Keys[T]() {
+		// As text, no list equals an empty one.
+		before, after := fmt.Sprint(reflect.ValueOf(old).Field(i)), fmt.Sprint(reflect.ValueOf(next).Field(i))
+		if before != after && !slices.Contains(except, key) {
+			return key
+		}
+	}
+	return ""
+}

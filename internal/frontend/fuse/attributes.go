@@ -1,0 +1,265 @@
+package fuse
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/dir"
+)
+
+const (
+	accessACL  = "system.posix_acl_access"
+	defaultACL = "system.posix_acl_default"
+
+	// preferredIO sizes the buffers of stdio and its like. Every call is a round
+	// trip to the daemon, so they should be large.
+	preferredIO = 64 * size.KiB
+)
+
+func (s *source) describe(stat *unix.Statx_t, out *fuse.Attr) {
+	*out = fuse.Attr{
+		Ino:    s.fs.inodes.of(s, dir.IDOf(stat).Device, stat.Ino),
+		Size:   stat.Size,
+		Blocks: stat.Blocks,
+		Atime:  uint64(stat.Atime.Sec), Atimensec: stat.Atime.Nsec,
+		Mtime: uint64(stat.Mtime.Sec), Mtimensec: stat.Mtime.Nsec,
+		Ctime: uint64(stat.Ctime.Sec), Ctimensec: stat.Ctime.Nsec,
+		Mode:    uint32(stat.Mode),
+		Nlink:   stat.Nlink,
+		Owner:   fuse.Owner{Uid: stat.Uid, Gid: stat.Gid},
+		Rdev:    uint32(unix.Mkdev(stat.Rdev_major, stat.Rdev_minor)),
+		Blksize: preferredIO,
+	}
+}
+
+func (n *node) attributes(caller *fuse.Caller, out *fuse.Attr) error {
+	if n.source.disk != nil {
+		return n.source.disk.attributes(n.source, out)
+	}
+	r, err := n.hold(caller)
+	if err != nil {
+		return err
+	}
+	defer r.drop()
+	return n.source.folder.tell(n, r, out)
+}
+
+func (f *folder) tell(n *node, r *reference, out *fuse.Attr) error {
+	var stat unix.Statx_t
+	if err := f.dir.Stat(r.fd, "", &stat); err != nil {
+		return err
+	}
+	f.describe(&stat, out)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	n.tell(&stat)
+	return nil
+}
+
+func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	out.SetTimeout(dir.Timeout)
+	if in.NodeId == fuse.FUSE_ROOT_ID {
+		fs.rootAttributes(&out.Attr)
+		return fuse.OK
+	}
+	n, err := fs.node(in.NodeId)
+	if err != nil {
+		return status(err)
+	}
+	return status(n.attributes(&in.Caller, &out.Attr))
+}
+
+func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	out.SetTimeout(dir.Timeout)
+	if n, err := fs.node(in.NodeId); err == nil && n.source.disk != nil {
+		return status(cmp.Or(n.source.disk.change(in), n.attributes(&in.Caller, &out.Attr)))
+	}
+	f, n, err := fs.writable(in.NodeId)
+	if err != nil {
+		return status(err)
+	}
+	r, err := n.hold(&in.Caller)
+	if err != nil {
+		return status(err)
+	}
+	defer r.drop()
+	if _, resizes := in.GetSize(); resizes {
+		err = f.truncate(in, r)
+	} else {
+		err = f.setAttributes(in, n, r)
+	}
+	if err != nil {
+		return status(err)
+	}
+	return status(f.tell(n, r, &out.Attr))
+}
+
+// truncate leaves the times to the source. Nothing else comes with a size.
+func (f *folder) truncate(in *fuse.SetAttrIn, r *reference) error {
+	var file contents
+	if id, ok := in.GetFh(); ok {
+		h, err := f.fs.handle(id)
+		if err != nil {
+			return err
+		}
+		file = h.contents
+	} else {
+		opened, err := f.openFile(&in.Caller, r, "", unix.O_WRONLY)
+		if err != nil {
+			return err
+		}
+		defer opened.Close()
+		file = opened
+	}
+	if in.Caller.Uid != 0 || in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
+		if _, err := file.DropPrivileges(); err != nil {
+			return err
+		}
+	}
+	return file.Truncate(int64(in.Size))
+}
+
+func (f *folder) setAttributes(in *fuse.SetAttrIn, n *node, r *reference) error {
+	if in.Valid&fuse.FATTR_MTIME != 0 {
+		// A later write-back would undo the time.
+		if err := f.dir.WriteBack(n.identity); err != nil {
+			return err
+		}
+	}
+	return f.alter(&in.Caller, r, func() error {
+		uid, setsUser := in.GetUID()
+		gid, setsGroup := in.GetGID()
+		if setsUser || setsGroup {
+			if err := unix.Fchownat(r.fd, "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH); err != nil {
+				return err
+			}
+		}
+		if mode, ok := in.GetMode(); ok {
+			if err := unix.Chmod(r.path(), mode); err != nil {
+				return err
+			}
+		}
+		if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
+			return nil
+		}
+		return unix.UtimesNanoAt(unix.AT_FDCWD, r.path(), []unix.Timespec{
+			timeToSet(in.Valid, fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
+			timeToSet(in.Valid, fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
+		}, 0)
+	})
+}
+
+func timeToSet(valid, given, now uint32, seconds uint64, nanoseconds uint32) unix.Timespec {
+	switch {
+	case valid&now != 0:
+		return unix.Timespec{Nsec: unix.UTIME_NOW}
+	case valid&given != 0:
+		return unix.Timespec{Sec: int64(seconds), Nsec: int64(nanoseconds)}
+	}
+	return unix.Timespec{Nsec: unix.UTIME_OMIT}
+}
+
+// alter changes a file as the caller, and none of its bytes.
+func (f *folder) alter(caller *fuse.Caller, r *reference, change func() error) error {
+	return f.dir.Change(r.fd, func() error { return f.fs.users.as(caller, change) })
+}
+
+// inspect runs look on the node of a request.
+func (fs *fileSystem) inspect(in *fuse.InHeader, look func(*reference) error) fuse.Status {
+	n, err := fs.node(in.NodeId)
+	if err != nil {
+		return status(err)
+	}
+	r, err := n.hold(&in.Caller)
+	if err != nil {
+		return status(err)
+	}
+	defer r.drop()
+	return status(fs.users.either(&in.Caller, func() error { return look(r) }))
+}
+
+// inFolder is false for the root and for disks.
+func (fs *fileSystem) inFolder(id uint64) bool {
+	n := fs.nodes.get(id)
+	return n != nil && n.source.folder != nil
+}
+
+func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, value []byte) (uint32, fuse.Status) {
+	isACL := name == accessACL || name == defaultACL
+	if in.NodeId == fuse.FUSE_ROOT_ID || !isACL && !fs.inFolder(in.NodeId) {
+		return 0, fuse.ENODATA
+	}
+	length := 0
+	code := fs.inspect(in, func(r *reference) (err error) {
+		length, err = unix.Getxattr(r.path(), name, value)
+		if isACL && errors.Is(err, unix.EOPNOTSUPP) {
+			return unix.ENODATA // or the kernel would fail its own permission check
+		}
+		return err
+	})
+	return uint32(max(length, 0)), code
+}
+
+func (fs *fileSystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, list []byte) (uint32, fuse.Status) {
+	if !fs.inFolder(in.NodeId) {
+		return 0, fuse.OK
+	}
+	const maxList = 64 * size.KiB
+	all := aligned.Get(maxList)
+	defer aligned.Put(all)
+	var shown []byte
+	code := fs.inspect(in, func(r *reference) error {
+		length, err := unix.Listxattr(r.path(), all)
+		for name := range bytes.SplitAfterSeq(all[:max(length, 0)], []byte{0}) {
+			if in.Uid == 0 || !bytes.HasPrefix(name, []byte("trusted.")) {
+				shown = append(shown, name...)
+			}
+		}
+		return err
+	})
+	if copy(list, shown) < len(shown) {
+		code = fuse.ERANGE
+	}
+	return uint32(len(shown)), code
+}
+
+func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+	return fs.changeXAttr(&in.InHeader, func(path string) error { return unix.Setxattr(path, name, value, int(in.Flags)) })
+}
+
+func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return fs.changeXAttr(in, func(path string) error { return unix.Removexattr(path, name) })
+}
+
+func (fs *fileSystem) changeXAttr(in *fuse.InHeader, change func(path string) error) fuse.Status {
+	f, n, err := fs.writable(in.NodeId)
+	if err != nil {
+		return status(err)
+	}
+	r, err := n.hold(&in.Caller)
+	if err != nil {
+		return status(err)
+	}
+	defer r.drop()
+	return status(f.alter(&in.Caller, r, func() error { return change(r.path()) }))
+}
+
+func (fs *fileSystem) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	if !fs.inFolder(in.NodeId) {
+		fs.rootSpace(out)
+		return fuse.OK
+	}
+	return fs.inspect(in, func(r *reference) error {
+		var space syscall.Statfs_t
+		err := syscall.Fstatfs(r.fd, &space)
+		out.FromStatfsT(&space)
+		return err
+	})
+}

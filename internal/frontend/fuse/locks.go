@@ -1,0 +1,209 @@
+package fuse
+
+import (
+	"errors"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/volume/dir"
+)
+
+// maxLockPoll bounds the delay in seeing a lock go that was not the mount's.
+const maxLockPoll = 100 * time.Millisecond
+
+// lockTable takes one file's locks on the source, so that they hold against
+// other hosts and programs too. Each owner gets an open file description of its
+// own there. As on NFS, locking looks for outside changes, and unlocking writes
+// back first.
+type lockTable struct {
+	mu      sync.Mutex
+	holders map[lockOwner]*holder
+	freed   chan struct{} // closed when a lock may have gone
+}
+
+type lockOwner struct {
+	id    uint64
+	flock bool
+}
+
+type holder struct {
+	file    *reference
+	through *handle
+}
+
+func (n *node) lockTable() *lockTable {
+	if n.locks.Load() == nil {
+		n.locks.CompareAndSwap(nil, &lockTable{holders: map[lockOwner]*holder{}, freed: make(chan struct{})})
+	}
+	return n.locks.Load()
+}
+
+// release drops the locks of some holders. The table may be nil.
+func (t *lockTable) release(which func(lockOwner, *holder) bool) {
+	if t == nil {
+		return
+	}
+	var files []*reference
+	t.mu.Lock()
+	for owner, h := range t.holders {
+		if which(owner, h) {
+			files = append(files, h.file)
+			delete(t.holders, owner)
+		}
+	}
+	t.mu.Unlock()
+	for _, file := range files {
+		// A waiter may share the description, and keep it open.
+		_ = unix.FcntlFlock(uintptr(file.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+		file.drop()
+		t.wake()
+	}
+}
+
+func (t *lockTable) wake() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	close(t.freed)
+	t.freed = make(chan struct{})
+}
+
+func (t *lockTable) next() <-chan struct{} {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.freed
+}
+
+// fileOf returns the description of a request's owner, for the caller to drop.
+func (t *lockTable) fileOf(h *handle, in *fuse.LkIn) (*reference, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	owner := lockOwner{in.Owner, in.LkFlags&fuse.LK_FLOCK != 0}
+	if t.holders[owner] == nil {
+		fd, err := h.node.openForLocks(&in.Caller)
+		if err != nil {
+			return nil, err
+		}
+		t.holders[owner] = &holder{file: newReference(fd)}
+	}
+	t.holders[owner].through = h
+	return t.holders[owner].file.share(), nil
+}
+
+// openForLocks asks for the right to write whatever the present handle has,
+// since the owner may lock through another later.
+func (n *node) openForLocks(caller *fuse.Caller) (fd int, err error) {
+	var r *reference
+	modes := []int{unix.O_RDWR, unix.O_RDONLY, unix.O_WRONLY}
+	if d := n.source.disk; d != nil {
+		r, err = d.share(&d.locks)
+	} else if r, err = n.hold(caller); n.source.folder.dir.ReadOnly() {
+		modes = []int{unix.O_RDONLY}
+	}
+	if err != nil {
+		return -1, err
+	}
+	defer r.drop()
+	for _, mode := range modes {
+		err = n.source.fs.users.either(caller, func() (err error) {
+			fd, err = unix.Open(r.path(), mode|unix.O_CLOEXEC, 0)
+			return err
+		})
+		if err == nil {
+			break
+		}
+	}
+	return fd, err
+}
+
+// onLocks runs work on the description of a request's owner.
+func (fs *fileSystem) onLocks(in *fuse.LkIn, work func(h *handle, fd int) error) fuse.Status {
+	h, err := fs.handle(in.Fh)
+	if err != nil {
+		return status(err)
+	}
+	file, err := h.node.lockTable().fileOf(h, in)
+	if err != nil {
+		return status(err)
+	}
+	defer file.drop()
+	return status(work(h, file.fd))
+}
+
+func (fs *fileSystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
+	return fs.onLocks(in, func(_ *handle, fd int) error {
+		var lock syscall.Flock_t
+		in.Lk.ToFlockT(&lock)
+		err := syscall.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock)
+		lock.Pid = max(lock.Pid, 0)
+		out.Lk.FromFlockT(&lock)
+		return err
+	})
+}
+
+func (fs *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return fs.onLocks(in, func(h *handle, fd int) error {
+		freed := h.node.lockTable().next()
+		err := h.tryLock(fd, in)
+		if !errors.Is(err, unix.EAGAIN) || in.LkFlags&fuse.LK_FLOCK == 0 {
+			return err
+		}
+		select { // the holder may have closed its file already
+		case <-freed:
+		case <-time.After(releaseLag):
+		}
+		return h.tryLock(fd, in)
+	})
+}
+
+// SetLkw polls, because a thread that waited in the source could not be interrupted.
+func (fs *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return fs.onLocks(in, func(h *handle, fd int) error {
+		for pause := time.Millisecond; ; pause = min(2*pause, maxLockPoll) {
+			freed := h.node.lockTable().next()
+			if err := h.tryLock(fd, in); !errors.Is(err, unix.EAGAIN) {
+				return err
+			}
+			select {
+			case <-freed:
+			case <-time.After(pause):
+			case <-interrupted:
+				return unix.EINTR
+			case <-h.node.source.gone:
+				return unix.ESTALE
+			}
+		}
+	})
+}
+
+var flockOperations = map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}
+
+func (h *handle) tryLock(fd int, in *fuse.LkIn) (err error) {
+	yields := in.Lk.Typ != unix.F_WRLCK
+	if yields {
+		_ = h.contents.WriteBack() // the pages stay dirty, for close or fsync to report
+	}
+	if in.LkFlags&fuse.LK_FLOCK != 0 {
+		err = unix.Flock(fd, flockOperations[in.Lk.Typ]|unix.LOCK_NB)
+	} else {
+		var lock syscall.Flock_t
+		in.Lk.ToFlockT(&lock)
+		err = syscall.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &lock)
+	}
+	if errors.Is(err, unix.EACCES) {
+		return unix.EAGAIN
+	} else if err != nil {
+		return err
+	}
+	if yields {
+		h.node.lockTable().wake()
+	}
+	if file, ok := h.contents.(*dir.Handle); ok && in.Lk.Typ != unix.F_UNLCK {
+		_ = file.Revalidate() // the next read tries again, and reports
+		h.node.source.folder.refreshKernel(h.node, file)
+	}
+	return nil
+}

@@ -1,0 +1,183 @@
+package fuse
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+)
+
+// answerTimeout is ample for a mount's root, which waits for no source.
+const answerTimeout = 10 * time.Second
+
+// prepare makes point ready for [New], and returns its real path. It creates
+// the directory, or clears away the mount of a daemon that was killed.
+func prepare(point string) (string, error) {
+	resolved, err := resolve(point)
+	if err != nil {
+		return "", fmt.Errorf("cannot mount at %s: %w; check the path", point, err)
+	}
+	for {
+		top := topMount(resolved)
+		ours := top != nil && top.FSType == "fuse."+subtype
+		err := ping(resolved)
+		dead := errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+		switch {
+		case ours && dead:
+			if err := detach(resolved); err != nil {
+				return "", err
+			}
+			continue
+		case ours && errors.Is(err, os.ErrDeadlineExceeded):
+			return "", fmt.Errorf("the daemon that is mounted at %s does not answer: end it, and run `umount -f` on the mount as root", point)
+		case ours:
+			return "", fmt.Errorf("another daemon is mounted at %s: stop it, or choose another --mount", point)
+		case dead:
+			return "", fmt.Errorf("a dead mount of another program is at %s: remove it with `fusermount3 -u`", point)
+		}
+		if err := os.MkdirAll(resolved, 0o755); err != nil {
+			return "", fmt.Errorf("cannot mount at %s: %w; give a directory that you own", point, errors.Unwrap(err))
+		}
+		return resolved, nil
+	}
+}
+
+// ping uses statfs, which unlike stat is never answered from the kernel's cache.
+func ping(point string) error {
+	answer := make(chan error, 1)
+	go func() { answer <- unix.Statfs(point, new(unix.Statfs_t)) }()
+	select {
+	case err := <-answer:
+		return err
+	case <-time.After(answerTimeout):
+		return os.ErrDeadlineExceeded
+	}
+}
+
+// CheckSource refuses a path through which the daemon would wait for itself.
+func CheckSource(source, point string) error {
+	realSource, sourceErr := resolve(source)
+	realPoint, pointErr := resolve(point)
+	switch {
+	case sourceErr != nil || pointErr != nil: // for whoever opens them to report
+	case within(realSource, realPoint):
+		return fmt.Errorf("%s lies under the mount at %s, which would hide it: mount somewhere else", source, point)
+	case within(realPoint, realSource):
+		return fmt.Errorf("%s holds the mount at %s, which would then contain itself: mount somewhere outside it", source, point)
+	}
+	return nil
+}
+
+// resolve returns the absolute path without links that path has, or would have
+// once created. It works on a dead mount, which fails every stat.
+func resolve(path string) (string, error) {
+	fd, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err == nil {
+		defer unix.Close(fd)
+		return os.Readlink(procPath(fd))
+	}
+	parent, name := filepath.Split(strings.TrimRight(path, "/"))
+	if name == "" || !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTCONN) {
+		return "", err
+	}
+	parent, err = resolve(cmp.Or(parent, "."))
+	return filepath.Join(parent, name), err
+}
+
+// within reports whether path is dir or lies under it. Both are resolved.
+func within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
+
+// mountinfo escapes these in a path.
+var unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+
+// topMount describes the mount that is visible at point, if there is one.
+func topMount(point string) (top *procfs.MountInfo) {
+	mounts, _ := procfs.GetMounts() // without /proc, resolve has failed already
+	for _, m := range mounts {
+		if unescape.Replace(m.MountPoint) == point {
+			top = m
+		}
+	}
+	return top
+}
+
+// mountedAt keeps a daemon from unmounting whatever has taken its place. A
+// device of zero is one that is not known yet.
+func mountedAt(point string, device uint64) bool {
+	top := topMount(point)
+	return top != nil && top.FSType == "fuse."+subtype &&
+		(device == 0 || top.MajorMinorVer == fmt.Sprintf("%d:%d", unix.Major(device), unix.Minor(device)))
+}
+
+// detach unmounts point at once, even if it is in use.
+func detach(point string) error {
+	err := unix.Unmount(point, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
+	if errors.Is(err, unix.EPERM) {
+		var output []byte
+		if output, err = exec.Command(fusermount(), "-u", "-z", "--", point).CombinedOutput(); len(output) > 0 && err != nil {
+			err = errors.New(string(bytes.TrimSpace(output)))
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("cannot unmount %s: %w; run `umount -l` on it as root", point, err)
+	}
+	return nil
+}
+
+// fusermount returns the helper's path, or nothing.
+func fusermount() string {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path
+		}
+	}
+	return ""
+}
+
+// mayMount reports whether the process can do without the helper.
+func mayMount() bool { return os.Geteuid() == 0 && capable(unix.CAP_SYS_ADMIN) }
+
+func capable(capability uint) bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return err == nil && sets[capability/32].Effective&(1<<(capability%32)) != 0
+}
+
+var allowsOthers = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
+
+// checkAccess names the usual obstacles, of which the helper's exit status
+// would say nothing.
+func checkAccess(point string, allowOther bool) error {
+	if err := unix.Access("/dev/fuse", unix.R_OK|unix.W_OK); errors.Is(err, unix.ENOENT) {
+		return errors.New("cannot mount without /dev/fuse: load the fuse module, or give the container that device")
+	} else if err != nil {
+		return fmt.Errorf("cannot open /dev/fuse: %w; run as root, or let this user read and write it", err)
+	}
+	if mayMount() {
+		return nil
+	}
+	if fusermount() == "" {
+		return errors.New("cannot mount without fusermount3: install the fuse3 package, or run as root")
+	}
+	if err := unix.Access(point, unix.W_OK); err != nil {
+		return fmt.Errorf("cannot mount at %s: %w; give a directory that you own", point, err)
+	}
+	if settings, _ := os.ReadFile("/etc/fuse.conf"); allowOther && os.Geteuid() != 0 && !allowsOthers.Match(settings) {
+		return errors.New("--allow-other needs root, or the line user_allow_other in /etc/fuse.conf")
+	}
+	return nil
+}

@@ -1,0 +1,224 @@
+package nbd
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+)
+
+const (
+	inputSize = 32 << 10
+	batchSize = 64 << 10
+)
+
+// conn is one client. Its reader takes the requests and answers hits itself.
+// It hands whatever may block in the export to a worker, so replies go out of
+// order.
+type conn struct {
+	server *Server
+	socket *socket
+	done   chan struct{}
+
+	// Settled by the handshake.
+	stream     net.Conn // socket, or TLS over it
+	export     *export
+	encrypted  bool
+	structured bool
+	allocation bool
+
+	// reading is held by the reader, who owns the fields below it.
+	reading sync.Mutex
+	in      *bufio.Reader
+	batch   []byte // replies to send before the reader next waits
+	view    view
+	pacer   pacer
+	running bool // the reader is a runner
+	calm    int  // requests in a row that found no other in flight
+	ended   error
+
+	budget  budget
+	idle    chan task // workers wait here for their next task
+	workers sync.WaitGroup
+
+	// sending is held for each whole reply or chunk.
+	sending sync.Mutex
+
+	unanswered atomic.Int64 // requests given to workers
+	draining   atomic.Bool
+	drained    atomic.Bool
+}
+
+func newConn(server *Server, socket *socket) *conn {
+	c := &conn{server: server, socket: socket, stream: socket, done: make(chan struct{}), idle: make(chan task)}
+	c.budget.released.L = &c.budget.mu
+	c.view.use = c.offerPages
+	return c
+}
+
+// drain makes the connection end once its requests in flight are answered.
+func (c *conn) drain() {
+	c.draining.Store(true)
+	c.stopIfDrained()
+}
+
+func (c *conn) stopIfDrained() {
+	if c.draining.Load() && c.unanswered.Load() == 0 {
+		c.drained.Store(true)
+		c.socket.stopReading()
+	}
+}
+
+// transmit serves requests until the client leaves or the connection is drained.
+func (c *conn) transmit() error {
+	c.budget.server, c.budget.export = &c.server.shared, &c.export.shared
+	c.in = bufio.NewReaderSize(readerFunc(c.receive), inputSize)
+	c.batch = aligned.Get(batchSize)[:0]
+	defer aligned.Put(c.batch)
+
+	err := c.watch()
+	c.sendBatch()
+	close(c.idle)
+	c.workers.Wait()
+	return err
+}
+
+// serveRequest fails with EAGAIN if no request comes within the wait.
+func (c *conn) serveRequest(wait waiting) error {
+	c.socket.wait = wait
+	header, err := c.in.Peek(requestSize)
+	c.socket.wait = waitForever
+	if err != nil {
+		return err
+	}
+	if wire.Uint32(header) != magicRequest {
+		return errors.New("malformed request")
+	}
+	r := request{
+		flags:   wire.Uint16(header[4:]),
+		command: wire.Uint16(header[6:]),
+		cookie:  wire.Uint64(header[8:]),
+		offset:  int64(wire.Uint64(header[16:])),
+		length:  int64(wire.Uint32(header[24:])),
+	}
+	_, _ = c.in.Discard(requestSize) // they are buffered
+	if r.command == cmdDisconnect {
+		return io.EOF
+	}
+
+	if c.calm++; c.unanswered.Load() > 0 {
+		c.calm = 0
+	}
+	c.pacer.hitLength = 0
+
+	code, message := c.check(r)
+	switch {
+	case code != 0 || r.length == 0 && r.command != cmdFlush:
+		if r.command == cmdWrite {
+			if _, err := io.CopyN(io.Discard, c.in, r.length); err != nil {
+				return err
+			}
+		}
+		c.makeRoom(maxStatusSize)
+		c.batch = c.appendStatus(c.batch, r, code, message)
+	case r.command == cmdRead:
+		return c.read(r)
+	case r.command == cmdWrite:
+		return c.write(r)
+	default:
+		c.unanswered.Add(1)
+		c.take(0)
+		return c.dispatch(task{request: r})
+	}
+	return nil
+}
+
+// commandFlags holds the flags that each command takes beside cmdFlagFUA.
+var commandFlags = [cmdBlockStatus + 1]uint16{
+	cmdRead:        cmdFlagDF,
+	cmdWriteZeroes: cmdFlagNoHole,
+	cmdBlockStatus: cmdFlagReqOne,
+}
+
+// check returns the error that a request has earned, or zero.
+func (c *conn) check(r request) (code syscall.Errno, message string) {
+	writes := r.command == cmdWrite || r.command == cmdWriteZeroes
+	beyond := r.offset < 0 || r.length > c.export.size-r.offset
+	switch {
+	case c.draining.Load():
+		return syscall.ESHUTDOWN, "the export is shutting down"
+	case int(r.command) >= len(commandFlags):
+		return syscall.EINVAL, "unknown command"
+	case r.flags&^(commandFlags[r.command]|cmdFlagFUA) != 0 || r.flags&cmdFlagDF != 0 && !c.structured:
+		return syscall.EINVAL, "the command does not take these flags"
+	case c.export.readOnly && (writes || r.command == cmdTrim):
+		return syscall.EPERM, "the export is read-only"
+	case r.command == cmdFlush && (r.offset != 0 || r.length != 0):
+		return syscall.EINVAL, "a flush takes no range"
+	case beyond && writes:
+		return syscall.ENOSPC, "the range passes the export's end"
+	case beyond:
+		return syscall.EINVAL, "the range passes the export's end"
+	case r.length > maxPayload && r.command == cmdRead && c.structured:
+		return syscall.EOVERFLOW, "the request is larger than the maximum payload"
+	case r.length > maxPayload && (r.command == cmdRead || r.command == cmdWrite):
+		return syscall.EINVAL, "the request is larger than the maximum payload"
+	case r.command == cmdBlockStatus && (!c.allocation || r.length == 0):
+		return syscall.EINVAL, "block status needs a range and the context " + allocationContext
+	}
+	return 0, ""
+}
+
+// take is budget.take, but leaves no reply waiting while it waits.
+func (c *conn) take(length int) int {
+	if c.budget.tryTake(length) {
+		return length
+	}
+	c.sendBatch()
+	return c.budget.take(length)
+}
+
+// makeRoom makes sure that the batch can take length more bytes.
+func (c *conn) makeRoom(length int) {
+	if len(c.batch)+length > cap(c.batch) {
+		c.sendBatch()
+	}
+}
+
+func (c *conn) sendBatch() {
+	if len(c.batch) > 0 {
+		c.send(c.batch, nil)
+		c.batch = c.batch[:0]
+	}
+}
+
+func (c *conn) send(head, body []byte) {
+	c.sending.Lock()
+	defer c.sending.Unlock()
+	c.sendLocked(head, body)
+}
+
+// sendLocked ends the connection if it fails: half a reply may have gone out.
+func (c *conn) sendLocked(head, body []byte) {
+	var err error
+	if c.encrypted {
+		if _, err = c.stream.Write(head); err == nil {
+			_, err = c.stream.Write(body)
+		}
+	} else {
+		err = c.socket.writeAll(head, body)
+	}
+	if err != nil {
+		c.abandon()
+	}
+}
+
+func (c *conn) abandon() {
+	c.drained.Store(true)
+	c.socket.cut()
+}

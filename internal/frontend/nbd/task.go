@@ -1,0 +1,205 @@
+package nbd
+
+import (
+	"io"
+	"sync"
+	"syscall"
+
+	"github.com/ballastcache/ballast/internal/storage/aligned"
+)
+
+// maxExtents bounds the reply to one block status request.
+const maxExtents = 1024
+
+// task is one call into the export: a request, or a piece of one.
+type task struct {
+	request
+	parts   *pieces // nil if this is the whole request
+	off     int64   // where data belongs
+	data    []byte
+	extents []byte // the answer to a block status request
+}
+
+// pieces tracks a read or write that is carried out in several tasks.
+type pieces struct {
+	mu   sync.Mutex
+	left int64
+	err  error
+}
+
+func newPieces(r request) *pieces { return &pieces{left: r.length} }
+
+// settle counts a piece as done. It reports whether that was the last, and the
+// first error of any.
+func (p *pieces) settle(length int, err error) (bool, error) {
+	if p == nil {
+		return true, err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.err == nil {
+		p.err = err
+	}
+	p.left -= int64(length)
+	return p.left == 0, p.err
+}
+
+// pieceLength returns how much of the range goes into a piece of at most limit
+// bytes. Pieces meet on page boundaries, so that no page is torn between two.
+func pieceLength(off, end int64, limit int) int {
+	if end-off <= int64(limit) {
+		return int(end - off)
+	}
+	return limit - int(off%aligned.Page)
+}
+
+// takePiece starts a task for the next piece of the range, and returns its length.
+func (c *conn) takePiece(off, end int64) int {
+	length := pieceLength(off, end, maxPiece)
+	if granted := c.take(length); granted < length {
+		return pieceLength(off, end, granted) // which takes a buffer of the same capacity
+	}
+	return length
+}
+
+func (c *conn) write(r request) error {
+	c.unanswered.Add(1)
+	var parts *pieces
+	for off, end := r.offset, r.offset+r.length; off < end; {
+		length := c.takePiece(off, end)
+		if int64(length) < r.length && parts == nil {
+			parts = newPieces(r)
+		}
+		t := task{request: r, parts: parts, off: off, data: aligned.Get(length)}
+		if _, err := io.ReadFull(c.in, t.data); err != nil {
+			c.release(t)
+			return err
+		}
+		if err := c.dispatch(t); err != nil {
+			return err
+		}
+		off += int64(length)
+	}
+	return nil
+}
+
+// start gives a task to an idle worker, or to a new one.
+func (c *conn) start(t task) {
+	select {
+	case c.idle <- t:
+	default:
+		c.workers.Add(1)
+		go c.work(t)
+	}
+}
+
+// work lives as long as the connection, which keeps its grown stack in use.
+func (c *conn) work(t task) {
+	defer c.workers.Done()
+	scratch := make([]byte, 0, maxStatusSize)
+	for more := true; more; t, more = <-c.idle {
+		err := c.perform(&t)
+		c.answer(t, err, scratch)
+	}
+}
+
+// perform calls the export.
+func (c *conn) perform(t *task) (err error) {
+	switch t.command {
+	case cmdRead:
+		return readFull(c.export, t.data, t.off)
+	case cmdFlush:
+		return c.export.Flush()
+	case cmdCache:
+		return c.export.Prefetch(t.offset, t.length)
+	case cmdBlockStatus:
+		t.extents, err = c.listExtents(t.request)
+		return err
+	case cmdWrite:
+		_, err = c.export.WriteAt(t.data, t.off)
+	case cmdTrim:
+		err = c.export.Trim(t.offset, t.length)
+	case cmdWriteZeroes:
+		err = c.export.Zero(t.offset, t.length, t.flags&cmdFlagNoHole == 0)
+	}
+	if err == nil && t.parts == nil {
+		err = c.honourFUA(t.request)
+	}
+	return err
+}
+
+func (c *conn) honourFUA(r request) error {
+	if r.flags&cmdFlagFUA == 0 {
+		return nil
+	}
+	return c.export.FlushRange(r.offset, r.length)
+}
+
+// answer sends what a task has yielded, and finishes it.
+func (c *conn) answer(t task, err error, scratch []byte) {
+	switch {
+	case err != nil:
+	case t.command == cmdRead:
+		c.send(c.appendDataHeader(scratch, t.request, t.off, len(t.data)), t.data)
+	case t.command == cmdBlockStatus:
+		header := appendChunkHeader(scratch, chunkFlagDone, chunkBlockStatus, t.cookie, 4+len(t.extents))
+		c.send(wire.AppendUint32(header, allocationID), t.extents)
+	}
+	c.finish(t, err, scratch)
+}
+
+// finish ends a task and, if it is its request's last, the reply.
+func (c *conn) finish(t task, err error, scratch []byte) {
+	defer c.release(t)
+	last, err := t.parts.settle(len(t.data), err)
+	if !last {
+		return
+	}
+	if err == nil && t.parts != nil && t.command == cmdWrite {
+		err = c.honourFUA(t.request)
+	}
+	answered := err == nil && (t.command == cmdBlockStatus || t.command == cmdRead && t.parts == nil)
+	if !answered {
+		c.send(c.appendResult(scratch, t.request, err), nil)
+	}
+	c.unanswered.Add(-1)
+	c.stopIfDrained()
+}
+
+func (c *conn) release(t task) {
+	if t.data != nil {
+		aligned.Put(t.data)
+	}
+	c.budget.give(len(t.data))
+}
+
+func (c *conn) listExtents(r request) ([]byte, error) {
+	const extentSize = 8
+	limit := maxExtents
+	if r.flags&cmdFlagReqOne != 0 {
+		limit = 1
+	}
+	var extents []byte
+	for off, end := r.offset, r.offset+r.length; off < end; {
+		length, hole, err := c.export.Extent(off, end-off)
+		if err != nil {
+			return nil, err
+		}
+		if length <= 0 || length > end-off {
+			return nil, syscall.EIO
+		}
+		var state uint32
+		if hole {
+			state = stateHole | stateZero
+		}
+		if last := extents[max(len(extents)-extentSize, 0):]; len(last) > 0 && wire.Uint32(last[4:]) == state {
+			wire.PutUint32(last, wire.Uint32(last)+uint32(length))
+		} else {
+			extents = wire.AppendUint32(wire.AppendUint32(extents, uint32(length)), state)
+		}
+		if off += length; len(extents) == limit*extentSize {
+			break
+		}
+	}
+	return extents, nil
+}

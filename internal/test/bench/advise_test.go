@@ -1,0 +1,50 @@
+package bench
+
+import (
+	"encoding/json"
+	"io"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/ballastcache/ballast/devices"
+	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/tools/advise"
+	"github.com/ballastcache/ballast/internal/trace/record"
+)
+
+// BenchmarkAdvise records the three-loop workload on the bare devices, and sets
+// what advise predicts from that against what a daemon then delivers.
+func BenchmarkAdvise(b *testing.B) {
+	const recorded = 20 * time.Second
+	loops, ballast := threeLoops(b), testenv.Ballast(b)
+	var bare []io.ReaderAt
+	var opened []io.Closer
+	for _, path := range loops {
+		disk, err := devices.Open(path, devices.Options{ReadOnly: true})
+		if err != nil {
+			b.Fatal(err)
+		}
+		bare, opened = append(bare, disk), append(opened, disk)
+	}
+	path := filepath.Join(b.TempDir(), "loops.trace")
+	finish := testenv.Start(b, ballast, append([]string{"record", "--json", "--out", path}, loops...)...).Measuring()
+	direct := loopClient(b, bare)(recorded)
+	var summary record.Summary
+	finish(&summary)
+	for _, disk := range opened {
+		disk.Close()
+	}
+
+	var advice advise.Advice
+	if err := json.Unmarshal([]byte(testenv.Run(b, ballast, "advise", path, "--cache", size.Bytes(loopCache).String(), "--json")), &advice); err != nil {
+		b.Fatal(err)
+	}
+	daemon := serveLoops(b, loops)
+	delivered := steadyRate(b, dialLoops(b, daemon))
+	b.Logf("recorded %d requests at %.0f reads/s; predicted %.0f reads/s; delivered %.0f\n%s\n%s",
+		summary.Requests, direct, advice.RequestsPerSecond, delivered, advice.Verdict, daemon.Run("status"))
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(advice.RequestsPerSecond/delivered, "predicted/delivered")
+}

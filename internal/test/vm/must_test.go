@@ -1,0 +1,12 @@
+//go:build vm || vmguest
+
+package vm
+
+import "testing"
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

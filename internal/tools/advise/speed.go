@@ -1,0 +1,167 @@
+package advise
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/trace"
+)
+
+// The values of [Device.LatencySource].
+const (
+	fromTrace  = "trace"
+	fromDaemon = "daemon"
+	given      = "given"
+	assumed    = "assumed"
+)
+
+// speed is how a device serves the workload's mean request.
+type speed struct {
+	read, write time.Duration
+	channels    int
+	source      string
+	// model is nil if the fields above are all that is known.
+	model *model.Model
+	// queued is set if the times may include waits behind other requests.
+	queued bool
+}
+
+// flat returns a device that always takes the mean time.
+func (s speed) flat() (model.Model, error) {
+	always := func(d time.Duration) model.Histogram {
+		us := float64(min(max(d, time.Microsecond), time.Hour)) / 1e3
+		return model.Histogram{Buckets: []model.Bucket{{LowUS: us, HighUS: us, Count: 1}}}
+	}
+	return model.Profile{Channels: s.channels, Reads: always(s.read), Writes: always(s.write)}.Model()
+}
+
+// activity finds the spells in which at least one request was in flight.
+// Requests may come in the order of their starts or of their ends.
+type activity struct {
+	recent []spell // disjoint, oldest first
+	// These sum the latencies, the spells' lengths, and the latencies of their
+	// first requests, which met no queue.
+	waited, busy, firsts float64
+	requests, spells     float64
+}
+
+type spell struct{ start, end, first time.Duration }
+
+func (a *activity) add(start, latency time.Duration) {
+	const remembered = 1024
+	s, from := spell{start, start + latency, latency}, len(a.recent)
+	for from > 0 && a.recent[from-1].end > start {
+		from--
+	}
+	to := from
+	for ; to < len(a.recent) && a.recent[to].start < s.end; to++ {
+		old := a.recent[to]
+		a.count(old, -1)
+		if s.end = max(s.end, old.end); old.start <= s.start {
+			s.start, s.first = old.start, old.first
+		}
+	}
+	a.count(s, 1)
+	a.requests, a.waited = a.requests+1, a.waited+float64(latency)
+	if a.recent = slices.Replace(a.recent, from, to, s); len(a.recent) > remembered {
+		a.recent = slices.Delete(a.recent, 0, remembered/2)
+	}
+}
+
+func (a *activity) count(s spell, sign float64) {
+	a.spells, a.busy, a.firsts = a.spells+sign, a.busy+sign*float64(s.end-s.start), a.firsts+sign*float64(s.first)
+}
+
+// inFlight is the mean number of requests, while there were any.
+func (a *activity) inFlight() float64 { return a.waited / max(a.busy, 1) }
+
+func (w *workload) findSpeeds() {
+	seen := w.clientsSeen()
+	w.clients = cmp.Or(w.Clients, seen)
+	var dealt []sim.Device
+	if len(w.Models) > 0 {
+		dealt = sim.Assign(w.summary.Devices, w.Models)
+	}
+	for id, d := range w.devices {
+		switch origin := w.summary.Origins[d.name]; {
+		case dealt != nil:
+			d.speed = d.modelled(dealt[id].Model, given)
+		case d.activity.requests > 0:
+			d.speed = d.timed(w.duration > 0)
+		case origin.Waited > 0 && origin.Count > 0 || origin.Cost > 0:
+			d.speed = d.fronted(origin, seen, w.page)
+		default:
+			d.speed = d.modelled(model.HDD(), assumed)
+		}
+	}
+}
+
+// clientsSeen applies Little's law to the waits that the trace holds.
+func (w *workload) clientsSeen() int {
+	if w.duration == 0 {
+		return 1
+	}
+	inFlight := w.activity.inFlight()
+	for _, origin := range w.summary.Origins {
+		inFlight += float64(origin.Waited) / float64(w.duration)
+	}
+	return whole(inFlight, sim.MaxClients)
+}
+
+func whole(x float64, most int) int { return int(min(max(math.Round(x), 1), float64(most))) }
+
+func (d *device) modelled(m model.Model, source string) speed {
+	return speed{
+		read: m.Expected(int64(d.reads.meanBytes())), write: m.Expected(int64(d.writes.meanBytes())),
+		channels: max(m.Channels, 1), source: source, model: &m,
+	}
+}
+
+// timed takes the queueing out of the trace's latencies, if it has a clock.
+func (d *device) timed(clocked bool) speed {
+	const (
+		overlapping = 1.1
+		fewSpells   = 8
+	)
+	a := &d.activity
+	mean := func(t traffic) float64 { return cmp.Or(t.waited/float64(max(t.timed, 1)), a.waited/a.requests) }
+	s, unqueued := speed{source: fromTrace, channels: usualChannels(time.Duration(mean(d.reads)))}, 1.0
+	// served is how many requests the device got on with at once.
+	switch inFlight, served := a.inFlight(), a.firsts/a.spells*a.requests/a.busy; {
+	case !clocked || inFlight < overlapping:
+	case served-1 < (inFlight-1)/2:
+		s.channels = whole(served, model.MaxChannels)
+		unqueued = min(float64(s.channels)/inFlight, 1)
+	default:
+		s.channels, s.queued = max(s.channels, whole(math.Ceil(inFlight), model.MaxChannels)), a.spells < fewSpells
+	}
+	s.read, s.write = time.Duration(mean(d.reads)*unqueued), time.Duration(mean(d.writes)*unqueued)
+	return s
+}
+
+// fronted uses a daemon's sums, in which its own queueing cannot be told apart.
+func (d *device) fronted(origin trace.OriginReads, clients int, page int64) speed {
+	read := float64(origin.Cost)
+	if origin.Count > 0 && origin.Waited > 0 {
+		// One read ahead does the work of several requests.
+		requests := float64(origin.Bytes) / (d.reads.meanPages() * float64(page))
+		read = float64(origin.Waited) / max(float64(origin.Count), requests)
+	}
+	latency := time.Duration(read)
+	return speed{read: latency, write: latency, channels: min(max(usualChannels(latency), clients), model.MaxChannels), source: fromDaemon, queued: clients > 1}
+}
+
+// usualChannels guesses, for a device that never showed a queue, from the model nearest in speed.
+func usualChannels(latency time.Duration) int {
+	switch {
+	case latency < 500*time.Microsecond:
+		return model.SSD().Channels
+	case latency < 4*time.Millisecond:
+		return model.NAS().Channels
+	}
+	return model.HDD().Channels
+}

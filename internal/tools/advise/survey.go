@@ -1,0 +1,148 @@
+package advise
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/trace"
+)
+
+const (
+	leastRequests = 100
+	// The devices' stacks share mostFollowed pages, but each may have leastFollowed.
+	mostFollowed  = 1 << 18
+	leastFollowed = 1 << 12
+	// leastEvidence is the reads on which a point of a curve must rest.
+	leastEvidence = 30
+)
+
+// A workload is what one pass over a trace has learnt.
+type workload struct {
+	Options
+	input   *sim.Input
+	summary sim.Summary
+	page    int64
+	// devices is indexed by Request.Device.
+	devices  []*device
+	requests int64
+	bytes    float64
+	duration time.Duration
+	activity activity
+	clients  int
+}
+
+type device struct {
+	name          string
+	reads, writes traffic
+	activity      activity
+	stack         stack
+	bands         []band
+
+	speed       speed
+	curve, hull curve
+}
+
+// traffic sums one direction of a device's requests.
+type traffic struct {
+	count        int64
+	bytes, pages float64
+	// timed requests have a latency, and waited is its sum.
+	timed  int64
+	waited float64
+}
+
+func (t traffic) meanBytes() float64 { return t.bytes / float64(max(t.count, 1)) }
+
+func (t traffic) meanPages() float64 { return max(t.pages/float64(max(t.count, 1)), 1) }
+
+func (d *device) requests() int64 { return d.reads.count + d.writes.count }
+
+func survey(ctx context.Context, in *sim.Input, options Options) (*workload, error) {
+	w := &workload{Options: options, input: in, page: in.PageBytes()}
+	if err := in.Replay(true, func(source trace.Source) error { return w.read(ctx, source) }); err != nil {
+		return nil, err
+	}
+	if w.requests < leastRequests {
+		return nil, fmt.Errorf("advice needs at least %d requests, and there are %d: record for longer, while the workload runs", leastRequests, w.requests)
+	}
+	var err error
+	if w.summary, err = in.Survey(ctx); err != nil {
+		return nil, err
+	}
+	for id, d := range w.devices {
+		d.name, d.curve = w.summary.Devices[id], curve{{0, 1}}
+		if reads := float64(d.reads.count); reads > 0 {
+			d.curve = steadyCurve(d.bands, d.reads.pages, min(leastEvidence, reads/10)*d.reads.meanPages(), d.stack.depth())
+		}
+		d.hull = d.curve.hull()
+	}
+	w.findSpeeds()
+	return w, nil
+}
+
+func (w *workload) read(ctx context.Context, source trace.Source) error {
+	batch := make([]trace.Request, 256)
+	for ctx.Err() == nil {
+		n, err := source.Read(batch)
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		for _, r := range batch[:n] {
+			if r.Device >= config.MaxDevices {
+				return fmt.Errorf("the trace has more devices than the %d that one daemon fronts: give one host's part of it", config.MaxDevices)
+			}
+			w.add(r)
+		}
+	}
+	return ctx.Err()
+}
+
+func (w *workload) add(r trace.Request) {
+	for int(r.Device) >= len(w.devices) {
+		w.devices = append(w.devices, new(device))
+	}
+	d := w.devices[r.Device]
+	t := &d.reads
+	if r.Write {
+		t = &d.writes
+	}
+	first, last := r.Offset/w.page, (r.Offset+r.Length-1)/w.page
+	t.count, t.bytes, t.pages = t.count+1, t.bytes+float64(r.Length), t.pages+float64(last-first+1)
+	if r.Latency > 0 {
+		t.timed, t.waited = t.timed+1, t.waited+float64(r.Latency)
+		d.activity.add(r.Time, r.Latency)
+		w.activity.add(r.Time, r.Latency)
+	}
+	most := max(mostFollowed/len(w.devices), leastFollowed)
+	for page := first; page <= last; page++ {
+		if key := policy.Key(r.Object, page); d.stack.follows(key) {
+			d.use(key, r.Write, w.requests)
+			d.stack.limit(most)
+		}
+	}
+	w.requests, w.bytes, w.duration = w.requests+1, w.bytes+float64(r.Length), max(w.duration, r.Time)
+}
+
+// use counts only reads: a write brings its page in, but waits for the device all the same.
+func (d *device) use(key uint64, write bool, request int64) {
+	above, known := d.stack.use(key)
+	i := bandOf(above)
+	for i >= len(d.bands) {
+		d.bands = append(d.bands, band{reachedAt: request})
+	}
+	switch weight := float64(d.stack.weight()); {
+	case write:
+	case known:
+		d.bands[i].reused += weight
+	default:
+		d.bands[i].fresh += weight
+	}
+}

@@ -1,0 +1,169 @@
+// Package record writes the requests of a host's disks to a trace.
+package record
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballastcache/ballast/bpf"
+	"github.com/ballastcache/ballast/internal/storage/topology"
+	"github.com/ballastcache/ballast/internal/trace"
+)
+
+// lossInterval is how closely a note in the trace places a loss.
+const lossInterval = time.Second
+
+// Summary is what a recording holds, and what it lacks.
+type Summary struct {
+	Seconds float64         `json:"seconds"`
+	Devices []DeviceSummary `json:"devices"`
+	// Requests were recorded; Lost were not, for want of room or of a start time.
+	Requests uint64 `json:"requests"`
+	Lost     uint64 `json:"lost"`
+	// Dropped is the part of Lost that found the buffer full.
+	Dropped uint64 `json:"dropped"`
+	// Skipped counts completions on any disk that the kernel hid from the probe.
+	Skipped uint64 `json:"skipped"`
+}
+
+// DeviceSummary counts one device's requests. Those that failed moved no data,
+// and are left out of the trace.
+type DeviceSummary struct {
+	Name   string `json:"name"`
+	Reads  uint64 `json:"reads"`
+	Writes uint64 `json:"writes"`
+	Failed uint64 `json:"failed"`
+}
+
+// Recorder captures requests from the moment it is made.
+type Recorder struct {
+	stream  *bpf.Stream
+	start   time.Time
+	owners  map[string]int // from a disk to its place in the summary
+	summary Summary
+}
+
+// New starts to capture the devices' requests into a buffer of the given size.
+func New(devices []topology.Device, bufferBytes int) (*Recorder, error) {
+	r := &Recorder{owners: map[string]int{}}
+	for i, device := range devices {
+		if len(device.Disks) == 0 {
+			return nil, fmt.Errorf("%s is a network mount, which has no block requests: front it with 'ballast serve' and record there", device.Name)
+		}
+		r.summary.Devices = append(r.summary.Devices, DeviceSummary{Name: device.Name})
+		for _, disk := range device.Disks {
+			r.owners[disk] = i
+		}
+	}
+	if len(devices) == 0 {
+		return nil, errors.New("nothing to record: name a disk from 'ballast devices'")
+	}
+	var err error
+	if r.stream, err = bpf.OpenStream(bufferBytes); err != nil {
+		return nil, err
+	}
+	r.start = time.Now()
+	for disk := range r.owners {
+		if err := r.stream.Add(disk); err != nil {
+			return nil, errors.Join(err, r.Close())
+		}
+	}
+	return r, nil
+}
+
+// Run writes the trace until the context ends.
+func (r *Recorder) Run(ctx context.Context, out io.Writer) (Summary, error) {
+	writer, err := trace.NewWriter(out, trace.Header{Layer: trace.LayerBlock, Start: r.start})
+	if err != nil {
+		return Summary{}, err
+	}
+	numbers := make([]uint32, len(r.summary.Devices))
+	for i, device := range r.summary.Devices {
+		if numbers[i], err = writer.Device(device.Name); err != nil {
+			return Summary{}, err
+		}
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return r.copyRequests(writer, numbers) })
+	group.Go(func() error {
+		err := r.followLosses(ctx, writer)
+		r.summary.Seconds = time.Since(r.start).Seconds()
+		return errors.Join(err, r.stream.Stop())
+	})
+	if err := group.Wait(); err != nil {
+		return Summary{}, err
+	}
+	if err := r.noteLosses(writer); err != nil {
+		return Summary{}, err
+	}
+	r.summary.Skipped, _ = r.stream.Skipped() // a kernel that cannot tell skips none
+	return r.summary, writer.Close()
+}
+
+func (r *Recorder) copyRequests(writer *trace.Writer, numbers []uint32) error {
+	for {
+		request, err := r.stream.Next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		owner := r.owners[request.Disk]
+		switch device := &r.summary.Devices[owner]; {
+		case request.Failed:
+			device.Failed++
+			continue
+		case request.Write:
+			device.Writes++
+		default:
+			device.Reads++
+		}
+		r.summary.Requests++
+		if err := writer.Write(trace.Request{
+			Time:    max(request.Start.Sub(r.start), 0),
+			Latency: request.Queue + request.Service,
+			Offset:  request.Offset,
+			Length:  request.Length,
+			Device:  numbers[owner],
+			Write:   request.Write,
+		}); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *Recorder) followLosses(ctx context.Context, writer *trace.Writer) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(lossInterval):
+			if err := r.noteLosses(writer); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (r *Recorder) noteLosses(writer *trace.Writer) error {
+	var lost, dropped uint64
+	for disk := range r.owners {
+		stats, err := r.stream.Stats(disk)
+		if err != nil {
+			return err
+		}
+		lost += stats.Lost + stats.Dropped
+		dropped += stats.Dropped
+	}
+	fresh := lost - r.summary.Lost
+	r.summary.Lost, r.summary.Dropped = lost, dropped
+	return writer.Lost(fresh)
+}
+
+// Close unloads the probe.
+func (r *Recorder) Close() error { return r.stream.Close() }

@@ -1,0 +1,47 @@
+package dir
+
+import (
+	"errors"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+const pathFlags = unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC
+
+// Reach returns an O_PATH descriptor for a path relative to the source, which
+// is itself ".". No symbolic link is followed, so no link or rename can lead
+// outside.
+func (d *Directory) Reach(path string) (fd int, err error) {
+	err = d.root.control(func(root int) error {
+		fd, err = unix.Openat2(root, path, &unix.OpenHow{
+			Flags:   pathFlags,
+			Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS,
+		})
+		// Linux before 5.6, a seccomp filter, or a path longer than PATH_MAX.
+		if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.EPERM) || errors.Is(err, unix.ENAMETOOLONG) {
+			fd, err = walk(root, path)
+		}
+		return err
+	})
+	return fd, err
+}
+
+// walk opens one name at a time. A link on the way fails as no directory.
+func walk(root int, path string) (int, error) {
+	fd := root
+	for name := range strings.SplitSeq(path, "/") {
+		next, err := -1, error(unix.EXDEV)
+		if name != ".." && name != "" {
+			next, err = unix.Openat(fd, name, pathFlags, 0)
+		}
+		if fd != root {
+			unix.Close(fd)
+		}
+		if err != nil {
+			return -1, err
+		}
+		fd = next
+	}
+	return fd, nil
+}

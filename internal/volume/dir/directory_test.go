@@ -1,0 +1,325 @@
+package dir
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/devices"
+	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+const page = 4096
+
+type fixture struct {
+	*Directory
+	t    *testing.T
+	path string
+}
+
+func newFixture(t *testing.T, writeBack bool, options Options) *fixture {
+	c, err := cache.New(cache.Config{Size: 4 * size.MiB})
+	must(t, err)
+	partition, err := c.AddPartition(cache.PartitionConfig{WriteBack: writeBack, NoReadAhead: true})
+	must(t, err)
+	path := t.TempDir()
+	d, err := Open(path, partition, options)
+	must(t, err)
+	t.Cleanup(func() { must(t, d.Close(), c.Close()) })
+	return &fixture{d, t, path}
+}
+
+func must(t *testing.T, errs ...error) {
+	t.Helper()
+	if err := errors.Join(errs...); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func (f *fixture) below(name string) string { return filepath.Join(f.path, name) }
+
+// put fills a file with one byte, behind the device's back.
+func (f *fixture) put(name string, fill byte, length int) {
+	must(f.t, os.WriteFile(f.below(name), bytes.Repeat([]byte{fill}, length), 0o644))
+}
+
+func (f *fixture) open(name string, flags int) *Handle {
+	f.t.Helper()
+	fd, err := unix.Open(f.below(name), flags|unix.O_CLOEXEC, 0o644)
+	must(f.t, err)
+	h, err := f.Attach(fd, flags, name)
+	must(f.t, err)
+	return h
+}
+
+func (f *fixture) read(h *Handle, off int64, length int) []byte {
+	f.t.Helper()
+	data := make([]byte, length)
+	n, err := h.ReadAt(data, off)
+	if !errors.Is(err, io.EOF) {
+		must(f.t, err)
+	}
+	return data[:n]
+}
+
+// expect opens a file, reads it all and closes it.
+func (f *fixture) expect(name string, fill byte, length int) {
+	f.t.Helper()
+	h := f.open(name, unix.O_RDONLY)
+	defer h.Close()
+	if got := f.read(h, 0, length+1); !bytes.Equal(got, bytes.Repeat([]byte{fill}, length)) {
+		f.t.Fatalf("%s has %d bytes, %.8q…, want %d of %q", name, len(got), got, length, fill)
+	}
+}
+
+func (f *fixture) expectSourceReads(want uint64) {
+	f.t.Helper()
+	if got := f.partition.Stats().Reads; got != want {
+		f.t.Fatalf("the source was read %d times, want %d", got, want)
+	}
+}
+
+func (f *fixture) descriptors() (count int) {
+	paths, _ := filepath.Glob("/proc/self/fd/*")
+	for _, path := range paths {
+		if target, _ := os.Readlink(path); strings.HasPrefix(target, f.path+"/") {
+			count++
+		}
+	}
+	return count
+}
+
+func (f *fixture) version(name string) Version {
+	var stat unix.Statx_t
+	must(f.t, f.Stat(unix.AT_FDCWD, f.below(name), &stat))
+	return VersionOf(&stat)
+}
+
+func TestPagesOutliveACloseAndDescriptorsDoNot(t *testing.T) {
+	f := newFixture(t, false, Options{})
+	f.put("a", 'a', 3*page+1)
+	must(t, os.Link(f.below("a"), f.below("b")))
+	for _, name := range []string{"a", "a", "b"} {
+		f.expect(name, 'a', 3*page+1)
+	}
+	f.expectSourceReads(1)
+	if n := f.descriptors(); n != 0 {
+		t.Errorf("%d descriptors are still open", n)
+	}
+}
+
+func TestAnOpenSeesOutsideChanges(t *testing.T) {
+	f := newFixture(t, false, Options{})
+	f.put("a", 0, page)
+	info, err := os.Stat(f.below("a"))
+	must(t, err)
+	// Back to back, with one size and one mtime: only ctime tells them apart.
+	for fill := range byte(30) {
+		f.put("a", fill, page)
+		must(t, os.Chtimes(f.below("a"), info.ModTime(), info.ModTime()))
+		f.expect("a", fill, page)
+	}
+}
+
+func TestAnOpenFileSeesOutsideChangesInTime(t *testing.T) {
+	f := newFixture(t, false, Options{})
+	f.put("a", 'a', page)
+	h := f.open("a", unix.O_RDONLY)
+	defer h.Close()
+	f.read(h, 0, page)
+	f.put("a", 'b', page)
+	testenv.Eventually(t, "the new bytes", func() bool { return f.read(h, 0, 1)[0] == 'b' })
+}
+
+func TestVersionsNeverMix(t *testing.T) {
+	f := newFixture(t, false, Options{})
+	f.put("a", 'a', 4*page)
+	h := f.open("a", unix.O_RDONLY)
+	defer h.Close()
+	f.read(h, 0, page)
+	f.put("a", 'b', 4*page)
+	if got := f.read(h, 0, 4*page); bytes.Count(got, []byte("b")) != 4*page {
+		t.Errorf("a read of a cached page and missing ones has %d old bytes", bytes.Count(got, []byte("a")))
+	}
+}
+
+func TestOwnChangesKeepThePages(t *testing.T) {
+	f := newFixture(t, false, Options{})
+	h := f.open("a", unix.O_RDWR|unix.O_CREAT)
+	_, err := h.WriteAt(bytes.Repeat([]byte("a"), 3*page), 0)
+	must(t, err, h.Truncate(2*page))
+	h.Close()
+	root, err := f.Reach(".")
+	must(t, err)
+	defer unix.Close(root)
+	must(t, f.ChangeName(root, "a", false, func() error { return unix.Renameat(root, "a", root, "b") }))
+	f.expect("b", 'a', 2*page)
+	f.expectSourceReads(0)
+
+	// One of our changes must not hide another's that came before it.
+	f.put("b", 'b', 2*page)
+	must(t, f.ChangeName(root, "b", false, func() error { return unix.Fchmodat(root, "b", 0o600, 0) }))
+	f.expect("b", 'b', 2*page)
+
+	must(t, f.ChangeName(root, "b", true, func() error { return unix.Unlinkat(root, "b", 0) }))
+	if resident := f.partition.Stats().Resident; resident != 0 {
+		t.Errorf("a removed file keeps %d bytes", resident)
+	}
+}
+
+func TestClosedFilesAreBounded(t *testing.T) {
+	f := newFixture(t, false, Options{MaxClosed: func() int { return 4 }})
+	for i := range 20 {
+		f.put(fmt.Sprint(i), byte(i), 10)
+	}
+	for i := range 20 {
+		f.expect(fmt.Sprint(i), byte(i), 10)
+	}
+	if resident := f.partition.Stats().Resident; len(f.files) != 4 || len(f.named) != 4 || resident != 4*page {
+		t.Errorf("%d files, %d names and %d bytes are kept, want those of 4", len(f.files), len(f.named), resident)
+	}
+	f.expect("19", 19, 10)
+	f.expectSourceReads(20)
+}
+
+func TestDirtyPagesOutlastAFailingSource(t *testing.T) {
+	var faults devices.Injector
+	f := newFixture(t, true, Options{Wrap: func(store devices.Device, _ Contents) devices.Device { return faults.Wrap(store) }})
+	h := f.open("a", unix.O_RDWR|unix.O_CREAT)
+	must(t, faults.Set(devices.Fault{Errors: 1}, 1, 0))
+	_, err := h.WriteAt(bytes.Repeat([]byte("a"), page+1), 0)
+	must(t, err)
+	if got := f.version("a").Size; got != page+1 {
+		t.Errorf("stat gives %d bytes before write-back, want %d", got, page+1)
+	}
+	h.Close()
+	if err := f.Flush(); !errors.Is(err, unix.EIO) {
+		t.Errorf("Flush returned %v, want EIO", err)
+	}
+	f.expect("a", 'a', page+1)
+	faults.Clear()
+	testenv.Eventually(t, "the write-back", func() bool { return f.descriptors() == 0 })
+	if got := testenv.ReadFile(t, f.below("a")); len(got) != page+1 {
+		t.Errorf("the source has %d bytes", len(got))
+	}
+}
+
+type countedStore struct {
+	devices.Device
+	open *atomic.Int64
+}
+
+func (s countedStore) Close() error {
+	s.open.Add(-1)
+	return s.Device.Close()
+}
+
+func TestWrapAndCachedNameOneVersion(t *testing.T) {
+	var (
+		last Contents
+		open atomic.Int64
+	)
+	f := newFixture(t, false, Options{Wrap: func(store devices.Device, contents Contents) devices.Device {
+		last = contents
+		open.Add(1)
+		return countedStore{store, &open}
+	}})
+	f.put("a", 'a', page)
+	f.expect("a", 'a', page)
+	first := f.version("a")
+	if last.Path != "a" || last.Version != first {
+		t.Fatalf("Wrap was told of %q at %v, want a at %v", last.Path, last.Version, first)
+	}
+	found, ok := f.Cached("a", first)
+	if data := make([]byte, page); !ok || !found.Pages.ReadCached(data, 0) || data[0] != 'a' || !found.Current() {
+		t.Fatal("a closed file's pages were not found")
+	}
+	if _, ok := f.Cached("a", Version{Inode: first.Inode}); ok {
+		t.Error("a version that the file never had was found")
+	}
+
+	h := f.open("a", unix.O_RDWR)
+	_, err := h.WriteAt(bytes.Repeat([]byte("b"), page), 0)
+	must(t, err)
+	if _, ok := f.Cached("a", first); ok || found.Current() {
+		t.Error("a version is still offered after a write")
+	}
+	h.Close()
+	f.expect("a", 'b', page)
+	if _, ok := f.Cached("a", f.version("a")); !ok || open.Load() != 1 {
+		t.Errorf("the new version found: %v, with %d wrappers open", ok, open.Load())
+	}
+}
+
+func TestReadOnlyRefusesChanges(t *testing.T) {
+	f := newFixture(t, false, Options{ReadOnly: true})
+	f.put("a", 'a', 1)
+	fd, err := unix.Open(f.below("a"), unix.O_RDWR, 0)
+	must(t, err)
+	changeErr := f.Change(fd, func() error { return nil })
+	if _, err := f.Attach(fd, unix.O_RDWR, "a"); !errors.Is(err, unix.EROFS) || !errors.Is(changeErr, unix.EROFS) {
+		t.Errorf("got %v and %v, want EROFS", err, changeErr)
+	}
+}
+
+func TestNoPathLeadsOutside(t *testing.T) {
+	f := newFixture(t, false, Options{})
+	outside := t.TempDir()
+	must(t, os.WriteFile(outside+"/file", nil, 0o644), os.Symlink(outside, f.below("link")), os.MkdirAll(f.below("d/e"), 0o755))
+	fallback := func(path string) (int, error) { return walk(int(f.root.file.Fd()), path) }
+	for _, reach := range []func(string) (int, error){f.Reach, fallback} {
+		for path, inside := range map[string]bool{
+			".": true, "d/e": true, "link": true,
+			"link/file": false, "..": false, "d/../..": false, outside: false,
+		} {
+			fd, err := reach(path)
+			if err == nil {
+				unix.Close(fd)
+			}
+			if (err == nil) != inside {
+				t.Errorf("reaching %s: %v", path, err)
+			}
+		}
+	}
+}
+
+func TestWritersShareFilesThatComeAndGo(t *testing.T) {
+	const writers, rounds, piece = 4, 60, 1000
+	for _, writeBack := range []bool{false, true} {
+		f := newFixture(t, writeBack, Options{MaxClosed: func() int { return 1 }})
+		for _, name := range []string{"0", "1", "2"} {
+			f.put(name, 0, writers*piece)
+		}
+		var group sync.WaitGroup
+		for writer := range int64(writers) {
+			group.Go(func() {
+				for round := range rounds {
+					h := f.open(fmt.Sprint(round%3), unix.O_RDWR)
+					want := bytes.Repeat([]byte{byte(round / 3)}, piece)
+					if got := f.read(h, writer*piece, piece); !bytes.Equal(got, want) {
+						t.Errorf("writer %d, round %d: read %v…, want %v…", writer, round, got[:1], want[:1])
+					}
+					if _, err := h.WriteAt(bytes.Repeat([]byte{byte(round/3 + 1)}, piece), writer*piece); err != nil {
+						t.Error(err)
+					}
+					h.Close()
+				}
+			})
+		}
+		group.Wait()
+		if got := testenv.ReadFile(t, f.below("2")); bytes.Count(got, []byte{rounds / 3}) != writers*piece {
+			t.Error("the source lacks some of the last writes")
+		}
+	}
+}
