@@ -42,7 +42,7 @@ func Ballast(tb testing.TB) string {
 	return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), binary.Fd())
 }
 
-// Daemon is a running `ballast serve`.
+// Daemon is a running `ballast serve` or `ballast steer`.
 type Daemon struct {
 	*Process
 	// Admin is the value of --admin.
@@ -50,8 +50,9 @@ type Daemon struct {
 	// Socket is the path of the NBD socket, unless the test chose its own --nbd.
 	Socket string
 
-	args []string
-	host *Host // nil for the test's own
+	args  []string
+	host  *Host   // nil for the test's own
+	group *Cgroup // nil for the test's own
 }
 
 // Serve starts `ballast serve` with the given flags and devices, and returns
@@ -74,6 +75,18 @@ func serveOn(tb testing.TB, host *Host, args []string) *Daemon {
 	return d
 }
 
+// Steer starts `ballast steer` with the given flags and file systems, inside the
+// cgroup unless that is nil, and returns once it answers. It adds --admin. Outside
+// a virtual machine, always name the test's own file systems.
+func Steer(tb testing.TB, group *Cgroup, args ...string) *Daemon {
+	tb.Helper()
+	NeedRoot(tb)
+	d := &Daemon{Admin: "unix:" + SocketPath(tb), group: group}
+	d.args = append([]string{"steer", "--admin", d.Admin}, args...)
+	d.start(tb)
+	return d
+}
+
 // Restart starts a daemon that has ended again, with the same arguments.
 func (d *Daemon) Restart() {
 	d.tb.Helper()
@@ -83,7 +96,7 @@ func (d *Daemon) Restart() {
 func (d *Daemon) start(tb testing.TB) {
 	tb.Helper()
 	words := d.host.command(Ballast(tb), d.args...)
-	d.Process = Start(tb, words[0], words[1:]...)
+	d.Process = StartCommand(tb, d.group.Command(words[0], words[1:]...))
 	d.Await("the daemon to answer", func() bool {
 		conn, err := net.Dial("unix", d.Admin[len("unix:"):])
 		if err != nil {
@@ -107,6 +120,7 @@ func (d *Daemon) Run(args ...string) string {
 
 // Status holds the fields of `ballast status --json` that scripts rely on.
 type Status struct {
+	Mode       string         `json:"mode"`
 	Policy     string         `json:"policy"`
 	CacheBytes int64          `json:"cache_bytes"`
 	Devices    []DeviceStatus `json:"devices"`

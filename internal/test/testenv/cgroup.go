@@ -2,6 +2,7 @@ package testenv
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -71,6 +72,15 @@ func writeNumber(path string, n int64) error {
 
 // Procs is the file that a process writes its id to, to join.
 func (c *Cgroup) Procs() string { return filepath.Join(c.dir, "cgroup.procs") }
+
+// Command returns a command that runs in the cgroup from its first instruction.
+// On a nil Cgroup it is exec.Command.
+func (c *Cgroup) Command(name string, args ...string) *exec.Cmd {
+	if c == nil {
+		return exec.Command(name, args...)
+	}
+	return exec.Command("sh", append([]string{"-ec", `echo $$ >"$0"; exec "$@"`, c.Procs(), name}, args...)...)
+}
 
 // Inside runs work with this process in the cgroup. The memory that it had
 // before stays on its old account, so the whole limit is work's.

@@ -7,6 +7,9 @@ import (
 	"testing"
 )
 
+// nobody is the id of the user and the group that own nothing.
+const nobody = 65534
+
 // AsNobody returns a ballast command that has only the given capabilities.
 func AsNobody(tb testing.TB, capabilities []uintptr, args ...string) *exec.Cmd {
 	tb.Helper()
@@ -18,6 +21,6 @@ func AsNobody(tb testing.TB, capabilities []uintptr, args ...string) *exec.Cmd {
 	tb.Cleanup(func() { binary.Close() })
 	cmd := exec.Command("/proc/self/fd/3", args...)
 	cmd.ExtraFiles, cmd.Dir = []*os.File{binary}, "/"
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}, AmbientCaps: capabilities}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}, AmbientCaps: capabilities}
 	return cmd
 }
