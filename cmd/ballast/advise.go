@@ -43,7 +43,9 @@ little, and a config to paste. When Ballast would not help, it says so, and why.
 
 TRACE is anything that sim reads. One from record carries the devices' latencies
 and the number of clients; for others, give --devices and --clients. With no
-TRACE, advise listens to a running daemon, and changes nothing in it.`,
+TRACE, advise listens to a running daemon, and changes nothing in it.
+
+"ballast help advice" explains the prediction, and lists the JSON fields.`,
 		Example: `  ballast advise host.trace --cache 4GiB --html advice.html
   ballast advise gen:zipf+zipf --devices ssd,hdd --cache 64MiB --toml > ballast.toml
   ballast advise --for 1m`,

@@ -10,6 +10,9 @@ import (
 func TestEveryCommandHasAnExampleThatParses(t *testing.T) {
 	var visit func(cmd *cobra.Command)
 	visit = func(cmd *cobra.Command) {
+		if cmd.IsAdditionalHelpTopicCommand() {
+			return
+		}
 		if !strings.Contains(cmd.Example, cmd.CommandPath()+" ") && !strings.Contains(cmd.Example+"\n", cmd.CommandPath()+"\n") {
 			t.Errorf("%s has no example", cmd.CommandPath())
 		}

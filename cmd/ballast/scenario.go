@@ -57,7 +57,9 @@ daemon's devices of the same names, and only reads them.
   devices = ["disk1"]
   from = "20s"
   until = "40s"
-  slow = "4x"`,
+  slow = "4x"
+
+"ballast help scenario-files" lists every key, and the JSON fields.`,
 		Example: `  ballast scenario examples/slow-disk.toml --policy auto,lru
   ballast scenario examples/slow-disk.toml --sim --live --html report.html
   ballast scenario drill.toml --daemon --json`,

@@ -34,7 +34,9 @@ whole time, with histograms.
 
 DEV is a disk's name, a block device, or any path on a disk or an NFS mount. With
 none, all are watched. Without CAP_BPF and CAP_PERFMON the figures come from
-diskstats, which has means only.`,
+diskstats, which has means only.
+
+"ballast help probe" explains the figures, and lists the JSON fields.`,
 		Example: `  ballast watch
   ballast watch --for 5s --json sda /mnt/nas
   ballast watch --for 1m --save-profile sdb.json /dev/sdb`,

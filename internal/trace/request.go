@@ -1,8 +1,3 @@
-// Package trace reads I/O traces in many formats as one stream of requests,
-// and writes the format in which Ballast records its own.
-//
-// Readers stream: they allocate nothing for each request, and their memory
-// grows with the number of devices, clients and objects, not of requests.
 package trace
 
 import (

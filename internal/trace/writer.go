@@ -11,7 +11,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 )
 
-// The recorded format, which docs/traces.md specifies.
+// The recorded format, which the package comment specifies.
 const (
 	recordedMagic   = "\x89BALLAST\r\n"
 	recordedVersion = 1

@@ -96,7 +96,7 @@ func qemuArguments(t *testing.T, k kernel) []string {
 func TestGuestPasses(t *testing.T) {
 	for _, tool := range []string{"qemu-system-x86_64", "busybox", "modprobe", "fio", "dmsetup", "mdadm", "mkfs.btrfs", "nbd-client", "sqlite3"} {
 		if _, err := exec.LookPath(tool); err != nil {
-			t.Fatalf("%v: install the packages that docs/probes.md lists, and have /usr/sbin on PATH", err)
+			t.Fatalf("%v: install the packages that docs/development.md lists, and have /usr/sbin on PATH", err)
 		}
 	}
 	ctx := t.Context()

@@ -2,5 +2,5 @@
 // that a build machine may lack: device-mapper, md, NVMe, SCSI, NFS and nbd.
 //
 // The test tagged vm boots the machine, and runs those tagged vmguest inside
-// it. docs/probes.md lists what it needs.
+// it. docs/development.md lists what it needs.
 package vm
