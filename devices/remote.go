@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
 	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 )
 
 const (
@@ -30,8 +30,8 @@ var (
 
 // remote is an export of an NBD server, over one connection at a time.
 type remote struct {
-	uri      *nbd.URI
-	info     nbd.Info // from the first connection; later ones must agree
+	uri      *nbdclient.URI
+	info     nbdclient.Info // from the first connection; later ones must agree
 	readOnly bool
 	timeout  time.Duration
 	blocks   aligned.Blocks
@@ -43,20 +43,20 @@ type remote struct {
 	flushing sync.Mutex
 
 	mu        sync.Mutex
-	client    *nbd.Client
-	unflushed *nbd.Client // the connection that has taken writes since the last flush
-	lost      bool        // an earlier connection had too
+	client    *nbdclient.Client
+	unflushed *nbdclient.Client // the connection that has taken writes since the last flush
+	lost      bool              // an earlier connection had too
 }
 
 func openRemote(source string, options Options) (*remote, error) {
-	uri, err := nbd.ParseURI(source)
+	uri, err := nbdclient.ParseURI(source)
 	if err != nil {
 		return nil, err
 	}
 	r := &remote{uri: uri, timeout: cmp.Or(options.Timeout, defaultRemoteTimeout), dialing: make(chan struct{}, 1)}
 	ctx, cancel := context.WithTimeout(context.Background(), r.timeout)
 	defer cancel()
-	if r.client, err = nbd.Dial(ctx, uri); err != nil {
+	if r.client, err = nbdclient.Dial(ctx, uri); err != nil {
 		return nil, fmt.Errorf("cannot open %s: %w", uri, err)
 	}
 	r.info = r.client.Info()
@@ -73,23 +73,23 @@ func (r *remote) ReadAt(p []byte, off int64) (int, error)  { return r.blocks.Rea
 func (r *remote) WriteAt(p []byte, off int64) (int, error) { return r.blocks.WriteAt(p, off) }
 
 // remoteRequest is one request for a range, which can safely be sent twice.
-type remoteRequest func(c *nbd.Client, deadline time.Time, off, length int64) error
+type remoteRequest func(c *nbdclient.Client, deadline time.Time, off, length int64) error
 
 func (r *remote) read(p []byte, start int64) (int, error) {
-	return r.split(start, int64(len(p)), r.info.MaxPayload, func(c *nbd.Client, deadline time.Time, off, length int64) error {
+	return r.split(start, int64(len(p)), r.info.MaxPayload, func(c *nbdclient.Client, deadline time.Time, off, length int64) error {
 		return c.Read(deadline, p[off-start:][:length], off)
 	})
 }
 
 func (r *remote) write(p []byte, start int64) (int, error) {
-	return r.split(start, int64(len(p)), r.info.MaxPayload, func(c *nbd.Client, deadline time.Time, off, length int64) error {
+	return r.split(start, int64(len(p)), r.info.MaxPayload, func(c *nbdclient.Client, deadline time.Time, off, length int64) error {
 		return r.noteChange(c, c.Write(deadline, p[off-start:][:length], off))
 	})
 }
 
 func (r *remote) Zero(off, length int64, deallocate bool) error {
 	return r.blocks.Zero(off, length, func(off, length int64) error {
-		_, err := r.split(off, length, maxRemoteEffect, func(c *nbd.Client, deadline time.Time, off, length int64) error {
+		_, err := r.split(off, length, maxRemoteEffect, func(c *nbdclient.Client, deadline time.Time, off, length int64) error {
 			return r.noteChange(c, c.Zero(deadline, off, length, deallocate))
 		})
 		return err
@@ -98,7 +98,7 @@ func (r *remote) Zero(off, length int64, deallocate bool) error {
 
 func (r *remote) Trim(off, length int64) error {
 	err := r.blocks.Interior(off, length, func(off, length int64) error {
-		_, err := r.split(off, length, maxRemoteEffect, func(c *nbd.Client, deadline time.Time, off, length int64) error {
+		_, err := r.split(off, length, maxRemoteEffect, func(c *nbdclient.Client, deadline time.Time, off, length int64) error {
 			return r.noteChange(c, c.Trim(deadline, off, length))
 		})
 		return err
@@ -112,7 +112,7 @@ func (r *remote) Trim(off, length int64) error {
 func (r *remote) Extent(off, limit int64) (length int64, hole bool, err error) {
 	mask := r.info.MinBlock - 1
 	start, end := off&^mask, (off+min(limit, maxRemoteEffect)+mask)&^mask
-	err = r.send(start, end-start, func(c *nbd.Client, deadline time.Time, off, span int64) (err error) {
+	err = r.send(start, end-start, func(c *nbdclient.Client, deadline time.Time, off, span int64) (err error) {
 		length, hole, err = c.Extent(deadline, off, span)
 		return err
 	})
@@ -145,7 +145,7 @@ func (r *remote) send(off, length int64, request remoteRequest) error {
 				return nil
 			}
 		}
-		final := errors.Is(err, errRemoteChanged) || client != nil && !errors.Is(err, nbd.ErrDisconnected)
+		final := errors.Is(err, errRemoteChanged) || client != nil && !errors.Is(err, nbdclient.ErrDisconnected)
 		switch {
 		case r.open.Err() != nil:
 			return fmt.Errorf("%s: %w", r.uri, os.ErrClosed)
@@ -158,14 +158,14 @@ func (r *remote) send(off, length int64, request remoteRequest) error {
 	}
 }
 
-func (r *remote) current() *nbd.Client {
+func (r *remote) current() *nbdclient.Client {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.client
 }
 
 // connection returns the live connection, or makes one after the pause.
-func (r *remote) connection(deadline time.Time, pause time.Duration) (*nbd.Client, error) {
+func (r *remote) connection(deadline time.Time, pause time.Duration) (*nbdclient.Client, error) {
 	if client := r.current(); client.Alive() {
 		return client, nil
 	}
@@ -184,7 +184,7 @@ func (r *remote) connection(deadline time.Time, pause time.Duration) (*nbd.Clien
 	if client := r.current(); client.Alive() {
 		return client, nil
 	}
-	client, err := nbd.Dial(ctx, r.uri)
+	client, err := nbdclient.Dial(ctx, r.uri)
 	if err != nil {
 		return nil, err
 	}
@@ -198,7 +198,7 @@ func (r *remote) connection(deadline time.Time, pause time.Duration) (*nbd.Clien
 	return client, nil
 }
 
-func (r *remote) checkSameExport(now nbd.Info) error {
+func (r *remote) checkSameExport(now nbdclient.Info) error {
 	if now.Size != r.info.Size {
 		return fmt.Errorf("%w: it had %d bytes and now has %d; restore it, or open it again", errRemoteChanged, r.info.Size, now.Size)
 	}
@@ -210,7 +210,7 @@ func (r *remote) checkSameExport(now nbd.Info) error {
 
 // noteChange records, if err is nil, that only a flush on c can make a change
 // durable. It returns err.
-func (r *remote) noteChange(c *nbd.Client, err error) error {
+func (r *remote) noteChange(c *nbdclient.Client, err error) error {
 	if err != nil || !c.Info().CanFlush {
 		return err
 	}
@@ -240,7 +240,7 @@ func (r *remote) Flush() error {
 		err = client.Flush(time.Now().Add(r.timeout))
 	}
 	switch {
-	case errors.Is(err, nbd.ErrDisconnected):
+	case errors.Is(err, nbdclient.ErrDisconnected):
 		lost = true
 	case err != nil:
 		_ = r.noteChange(client, nil) // the writes still wait for a flush

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/listen"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/certdir"
 )
 
 // daemonFlags says how to reach a running daemon.
@@ -27,7 +27,7 @@ func (f *daemonFlags) client() (*admin.Client, error) {
 	if f.certificates == "" {
 		return admin.NewClient(f.address, nil), nil
 	}
-	secure, err := nbd.ClientTLS(f.certificates)
+	secure, err := certdir.Client(f.certificates)
 	return admin.NewClient(f.address, secure), err
 }
 

@@ -14,8 +14,9 @@ import (
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/certdir"
 	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
@@ -29,7 +30,7 @@ func Check(c config.Config) error {
 		return err
 	}
 	if c.TLSCertificates != "" {
-		if _, err := nbd.ServerTLS(c.TLSCertificates); err != nil {
+		if _, err := certdir.Server(c.TLSCertificates); err != nil {
 			return err
 		}
 	}
@@ -107,7 +108,7 @@ func identify(dev config.Device) (sourceID, error) {
 }
 
 func identifyRemote(source string) (sourceID, error) {
-	uri, err := nbd.ParseURI(source)
+	uri, err := nbdclient.ParseURI(source)
 	if err != nil {
 		return sourceID{}, err
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/listen"
 	"github.com/ballastcache/ballast/internal/daemon/metrics"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/certdir"
 )
 
 const (
@@ -26,7 +26,7 @@ const (
 
 func (d *Daemon) loadCertificates() (err error) {
 	if d.config.TLSCertificates != "" {
-		d.tls, err = nbd.ServerTLS(d.config.TLSCertificates)
+		d.tls, err = certdir.Server(d.config.TLSCertificates)
 	}
 	return err
 }

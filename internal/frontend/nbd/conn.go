@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 const (
@@ -91,23 +92,23 @@ func (c *conn) transmit() error {
 // serveRequest fails with EAGAIN if no request comes within the wait.
 func (c *conn) serveRequest(wait waiting) error {
 	c.socket.wait = wait
-	header, err := c.in.Peek(requestSize)
+	header, err := c.in.Peek(nbdproto.RequestSize)
 	c.socket.wait = waitForever
 	if err != nil {
 		return err
 	}
-	if wire.Uint32(header) != magicRequest {
+	if wire.Uint32(header) != nbdproto.MagicRequest {
 		return errors.New("malformed request")
 	}
-	r := request{
-		flags:   wire.Uint16(header[4:]),
-		command: wire.Uint16(header[6:]),
-		cookie:  wire.Uint64(header[8:]),
-		offset:  int64(wire.Uint64(header[16:])),
-		length:  int64(wire.Uint32(header[24:])),
+	r := nbdproto.Request{
+		Flags:   wire.Uint16(header[4:]),
+		Command: wire.Uint16(header[6:]),
+		Cookie:  wire.Uint64(header[8:]),
+		Offset:  int64(wire.Uint64(header[16:])),
+		Length:  int64(wire.Uint32(header[24:])),
 	}
-	_, _ = c.in.Discard(requestSize) // they are buffered
-	if r.command == cmdDisconnect {
+	_, _ = c.in.Discard(nbdproto.RequestSize) // they are buffered
+	if r.Command == nbdproto.CmdDisconnect {
 		return io.EOF
 	}
 
@@ -118,58 +119,58 @@ func (c *conn) serveRequest(wait waiting) error {
 
 	code, message := c.check(r)
 	switch {
-	case code != 0 || r.length == 0 && r.command != cmdFlush:
-		if r.command == cmdWrite {
-			if _, err := io.CopyN(io.Discard, c.in, r.length); err != nil {
+	case code != 0 || r.Length == 0 && r.Command != nbdproto.CmdFlush:
+		if r.Command == nbdproto.CmdWrite {
+			if _, err := io.CopyN(io.Discard, c.in, r.Length); err != nil {
 				return err
 			}
 		}
 		c.makeRoom(maxStatusSize)
 		c.batch = c.appendStatus(c.batch, r, code, message)
-	case r.command == cmdRead:
+	case r.Command == nbdproto.CmdRead:
 		return c.read(r)
-	case r.command == cmdWrite:
+	case r.Command == nbdproto.CmdWrite:
 		return c.write(r)
 	default:
 		c.unanswered.Add(1)
 		c.take(0)
-		return c.dispatch(task{request: r})
+		return c.dispatch(task{Request: r})
 	}
 	return nil
 }
 
-// commandFlags holds the flags that each command takes beside cmdFlagFUA.
-var commandFlags = [cmdBlockStatus + 1]uint16{
-	cmdRead:        cmdFlagDF,
-	cmdWriteZeroes: cmdFlagNoHole,
-	cmdBlockStatus: cmdFlagReqOne,
+// commandFlags holds the flags that each command takes beside CmdFlagFUA.
+var commandFlags = [nbdproto.CmdBlockStatus + 1]uint16{
+	nbdproto.CmdRead:        nbdproto.CmdFlagDF,
+	nbdproto.CmdWriteZeroes: nbdproto.CmdFlagNoHole,
+	nbdproto.CmdBlockStatus: nbdproto.CmdFlagReqOne,
 }
 
 // check returns the error that a request has earned, or zero.
-func (c *conn) check(r request) (code syscall.Errno, message string) {
-	writes := r.command == cmdWrite || r.command == cmdWriteZeroes
-	beyond := r.offset < 0 || r.length > c.export.size-r.offset
+func (c *conn) check(r nbdproto.Request) (code syscall.Errno, message string) {
+	writes := r.Command == nbdproto.CmdWrite || r.Command == nbdproto.CmdWriteZeroes
+	beyond := r.Offset < 0 || r.Length > c.export.size-r.Offset
 	switch {
 	case c.draining.Load():
 		return syscall.ESHUTDOWN, "the export is shutting down"
-	case int(r.command) >= len(commandFlags):
+	case int(r.Command) >= len(commandFlags):
 		return syscall.EINVAL, "unknown command"
-	case r.flags&^(commandFlags[r.command]|cmdFlagFUA) != 0 || r.flags&cmdFlagDF != 0 && !c.structured:
+	case r.Flags&^(commandFlags[r.Command]|nbdproto.CmdFlagFUA) != 0 || r.Flags&nbdproto.CmdFlagDF != 0 && !c.structured:
 		return syscall.EINVAL, "the command does not take these flags"
-	case c.export.readOnly && (writes || r.command == cmdTrim):
+	case c.export.readOnly && (writes || r.Command == nbdproto.CmdTrim):
 		return syscall.EPERM, "the export is read-only"
-	case r.command == cmdFlush && (r.offset != 0 || r.length != 0):
+	case r.Command == nbdproto.CmdFlush && (r.Offset != 0 || r.Length != 0):
 		return syscall.EINVAL, "a flush takes no range"
 	case beyond && writes:
 		return syscall.ENOSPC, "the range passes the export's end"
 	case beyond:
 		return syscall.EINVAL, "the range passes the export's end"
-	case r.length > maxPayload && r.command == cmdRead && c.structured:
+	case r.Length > nbdproto.MaxPayload && r.Command == nbdproto.CmdRead && c.structured:
 		return syscall.EOVERFLOW, "the request is larger than the maximum payload"
-	case r.length > maxPayload && (r.command == cmdRead || r.command == cmdWrite):
+	case r.Length > nbdproto.MaxPayload && (r.Command == nbdproto.CmdRead || r.Command == nbdproto.CmdWrite):
 		return syscall.EINVAL, "the request is larger than the maximum payload"
-	case r.command == cmdBlockStatus && (!c.allocation || r.length == 0):
-		return syscall.EINVAL, "block status needs a range and the context " + allocationContext
+	case r.Command == nbdproto.CmdBlockStatus && (!c.allocation || r.Length == 0):
+		return syscall.EINVAL, "block status needs a range and the context " + nbdproto.AllocationContext
 	}
 	return 0, ""
 }

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 const (
@@ -36,8 +38,8 @@ func (c *conn) handshake() error {
 }
 
 func (n *negotiation) run() error {
-	greeting := wire.AppendUint64(wire.AppendUint64(nil, magicInit), magicOption)
-	if _, err := n.stream.Write(wire.AppendUint16(greeting, flagFixedNewstyle|flagNoZeroes)); err != nil {
+	greeting := wire.AppendUint64(wire.AppendUint64(nil, nbdproto.MagicInit), nbdproto.MagicOption)
+	if _, err := n.stream.Write(wire.AppendUint16(greeting, nbdproto.FlagFixedNewstyle|nbdproto.FlagNoZeroes)); err != nil {
 		return err
 	}
 	var word [4]byte
@@ -45,10 +47,10 @@ func (n *negotiation) run() error {
 		return err
 	}
 	flags := wire.Uint32(word[:])
-	if flags&^(flagFixedNewstyle|flagNoZeroes) != 0 {
+	if flags&^(nbdproto.FlagFixedNewstyle|nbdproto.FlagNoZeroes) != 0 {
 		return fmt.Errorf("unknown handshake flags %#x: is it an NBD client?", flags)
 	}
-	n.padded = flags&flagNoZeroes == 0
+	n.padded = flags&nbdproto.FlagNoZeroes == 0
 	for n.export == nil {
 		if err := errors.Join(n.answerOption(), n.sendReplies()); err != nil {
 			return err
@@ -59,64 +61,64 @@ func (n *negotiation) run() error {
 }
 
 func (n *negotiation) answerOption() error {
-	f := fields{rest: make([]byte, 16)}
-	if _, err := io.ReadFull(n.stream, f.rest); err != nil {
+	f := nbdproto.Fields{Rest: make([]byte, 16)}
+	if _, err := io.ReadFull(n.stream, f.Rest); err != nil {
 		return err
 	}
-	magic, option, length := f.uint64(), f.uint32(), f.uint32()
-	if magic != magicOption || length > maxPayload || option == optExportName && length > maxString {
+	magic, option, length := f.Uint64(), f.Uint32(), f.Uint32()
+	if magic != nbdproto.MagicOption || length > nbdproto.MaxPayload || option == nbdproto.OptExportName && length > nbdproto.MaxString {
 		return errors.New("malformed option")
 	}
 	n.option = option
-	if option == optSetMetaContext {
+	if option == nbdproto.OptSetMetaContext {
 		n.allocationFor = nil // even if it fails
 	}
-	if length > maxOption {
-		n.refuse(repErrTooBig, "the option is too long")
+	if length > nbdproto.MaxOption {
+		n.refuse(nbdproto.RepErrTooBig, "the option is too long")
 		_, err := io.CopyN(io.Discard, n.stream, int64(length))
 		return err
 	}
-	f.rest = make([]byte, length)
-	if _, err := io.ReadFull(n.stream, f.rest); err != nil {
+	f.Rest = make([]byte, length)
+	if _, err := io.ReadFull(n.stream, f.Rest); err != nil {
 		return err
 	}
 
 	needsTLS := n.server.TLS != nil && !n.encrypted
 	switch {
-	case option == optAbort:
-		n.reply(repAck, nil)
+	case option == nbdproto.OptAbort:
+		n.reply(nbdproto.RepAck, nil)
 		return io.EOF
-	case option == optExportName && needsTLS:
+	case option == nbdproto.OptExportName && needsTLS:
 		return errors.New("the client did not start TLS")
-	case option == optExportName:
-		return n.exportName(string(f.rest))
-	case needsTLS && option != optStartTLS:
-		n.refuse(repErrTLSRequired, "this server requires TLS and a client certificate")
-	case length > 0 && (option == optStartTLS || option == optList || option == optStructuredReply):
-		n.refuse(repErrInvalid, "this option takes no data")
-	case option == optStartTLS:
+	case option == nbdproto.OptExportName:
+		return n.exportName(string(f.Rest))
+	case needsTLS && option != nbdproto.OptStartTLS:
+		n.refuse(nbdproto.RepErrTLSRequired, "this server requires TLS and a client certificate")
+	case length > 0 && (option == nbdproto.OptStartTLS || option == nbdproto.OptList || option == nbdproto.OptStructuredReply):
+		n.refuse(nbdproto.RepErrInvalid, "this option takes no data")
+	case option == nbdproto.OptStartTLS:
 		return n.startTLS()
-	case option == optList:
+	case option == nbdproto.OptList:
 		for _, name := range n.server.names() {
-			n.reply(repServer, appendString(nil, name))
+			n.reply(nbdproto.RepServer, nbdproto.AppendString(nil, name))
 		}
-		n.reply(repAck, nil)
-	case option == optStructuredReply:
+		n.reply(nbdproto.RepAck, nil)
+	case option == nbdproto.OptStructuredReply:
 		n.structured = true
-		n.reply(repAck, nil)
-	case option == optInfo || option == optGo:
+		n.reply(nbdproto.RepAck, nil)
+	case option == nbdproto.OptInfo || option == nbdproto.OptGo:
 		n.describe(&f)
-	case option == optListMetaContext || option == optSetMetaContext:
+	case option == nbdproto.OptListMetaContext || option == nbdproto.OptSetMetaContext:
 		n.metaContext(&f)
 	default:
-		n.refuse(repErrUnsupported, "unknown option")
+		n.refuse(nbdproto.RepErrUnsupported, "unknown option")
 	}
 	return nil
 }
 
 func (n *negotiation) reply(kind uint32, data []byte) {
-	header := wire.AppendUint32(wire.AppendUint64(n.replies, magicOptionReply), n.option)
-	n.replies = appendString(wire.AppendUint32(header, kind), string(data))
+	header := wire.AppendUint32(wire.AppendUint64(n.replies, nbdproto.MagicOptionReply), n.option)
+	n.replies = nbdproto.AppendString(wire.AppendUint32(header, kind), string(data))
 }
 
 func (n *negotiation) refuse(kind uint32, message string) {
@@ -135,13 +137,13 @@ func (n *negotiation) sendReplies() error {
 func (n *negotiation) startTLS() error {
 	switch {
 	case n.server.TLS == nil:
-		n.refuse(repErrPolicy, "this server has no certificates")
+		n.refuse(nbdproto.RepErrPolicy, "this server has no certificates")
 		return nil
 	case n.encrypted:
-		n.refuse(repErrInvalid, "TLS has already started")
+		n.refuse(nbdproto.RepErrInvalid, "TLS has already started")
 		return nil
 	}
-	n.reply(repAck, nil)
+	n.reply(nbdproto.RepAck, nil)
 	if err := n.sendReplies(); err != nil {
 		return err
 	}
@@ -152,14 +154,14 @@ func (n *negotiation) startTLS() error {
 
 // appendExport appends an export's size and transmission flags.
 func (n *negotiation) appendExport(b []byte, e *export) []byte {
-	flags := uint16(flagHasFlags | flagCanMultiConn | flagSendCache | flagSendFlush | flagSendFUA)
+	flags := uint16(nbdproto.FlagHasFlags | nbdproto.FlagCanMultiConn | nbdproto.FlagSendCache | nbdproto.FlagSendFlush | nbdproto.FlagSendFUA)
 	if e.readOnly {
-		flags |= flagReadOnly
+		flags |= nbdproto.FlagReadOnly
 	} else {
-		flags |= flagSendTrim | flagSendWriteZeroes
+		flags |= nbdproto.FlagSendTrim | nbdproto.FlagSendWriteZeroes
 	}
 	if n.structured {
-		flags |= flagSendDF
+		flags |= nbdproto.FlagSendDF
 	}
 	return wire.AppendUint16(wire.AppendUint64(b, uint64(e.size)), flags)
 }
@@ -174,64 +176,64 @@ func (n *negotiation) exportName(name string) error {
 	}
 	n.replies = n.appendExport(n.replies, e)
 	if n.padded {
-		n.replies = append(n.replies, make([]byte, exportNamePadding)...)
+		n.replies = append(n.replies, make([]byte, nbdproto.ExportNamePadding)...)
 	}
 	return nil
 }
 
-// describe answers optInfo and optGo. It tells all, whatever was asked for.
-func (n *negotiation) describe(f *fields) {
-	name := f.string()
-	f.take(2 * int(f.uint16()))
-	if !f.exact() {
-		n.refuse(repErrInvalid, "the option's lengths do not add up")
+// describe answers OptInfo and OptGo. It tells all, whatever was asked for.
+func (n *negotiation) describe(f *nbdproto.Fields) {
+	name := f.Text()
+	f.Take(2 * int(f.Uint16()))
+	if !f.Exact() {
+		n.refuse(nbdproto.RepErrInvalid, "the option's lengths do not add up")
 		return
 	}
 	e, err := n.server.find(name)
 	if err != nil {
-		n.refuse(repErrUnknown, err.Error())
+		n.refuse(nbdproto.RepErrUnknown, err.Error())
 		return
 	}
-	if n.option == optGo {
+	if n.option == nbdproto.OptGo {
 		if err := n.server.attach(n.conn, e); err != nil {
-			n.refuse(repErrPolicy, err.Error())
+			n.refuse(nbdproto.RepErrPolicy, err.Error())
 			return
 		}
 	}
-	n.reply(repInfo, n.appendExport(wire.AppendUint16(nil, infoExport), e))
-	n.reply(repInfo, append(wire.AppendUint16(nil, infoName), e.name...))
-	sizes := wire.AppendUint16(nil, infoBlockSize)
-	for _, size := range []uint32{1, preferredBlock, maxPayload} {
+	n.reply(nbdproto.RepInfo, n.appendExport(wire.AppendUint16(nil, nbdproto.InfoExport), e))
+	n.reply(nbdproto.RepInfo, append(wire.AppendUint16(nil, nbdproto.InfoName), e.name...))
+	sizes := wire.AppendUint16(nil, nbdproto.InfoBlockSize)
+	for _, size := range []uint32{1, preferredBlock, nbdproto.MaxPayload} {
 		sizes = wire.AppendUint32(sizes, size)
 	}
-	n.reply(repInfo, sizes)
-	n.reply(repAck, nil)
+	n.reply(nbdproto.RepInfo, sizes)
+	n.reply(nbdproto.RepAck, nil)
 }
 
-func (n *negotiation) metaContext(f *fields) {
-	listing := n.option == optListMetaContext
-	name, queries := f.string(), f.uint32()
+func (n *negotiation) metaContext(f *nbdproto.Fields) {
+	listing := n.option == nbdproto.OptListMetaContext
+	name, queries := f.Text(), f.Uint32()
 	matched := listing && queries == 0
-	for ; queries > 0 && !f.spoiled; queries-- {
-		query := f.string()
-		matched = matched || query == allocationContext || listing && query == "base:"
+	for ; queries > 0 && !f.Spoiled; queries-- {
+		query := f.Text()
+		matched = matched || query == nbdproto.AllocationContext || listing && query == "base:"
 	}
 	e, err := n.server.find(name)
 	switch {
-	case !f.exact():
-		n.refuse(repErrInvalid, "the option's lengths do not add up")
+	case !f.Exact():
+		n.refuse(nbdproto.RepErrInvalid, "the option's lengths do not add up")
 		return
 	case !listing && !n.structured:
-		n.refuse(repErrInvalid, "ask for structured replies first")
+		n.refuse(nbdproto.RepErrInvalid, "ask for structured replies first")
 		return
 	case err != nil:
-		n.refuse(repErrUnknown, err.Error())
+		n.refuse(nbdproto.RepErrUnknown, err.Error())
 		return
 	case matched && listing:
-		n.reply(repMetaContext, append(wire.AppendUint32(nil, 0), allocationContext...))
+		n.reply(nbdproto.RepMetaContext, append(wire.AppendUint32(nil, 0), nbdproto.AllocationContext...))
 	case matched:
 		n.allocationFor = e
-		n.reply(repMetaContext, append(wire.AppendUint32(nil, allocationID), allocationContext...))
+		n.reply(nbdproto.RepMetaContext, append(wire.AppendUint32(nil, allocationID), nbdproto.AllocationContext...))
 	}
-	n.reply(repAck, nil)
+	n.reply(nbdproto.RepAck, nil)
 }

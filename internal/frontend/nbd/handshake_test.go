@@ -1,57 +1,63 @@
 package nbd
 
 import (
-	"errors"
+	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/ballastcache/ballast/internal/storage/certdir"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
-// haggler returns a client that has only exchanged flags.
-func haggler(t *testing.T, s *testServer) *Client {
+// haggler returns a connection that has only exchanged flags.
+func haggler(t *testing.T, s *testServer) net.Conn {
 	conn := s.connect()
 	receive(t, conn, 18)
 	send(t, conn, clientFlags())
-	return &Client{conn: conn}
+	return conn
 }
 
-func expectRefusal(t *testing.T, c *Client, option uint32, data []byte, want uint32) {
+// expectAnswer sends an option, and checks the kind of its one reply.
+func expectAnswer(t *testing.T, conn net.Conn, option uint32, data []byte, want uint32) {
 	t.Helper()
-	var refused *refusal
-	if err := c.option(option, data, nil); !errors.As(err, &refused) || refused.kind != want {
-		t.Errorf("option %d with %.20q got %v, want error %d", option, data, err, want-repErr)
+	send(t, conn, appendOption(nil, option, data))
+	header := receive(t, conn, 20)
+	message := receive(t, conn, int(wire.Uint32(header[16:])))
+	if kind := wire.Uint32(header[12:]); kind != want {
+		t.Errorf("option %d with %.20q got the reply %#x (%q), want %#x", option, data, kind, message, want)
 	}
 }
 
 func TestBadOptionsAreRefusedAndHagglingGoesOn(t *testing.T) {
 	c := haggler(t, serveOne(t, newMemory(1)))
-	disk := func() []byte { return appendString(nil, "disk") }
+	disk := func() []byte { return nbdproto.AppendString(nil, "disk") }
 	for _, test := range []struct {
 		option uint32
 		data   []byte
 		want   uint32
 	}{
-		{99, []byte("x"), repErrUnsupported},
-		{99, make([]byte, maxOption+1), repErrTooBig},
-		{optList, []byte("x"), repErrInvalid},
-		{optStructuredReply, []byte("x"), repErrInvalid},
-		{optStartTLS, nil, repErrPolicy},
-		{optGo, nil, repErrInvalid},
-		{optGo, wire.AppendUint16(disk(), 1), repErrInvalid},
-		{optGo, wire.AppendUint32(disk(), 0), repErrInvalid},
-		{optInfo, wire.AppendUint32(nil, 1<<32-1), repErrInvalid},
-		{optInfo, wire.AppendUint16(appendString(nil, "absent"), 0), repErrUnknown},
-		{optSetMetaContext, wire.AppendUint32(disk(), 0), repErrInvalid},
-		{optListMetaContext, wire.AppendUint32(disk(), 1<<32-1), repErrInvalid},
-		{optListMetaContext, wire.AppendUint32(appendString(nil, "absent"), 0), repErrUnknown},
+		{99, []byte("x"), nbdproto.RepErrUnsupported},
+		{99, make([]byte, nbdproto.MaxOption+1), nbdproto.RepErrTooBig},
+		{nbdproto.OptList, []byte("x"), nbdproto.RepErrInvalid},
+		{nbdproto.OptStructuredReply, []byte("x"), nbdproto.RepErrInvalid},
+		{nbdproto.OptStartTLS, nil, nbdproto.RepErrPolicy},
+		{nbdproto.OptGo, nil, nbdproto.RepErrInvalid},
+		{nbdproto.OptGo, wire.AppendUint16(disk(), 1), nbdproto.RepErrInvalid},
+		{nbdproto.OptGo, wire.AppendUint32(disk(), 0), nbdproto.RepErrInvalid},
+		{nbdproto.OptInfo, wire.AppendUint32(nil, 1<<32-1), nbdproto.RepErrInvalid},
+		{nbdproto.OptInfo, wire.AppendUint16(nbdproto.AppendString(nil, "absent"), 0), nbdproto.RepErrUnknown},
+		{nbdproto.OptSetMetaContext, wire.AppendUint32(disk(), 0), nbdproto.RepErrInvalid},
+		{nbdproto.OptListMetaContext, wire.AppendUint32(disk(), 1<<32-1), nbdproto.RepErrInvalid},
+		{nbdproto.OptListMetaContext, wire.AppendUint32(nbdproto.AppendString(nil, "absent"), 0), nbdproto.RepErrUnknown},
 	} {
-		expectRefusal(t, c, test.option, test.data, test.want)
+		expectAnswer(t, c, test.option, test.data, test.want)
 	}
-	must(t, c.option(optAbort, nil, nil))
-	expectHangUp(t, c.conn)
+	expectAnswer(t, c, nbdproto.OptAbort, nil, nbdproto.RepAck)
+	expectHangUp(t, c)
 }
 
 func TestViolationsEndTheConnection(t *testing.T) {
@@ -59,8 +65,8 @@ func TestViolationsEndTheConnection(t *testing.T) {
 	for _, script := range [][]byte{
 		[]byte("GET / HTTP/1.1\r\n\r\n"),
 		append(clientFlags(), make([]byte, 16)...),
-		appendOption(clientFlags(), optExportName, []byte("absent")),
-		append(appendOption(clientFlags(), optExportName, []byte("disk")), make([]byte, requestSize)...),
+		appendOption(clientFlags(), nbdproto.OptExportName, []byte("absent")),
+		append(appendOption(clientFlags(), nbdproto.OptExportName, []byte("disk")), make([]byte, nbdproto.RequestSize)...),
 	} {
 		conn := s.connect()
 		send(t, conn, script)
@@ -69,7 +75,7 @@ func TestViolationsEndTheConnection(t *testing.T) {
 }
 
 func serveTLS(t *testing.T, certificates string) *testServer {
-	config, err := ServerTLS(certificates)
+	config, err := certdir.Server(certificates)
 	must(t, err)
 	return serve(t, &Server{TLS: config}, map[string]*memory{"disk": newMemory(1)})
 }
@@ -100,10 +106,11 @@ func TestTLSAdmitsOnlyTheAuthoritysClients(t *testing.T) {
 
 func TestNothingIsToldBeforeTLS(t *testing.T) {
 	c := haggler(t, serveTLS(t, testenv.Certificates(t)))
-	for _, option := range []uint32{optList, optInfo, optGo, optStructuredReply, optListMetaContext, 99} {
-		expectRefusal(t, c, option, nil, repErrTLSRequired)
+	for _, option := range []uint32{nbdproto.OptList, nbdproto.OptInfo, nbdproto.OptGo, nbdproto.OptStructuredReply, nbdproto.OptListMetaContext, 99} {
+		expectAnswer(t, c, option, nil, nbdproto.RepErrTLSRequired)
 	}
-	if err := c.optionExportName("disk", false); err == nil {
+	send(t, c, appendOption(nil, nbdproto.OptExportName, []byte("disk")))
+	if told, _ := io.ReadAll(c); len(told) > 0 {
 		t.Error("the server gave an export in plain text")
 	}
 }
@@ -112,30 +119,8 @@ func TestABadCertificateDirectoryNamesTheFile(t *testing.T) {
 	for _, name := range []string{"ca-cert.pem", "ca-crl.pem", "server-cert.pem", "server-key.pem"} {
 		dir := testenv.Certificates(t)
 		must(t, os.WriteFile(filepath.Join(dir, name), []byte("garbage"), 0o600))
-		if _, err := ServerTLS(dir); err == nil || !strings.Contains(err.Error(), name) {
+		if _, err := certdir.Server(dir); err == nil || !strings.Contains(err.Error(), name) {
 			t.Errorf("a bad %s gave %v", name, err)
-		}
-	}
-}
-
-func TestParseURI(t *testing.T) {
-	for text, want := range map[string]string{
-		"nbd://example.com/disk":                 "tcp example.com:10809 disk",
-		"nbd://[::1]:99//a%20b":                  "tcp [::1]:99 /a b",
-		"nbd://":                                 "tcp localhost:10809 ",
-		"nbds://example.com?tls-type=x509":       "tcp example.com:10809 ",
-		"nbd+unix:///disk?socket=/run/s":         "unix /run/s disk",
-		"nbd+unix:///?socket=%00abstract":        "unix @abstract ",
-		"nbd://example.com:99999":                "not a port",
-		"nbd://example.com/%zz":                  "invalid URL escape",
-		"nbd://example.com?tls-certificates=/x":  "takes no parameter",
-		"nbd+unix://disk?socket=/run/s":          "write it as",
-		"nbds://example.com?tls-type=psk":        "only tls-type=x509",
-		"nbds://example.com?tls-verify-peer=yes": "0 or 1",
-	} {
-		uri, err := ParseURI(text)
-		if err == nil && uri.network+" "+uri.address+" "+uri.export != want || err != nil && !strings.Contains(err.Error(), want) {
-			t.Errorf("ParseURI(%q) = %#v, %v; want %q", text, uri, err, want)
 		}
 	}
 }

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
@@ -161,15 +163,15 @@ func (s *testServer) uri(export string) string {
 	return "nbd+unix:///" + export + "?socket=" + s.socket
 }
 
-func dial(uri string) (*Client, error) {
-	parsed, err := ParseURI(uri)
+func dial(uri string) (*nbdclient.Client, error) {
+	parsed, err := nbdclient.ParseURI(uri)
 	if err != nil {
 		return nil, err
 	}
-	return Dial(context.Background(), parsed)
+	return nbdclient.Dial(context.Background(), parsed)
 }
 
-func (s *testServer) client(export string) *Client {
+func (s *testServer) client(export string) *nbdclient.Client {
 	s.tb.Helper()
 	client, err := dial(s.uri(export))
 	must(s.tb, err)
@@ -191,7 +193,7 @@ func (s *testServer) connect() *net.UnixConn {
 func (s *testServer) raw(export string) *net.UnixConn {
 	s.tb.Helper()
 	conn := s.connect()
-	send(s.tb, conn, appendOption(clientFlags(), optExportName, []byte(export)))
+	send(s.tb, conn, appendOption(clientFlags(), nbdproto.OptExportName, []byte(export)))
 	receive(s.tb, conn, 18+10)
 	return conn
 }
@@ -205,10 +207,12 @@ func (s *testServer) awaitIdle() {
 	})
 }
 
-func clientFlags() []byte { return wire.AppendUint32(nil, flagFixedNewstyle|flagNoZeroes) }
+func clientFlags() []byte {
+	return wire.AppendUint32(nil, nbdproto.FlagFixedNewstyle|nbdproto.FlagNoZeroes)
+}
 
 func appendOption(b []byte, option uint32, data []byte) []byte {
-	return appendString(wire.AppendUint32(wire.AppendUint64(b, magicOption), option), string(data))
+	return nbdproto.AppendString(wire.AppendUint32(wire.AppendUint64(b, nbdproto.MagicOption), option), string(data))
 }
 
 func send(tb testing.TB, conn net.Conn, data []byte) {

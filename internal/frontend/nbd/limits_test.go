@@ -10,22 +10,23 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 // session is everything that a client sends, from the greeting to the goodbye.
 func session() []byte {
-	name := appendString(nil, "disk")
-	b := appendOption(clientFlags(), optList, nil)
-	b = appendOption(b, optStructuredReply, nil)
-	b = appendOption(b, optSetMetaContext, appendString(wire.AppendUint32(name, 1), allocationContext))
-	b = appendOption(b, optGo, wire.AppendUint16(name, 0))
-	b = append(request{command: cmdWrite, flags: cmdFlagFUA, length: 9}.append(b), "some data"...)
-	for _, command := range []uint16{cmdRead, cmdTrim, cmdCache, cmdWriteZeroes, cmdBlockStatus} {
-		b = request{command: command, offset: 1, length: 200 * kib}.append(b)
+	name := nbdproto.AppendString(nil, "disk")
+	b := appendOption(clientFlags(), nbdproto.OptList, nil)
+	b = appendOption(b, nbdproto.OptStructuredReply, nil)
+	b = appendOption(b, nbdproto.OptSetMetaContext, nbdproto.AppendString(wire.AppendUint32(name, 1), nbdproto.AllocationContext))
+	b = appendOption(b, nbdproto.OptGo, wire.AppendUint16(name, 0))
+	b = append(nbdproto.Request{Command: nbdproto.CmdWrite, Flags: nbdproto.CmdFlagFUA, Length: 9}.Append(b), "some data"...)
+	for _, command := range []uint16{nbdproto.CmdRead, nbdproto.CmdTrim, nbdproto.CmdCache, nbdproto.CmdWriteZeroes, nbdproto.CmdBlockStatus} {
+		b = nbdproto.Request{Command: command, Offset: 1, Length: 200 * kib}.Append(b)
 	}
-	b = request{command: cmdRead, length: 10}.append(b)
-	return request{command: cmdDisconnect}.append(request{command: cmdFlush}.append(b))
+	b = nbdproto.Request{Command: nbdproto.CmdRead, Length: 10}.Append(b)
+	return nbdproto.Request{Command: nbdproto.CmdDisconnect}.Append(nbdproto.Request{Command: nbdproto.CmdFlush}.Append(b))
 }
 
 func openDescriptors(t *testing.T) int {
@@ -80,7 +81,7 @@ func TestStalledExportsAndDeafClientsStarveNobody(t *testing.T) {
 	s := serve(t, new(Server), exports)
 	var flood []byte
 	for range 64 {
-		flood = request{command: cmdRead, length: 512 * kib}.append(flood)
+		flood = nbdproto.Request{Command: nbdproto.CmdRead, Length: 512 * kib}.Append(flood)
 	}
 	for name := range exports {
 		for range 4 {
@@ -107,7 +108,7 @@ func TestStalledExportsAndDeafClientsStarveNobody(t *testing.T) {
 	want := testenv.RandomBytes(size-1, 2)
 	must(t, s.client("healthy").Write(soon(), want, 1))
 	conn := s.raw("healthy")
-	send(t, conn, request{command: cmdRead, offset: 1, length: size - 1}.append(nil))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Offset: 1, Length: size - 1}.Append(nil))
 	expectReply(t, conn, append(appendSimpleReply(nil, 0, 0), want...))
 	for _, name := range []string{"hits", "misses"} {
 		must(t, s.client(name).Read(soon(), want, 1))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 const (
@@ -14,26 +15,26 @@ const (
 	maxPiece = 1 << 20
 )
 
-func (c *conn) read(r request) error {
-	if r.length <= maxBatchedRead && c.batchHit(r) {
-		c.pacer.hitLength = int(r.length)
+func (c *conn) read(r nbdproto.Request) error {
+	if r.Length <= maxBatchedRead && c.batchHit(r) {
+		c.pacer.hitLength = int(r.Length)
 		return nil
 	}
 	c.unanswered.Add(1)
-	whole := !c.structured || r.flags&cmdFlagDF != 0
+	whole := !c.structured || r.Flags&nbdproto.CmdFlagDF != 0
 	var parts *pieces
-	for off, end := r.offset, r.offset+r.length; off < end; {
+	for off, end := r.Offset, r.Offset+r.Length; off < end; {
 		var length int
 		if !whole {
 			length = c.takePiece(off, end)
-		} else if length = c.take(int(r.length)); int64(length) < r.length {
+		} else if length = c.take(int(r.Length)); int64(length) < r.Length {
 			return c.streamRead(r, length)
 		}
-		if int64(length) < r.length && parts == nil {
+		if int64(length) < r.Length && parts == nil {
 			parts = newPieces(r)
 		}
-		t := task{request: r, parts: parts, off: off, data: aligned.Get(length)}
-		if r.length > maxBatchedRead && c.sendHit(t) {
+		t := task{Request: r, parts: parts, off: off, data: aligned.Get(length)}
+		if r.Length > maxBatchedRead && c.sendHit(t) {
 			c.finish(t, nil, nil)
 		} else if err := c.dispatch(t); err != nil {
 			return err
@@ -44,11 +45,11 @@ func (c *conn) read(r request) error {
 }
 
 // batchHit adds the reply to a read to the batch, if the export has it cached.
-func (c *conn) batchHit(r request) bool {
-	length := int(r.length)
+func (c *conn) batchHit(r nbdproto.Request) bool {
+	length := int(r.Length)
 	c.makeRoom(dataHeaderSize + length)
-	batch := c.appendDataHeader(c.batch, r, r.offset, length)
-	if !c.export.ReadCached(batch[len(batch):][:length], r.offset) {
+	batch := c.appendDataHeader(c.batch, r, r.Offset, length)
+	if !c.export.ReadCached(batch[len(batch):][:length], r.Offset) {
 		return false
 	}
 	c.batch = batch[:len(batch)+length]
@@ -65,7 +66,7 @@ type view struct {
 // the socket takes at once goes straight from the cache's pages.
 func (c *conn) sendHit(t task) bool {
 	c.makeRoom(dataHeaderSize)
-	c.view.head, c.view.body = c.appendDataHeader(c.batch, t.request, t.off, len(t.data)), t.data
+	c.view.head, c.view.body = c.appendDataHeader(c.batch, t.Request, t.off, len(t.data)), t.data
 	c.sending.Lock()
 	defer c.sending.Unlock()
 	if c.encrypted && !c.export.ReadCached(t.data, t.off) || !c.encrypted && !c.export.ViewCached(t.off, len(t.data), c.view.use) {
@@ -92,14 +93,14 @@ func (c *conn) offerPages(pages [][]byte) {
 
 // streamRead answers, through a buffer of the given length, a read whose reply
 // must be in one piece and is too large for the budget.
-func (c *conn) streamRead(r request, length int) error {
-	t := task{request: r, data: aligned.Get(length)}
+func (c *conn) streamRead(r nbdproto.Request, length int) error {
+	t := task{Request: r, data: aligned.Get(length)}
 	defer c.finish(t, nil, nil)
 	c.sendBatch()
 	// Once the header is out an error cannot be told, so look for one first.
-	err := c.export.Prefetch(r.offset, r.length)
+	err := c.export.Prefetch(r.Offset, r.Length)
 	if err == nil {
-		err = readFull(c.export, t.data, r.offset)
+		err = readFull(c.export, t.data, r.Offset)
 	}
 	if err != nil {
 		c.send(c.appendResult(c.batch, r, err), nil)
@@ -107,10 +108,10 @@ func (c *conn) streamRead(r request, length int) error {
 	}
 	c.sending.Lock()
 	defer c.sending.Unlock()
-	c.sendLocked(c.appendDataHeader(c.batch, r, r.offset, int(r.length)), t.data)
-	for done := int64(length); done < r.length; done += int64(length) {
-		part := t.data[:min(int64(length), r.length-done)]
-		if err := readFull(c.export, part, r.offset+done); err != nil {
+	c.sendLocked(c.appendDataHeader(c.batch, r, r.Offset, int(r.Length)), t.data)
+	for done := int64(length); done < r.Length; done += int64(length) {
+		part := t.data[:min(int64(length), r.Length-done)]
+		if err := readFull(c.export, part, r.Offset+done); err != nil {
 			c.abandon()
 			return fmt.Errorf("the device failed halfway through a reply: %w", err)
 		}

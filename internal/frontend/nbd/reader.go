@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"syscall"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 // One goroutine at a time is a connection's reader: whichever holds
@@ -76,7 +78,7 @@ func (c *conn) run() {
 	c.socket.unwatch()
 	c.running = true
 	var err error
-	for yielded := time.Now(); err == nil && (c.in.Buffered() >= requestSize || c.unanswered.Load() == 0); {
+	for yielded := time.Now(); err == nil && (c.in.Buffered() >= nbdproto.RequestSize || c.unanswered.Load() == 0); {
 		if time.Since(yielded) > yieldInterval {
 			runtime.Gosched()
 			yielded = time.Now()

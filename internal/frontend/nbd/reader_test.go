@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
@@ -24,7 +25,7 @@ func missBehindARunner(t *testing.T) (*testServer, *net.UnixConn, *gate) {
 		expectHit(t, conn)
 	}
 	m.cached.Store(false)
-	send(t, conn, request{command: cmdRead, cookie: 1, length: 1}.append(nil))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Cookie: 1, Length: 1}.Append(nil))
 	gate.await(t, 1)
 	m.cached.Store(true)
 	return s, conn, gate
@@ -32,7 +33,7 @@ func missBehindARunner(t *testing.T) (*testServer, *net.UnixConn, *gate) {
 
 func expectHit(t *testing.T, conn net.Conn) {
 	t.Helper()
-	send(t, conn, request{command: cmdRead, cookie: 2, length: 1}.append(nil))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Cookie: 2, Length: 1}.Append(nil))
 	expectReply(t, conn, append(appendSimpleReply(nil, 2, 0), 'a'))
 }
 
@@ -50,7 +51,7 @@ func TestHitsOvertakeARunnersMiss(t *testing.T) {
 
 func TestARunnersMissIsAnsweredAfterTheGoodbye(t *testing.T) {
 	_, conn, gate := missBehindARunner(t)
-	send(t, conn, request{command: cmdDisconnect}.append(request{command: cmdRead, cookie: 2, length: 1}.append(nil)))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdDisconnect}.Append(nbdproto.Request{Command: nbdproto.CmdRead, Cookie: 2, Length: 1}.Append(nil)))
 	expectReply(t, conn, append(appendSimpleReply(nil, 2, 0), 'a'))
 	gate.open()
 	expectReply(t, conn, append(appendSimpleReply(nil, 1, 0), 'a'))
@@ -72,16 +73,16 @@ func TestEveryRequestIsAnsweredOnceAsReadersChange(t *testing.T) {
 		var unanswered uint64
 		for cookie := range uint64(depth) {
 			m.cached.Store(random.IntN(4) > 0)
-			send(t, conn, request{command: cmdRead, cookie: cookie, offset: int64(cookie), length: 1}.append(nil))
+			send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Cookie: cookie, Offset: int64(cookie), Length: 1}.Append(nil))
 			unanswered |= 1 << cookie
 		}
 		if round%200 == 0 {
 			time.Sleep(briefWait)
 		}
 		for range depth {
-			reply := receive(t, conn, simpleReplySize+1)
+			reply := receive(t, conn, nbdproto.SimpleReplySize+1)
 			cookie := wire.Uint64(reply[8:])
-			if unanswered&(1<<cookie) == 0 || reply[simpleReplySize] != m.data[cookie] {
+			if unanswered&(1<<cookie) == 0 || reply[nbdproto.SimpleReplySize] != m.data[cookie] {
 				t.Fatalf("round %d: the reply %x answers no request", round, reply)
 			}
 			unanswered &^= 1 << cookie

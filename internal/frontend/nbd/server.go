@@ -1,3 +1,4 @@
+// Package nbd serves disks over the Network Block Device protocol.
 package nbd
 
 import (
@@ -14,6 +15,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 const (
@@ -54,7 +57,7 @@ type Export interface {
 // Server serves exports to NBD clients. The zero value is ready for use; set
 // the fields before the first call.
 type Server struct {
-	// TLS, if set, is required of every client. See [ServerTLS].
+	// TLS, if set, is required of every client.
 	TLS *tls.Config
 	// Log, if set, hears of clients that were refused or broke the protocol.
 	Log *slog.Logger
@@ -84,8 +87,8 @@ type export struct {
 func (s *Server) Add(name string, storage Export) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(name) > maxString {
-		return fmt.Errorf("an NBD export's name has %d bytes at most", maxString)
+	if len(name) > nbdproto.MaxString {
+		return fmt.Errorf("an NBD export's name has %d bytes at most", nbdproto.MaxString)
 	}
 	if s.exports[name] != nil {
 		return fmt.Errorf("there is already an NBD export named %q", name)

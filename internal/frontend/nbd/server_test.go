@@ -13,6 +13,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/storage/certdir"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
@@ -25,7 +28,7 @@ func TestRandomRequestsMatchAByteArray(t *testing.T) {
 			want := bytes.Clone(m.data)
 			if scheme == "nbds" {
 				var err error
-				server.TLS, err = ServerTLS(certificates)
+				server.TLS, err = certdir.Server(certificates)
 				must(t, err)
 				suffix = "&tls-certificates=" + certificates
 			}
@@ -60,7 +63,7 @@ func TestRandomRequestsMatchAByteArray(t *testing.T) {
 	}
 }
 
-func changeAndCompare(client *Client, want []byte, off int64, random *rand.Rand) (err error) {
+func changeAndCompare(client *nbdclient.Client, want []byte, off int64, random *rand.Rand) (err error) {
 	switch random.IntN(4) {
 	case 0:
 		clear(want)
@@ -82,7 +85,7 @@ func TestSimpleRepliesOfEverySize(t *testing.T) {
 	for _, cached := range []bool{false, true} {
 		m.cached.Store(cached)
 		for _, length := range []int64{0, 1, maxBatchedRead, maxBatchedRead + 1, 5 * mib, connectionBudget + 1001} {
-			send(t, conn, request{command: cmdRead, cookie: 7, offset: 3, length: length}.append(nil))
+			send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Cookie: 7, Offset: 3, Length: length}.Append(nil))
 			expectReply(t, conn, append(appendSimpleReply(nil, 7, 0), m.data[3:][:length]...))
 		}
 	}
@@ -92,10 +95,10 @@ func TestAHitOvertakesAMiss(t *testing.T) {
 	m := newMemory(mib)
 	gate := stall(t, m)
 	conn := serveOne(t, m).raw("disk")
-	send(t, conn, request{command: cmdRead, cookie: 1, length: 1}.append(nil))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Cookie: 1, Length: 1}.Append(nil))
 	gate.await(t, 1)
 	m.cached.Store(true)
-	send(t, conn, request{command: cmdRead, cookie: 2, length: 1}.append(nil))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Cookie: 2, Length: 1}.Append(nil))
 	expectReply(t, conn, append(appendSimpleReply(nil, 2, 0), m.data[0]))
 	gate.open()
 	expectReply(t, conn, append(appendSimpleReply(nil, 1, 0), m.data[0]))
@@ -109,20 +112,20 @@ func TestEachCommandReachesTheExport(t *testing.T) {
 		return nil
 	}
 	conn := serveOne(t, m).raw("disk")
-	for want, r := range map[string]request{
-		"write 5+2":          {command: cmdWrite},
-		"write 5+2, fua 5+2": {command: cmdWrite, flags: cmdFlagFUA},
-		"punch 5+2, fua 5+2": {command: cmdWriteZeroes, flags: cmdFlagFUA},
-		"zero 5+2":           {command: cmdWriteZeroes, flags: cmdFlagNoHole},
-		"trim 5+2, fua 5+2":  {command: cmdTrim, flags: cmdFlagFUA},
-		"prefetch 5+2":       {command: cmdCache, flags: cmdFlagFUA},
-		"flush 0+0":          {command: cmdFlush},
+	for want, r := range map[string]nbdproto.Request{
+		"write 5+2":          {Command: nbdproto.CmdWrite},
+		"write 5+2, fua 5+2": {Command: nbdproto.CmdWrite, Flags: nbdproto.CmdFlagFUA},
+		"punch 5+2, fua 5+2": {Command: nbdproto.CmdWriteZeroes, Flags: nbdproto.CmdFlagFUA},
+		"zero 5+2":           {Command: nbdproto.CmdWriteZeroes, Flags: nbdproto.CmdFlagNoHole},
+		"trim 5+2, fua 5+2":  {Command: nbdproto.CmdTrim, Flags: nbdproto.CmdFlagFUA},
+		"prefetch 5+2":       {Command: nbdproto.CmdCache, Flags: nbdproto.CmdFlagFUA},
+		"flush 0+0":          {Command: nbdproto.CmdFlush},
 	} {
-		if r.command != cmdFlush {
-			r.offset, r.length = 5, 2
+		if r.Command != nbdproto.CmdFlush {
+			r.Offset, r.Length = 5, 2
 		}
-		send(t, conn, r.append(nil))
-		if r.command == cmdWrite {
+		send(t, conn, r.Append(nil))
+		if r.Command == nbdproto.CmdWrite {
 			send(t, conn, []byte("ab"))
 		}
 		expectReply(t, conn, appendSimpleReply(nil, 0, 0))
@@ -166,7 +169,7 @@ func TestAFailedFUAFailsTheWrite(t *testing.T) {
 	m := newMemory(mib)
 	m.before = func(call string, _, _ int64) error { return map[string]error{"fua": syscall.EIO}[call] }
 	conn := serveOne(t, m).raw("disk")
-	send(t, conn, append(request{command: cmdWrite, flags: cmdFlagFUA, length: 1}.append(nil), 0))
+	send(t, conn, append(nbdproto.Request{Command: nbdproto.CmdWrite, Flags: nbdproto.CmdFlagFUA, Length: 1}.Append(nil), 0))
 	expectReply(t, conn, appendSimpleReply(nil, 0, syscall.EIO))
 }
 
@@ -181,10 +184,10 @@ func TestAStreamedReplyNeverPassesOffBadData(t *testing.T) {
 			return nil
 		}
 		conn := serveOne(t, m).raw("disk")
-		send(t, conn, request{command: cmdRead, length: length}.append(nil))
+		send(t, conn, nbdproto.Request{Command: nbdproto.CmdRead, Length: length}.Append(nil))
 		if failing == "prefetch" {
 			expectReply(t, conn, appendSimpleReply(nil, 0, syscall.EIO))
-		} else if n, err := io.Copy(io.Discard, conn); err != nil || n > simpleReplySize+mib {
+		} else if n, err := io.Copy(io.Discard, conn); err != nil || n > nbdproto.SimpleReplySize+mib {
 			t.Errorf("the client got %d bytes and %v, want a hang-up at the bad data", n, err)
 		}
 	}
@@ -197,8 +200,8 @@ func TestShutdownFinishesRequestsInFlight(t *testing.T) {
 	busy, idle, greeting := s.raw("disk"), s.raw("disk"), s.connect()
 	receive(t, greeting, 18)
 	// One write is in the export, and the payload of another is half sent.
-	send(t, busy, append(request{command: cmdWrite, cookie: 1, length: 1}.append(nil), 'a'))
-	send(t, busy, append(request{command: cmdWrite, cookie: 1, offset: 1, length: 2}.append(nil), 'b'))
+	send(t, busy, append(nbdproto.Request{Command: nbdproto.CmdWrite, Cookie: 1, Length: 1}.Append(nil), 'a'))
+	send(t, busy, append(nbdproto.Request{Command: nbdproto.CmdWrite, Cookie: 1, Offset: 1, Length: 2}.Append(nil), 'b'))
 	testenv.Eventually(t, "both writes to start", func() bool { return s.sum(func(c *conn) int64 { return c.unanswered.Load() }) == 2 })
 
 	stopped := make(chan error)
@@ -206,7 +209,7 @@ func TestShutdownFinishesRequestsInFlight(t *testing.T) {
 	expectHangUp(t, idle)
 	expectHangUp(t, greeting)
 	testenv.Eventually(t, "the drain to start", func() bool { return s.sum(isServing) == 0 })
-	send(t, busy, request{command: cmdFlush, cookie: 2}.append([]byte{'c'}))
+	send(t, busy, nbdproto.Request{Command: nbdproto.CmdFlush, Cookie: 2}.Append([]byte{'c'}))
 	expectReply(t, busy, appendSimpleReply(nil, 2, syscall.ESHUTDOWN))
 	gate.open()
 	expectReply(t, busy, appendSimpleReply(appendSimpleReply(nil, 1, 0), 1, 0))
@@ -238,7 +241,7 @@ func TestShutdownGivesUpOnAStalledExport(t *testing.T) {
 	gate := stall(t, m)
 	s := serveOne(t, m)
 	conn := s.raw("disk")
-	send(t, conn, request{command: cmdFlush}.append(nil))
+	send(t, conn, nbdproto.Request{Command: nbdproto.CmdFlush}.Append(nil))
 	gate.await(t, 1)
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
 	defer cancel()
@@ -263,7 +266,7 @@ func TestExportsComeAndGo(t *testing.T) {
 		t.Errorf("the clients see %+v and %+v", only.Info(), other.Info())
 	}
 	must(t, s.Remove(t.Context(), "disk"))
-	if err := only.Flush(soon()); !errors.Is(err, ErrDisconnected) {
+	if err := only.Flush(soon()); !errors.Is(err, nbdclient.ErrDisconnected) {
 		t.Errorf("a removed export's client got %v", err)
 	}
 	if _, err := dial(s.uri("disk")); err == nil {

@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 // maxExtents bounds the reply to one block status request.
@@ -13,7 +14,7 @@ const maxExtents = 1024
 
 // task is one call into the export: a request, or a piece of one.
 type task struct {
-	request
+	nbdproto.Request
 	parts   *pieces // nil if this is the whole request
 	off     int64   // where data belongs
 	data    []byte
@@ -27,7 +28,7 @@ type pieces struct {
 	err  error
 }
 
-func newPieces(r request) *pieces { return &pieces{left: r.length} }
+func newPieces(r nbdproto.Request) *pieces { return &pieces{left: r.Length} }
 
 // settle counts a piece as done. It reports whether that was the last, and the
 // first error of any.
@@ -62,15 +63,15 @@ func (c *conn) takePiece(off, end int64) int {
 	return length
 }
 
-func (c *conn) write(r request) error {
+func (c *conn) write(r nbdproto.Request) error {
 	c.unanswered.Add(1)
 	var parts *pieces
-	for off, end := r.offset, r.offset+r.length; off < end; {
+	for off, end := r.Offset, r.Offset+r.Length; off < end; {
 		length := c.takePiece(off, end)
-		if int64(length) < r.length && parts == nil {
+		if int64(length) < r.Length && parts == nil {
 			parts = newPieces(r)
 		}
-		t := task{request: r, parts: parts, off: off, data: aligned.Get(length)}
+		t := task{Request: r, parts: parts, off: off, data: aligned.Get(length)}
 		if _, err := io.ReadFull(c.in, t.data); err != nil {
 			c.release(t)
 			return err
@@ -105,44 +106,44 @@ func (c *conn) work(t task) {
 
 // perform calls the export.
 func (c *conn) perform(t *task) (err error) {
-	switch t.command {
-	case cmdRead:
+	switch t.Command {
+	case nbdproto.CmdRead:
 		return readFull(c.export, t.data, t.off)
-	case cmdFlush:
+	case nbdproto.CmdFlush:
 		return c.export.Flush()
-	case cmdCache:
-		return c.export.Prefetch(t.offset, t.length)
-	case cmdBlockStatus:
-		t.extents, err = c.listExtents(t.request)
+	case nbdproto.CmdCache:
+		return c.export.Prefetch(t.Offset, t.Length)
+	case nbdproto.CmdBlockStatus:
+		t.extents, err = c.listExtents(t.Request)
 		return err
-	case cmdWrite:
+	case nbdproto.CmdWrite:
 		_, err = c.export.WriteAt(t.data, t.off)
-	case cmdTrim:
-		err = c.export.Trim(t.offset, t.length)
-	case cmdWriteZeroes:
-		err = c.export.Zero(t.offset, t.length, t.flags&cmdFlagNoHole == 0)
+	case nbdproto.CmdTrim:
+		err = c.export.Trim(t.Offset, t.Length)
+	case nbdproto.CmdWriteZeroes:
+		err = c.export.Zero(t.Offset, t.Length, t.Flags&nbdproto.CmdFlagNoHole == 0)
 	}
 	if err == nil && t.parts == nil {
-		err = c.honourFUA(t.request)
+		err = c.honourFUA(t.Request)
 	}
 	return err
 }
 
-func (c *conn) honourFUA(r request) error {
-	if r.flags&cmdFlagFUA == 0 {
+func (c *conn) honourFUA(r nbdproto.Request) error {
+	if r.Flags&nbdproto.CmdFlagFUA == 0 {
 		return nil
 	}
-	return c.export.FlushRange(r.offset, r.length)
+	return c.export.FlushRange(r.Offset, r.Length)
 }
 
 // answer sends what a task has yielded, and finishes it.
 func (c *conn) answer(t task, err error, scratch []byte) {
 	switch {
 	case err != nil:
-	case t.command == cmdRead:
-		c.send(c.appendDataHeader(scratch, t.request, t.off, len(t.data)), t.data)
-	case t.command == cmdBlockStatus:
-		header := appendChunkHeader(scratch, chunkFlagDone, chunkBlockStatus, t.cookie, 4+len(t.extents))
+	case t.Command == nbdproto.CmdRead:
+		c.send(c.appendDataHeader(scratch, t.Request, t.off, len(t.data)), t.data)
+	case t.Command == nbdproto.CmdBlockStatus:
+		header := appendChunkHeader(scratch, nbdproto.ChunkFlagDone, nbdproto.ChunkBlockStatus, t.Cookie, 4+len(t.extents))
 		c.send(wire.AppendUint32(header, allocationID), t.extents)
 	}
 	c.finish(t, err, scratch)
@@ -155,12 +156,12 @@ func (c *conn) finish(t task, err error, scratch []byte) {
 	if !last {
 		return
 	}
-	if err == nil && t.parts != nil && t.command == cmdWrite {
-		err = c.honourFUA(t.request)
+	if err == nil && t.parts != nil && t.Command == nbdproto.CmdWrite {
+		err = c.honourFUA(t.Request)
 	}
-	answered := err == nil && (t.command == cmdBlockStatus || t.command == cmdRead && t.parts == nil)
+	answered := err == nil && (t.Command == nbdproto.CmdBlockStatus || t.Command == nbdproto.CmdRead && t.parts == nil)
 	if !answered {
-		c.send(c.appendResult(scratch, t.request, err), nil)
+		c.send(c.appendResult(scratch, t.Request, err), nil)
 	}
 	c.unanswered.Add(-1)
 	c.stopIfDrained()
@@ -173,14 +174,14 @@ func (c *conn) release(t task) {
 	c.budget.give(len(t.data))
 }
 
-func (c *conn) listExtents(r request) ([]byte, error) {
+func (c *conn) listExtents(r nbdproto.Request) ([]byte, error) {
 	const extentSize = 8
 	limit := maxExtents
-	if r.flags&cmdFlagReqOne != 0 {
+	if r.Flags&nbdproto.CmdFlagReqOne != 0 {
 		limit = 1
 	}
 	var extents []byte
-	for off, end := r.offset, r.offset+r.length; off < end; {
+	for off, end := r.Offset, r.Offset+r.Length; off < end; {
 		length, hole, err := c.export.Extent(off, end-off)
 		if err != nil {
 			return nil, err
@@ -190,7 +191,7 @@ func (c *conn) listExtents(r request) ([]byte, error) {
 		}
 		var state uint32
 		if hole {
-			state = stateHole | stateZero
+			state = nbdproto.StateHole | nbdproto.StateZero
 		}
 		if last := extents[max(len(extents)-extentSize, 0):]; len(last) > 0 && wire.Uint32(last[4:]) == state {
 			wire.PutUint32(last, wire.Uint32(last)+uint32(length))

@@ -11,13 +11,13 @@ import (
 	"testing"
 
 	"github.com/ballastcache/ballast/internal/daemon/admin"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // exportUser reads and writes whole pages of one export.
-type exportUser struct{ *nbd.Client }
+type exportUser struct{ *nbdclient.Client }
 
 func useExport(t *testing.T, d *testenv.Daemon, name string) exportUser {
 	t.Helper()

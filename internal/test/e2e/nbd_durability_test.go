@@ -13,18 +13,18 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-func dialNBD(t *testing.T, uri string) *nbd.Client {
+func dialNBD(t *testing.T, uri string) *nbdclient.Client {
 	t.Helper()
-	parsed, err := nbd.ParseURI(uri)
+	parsed, err := nbdclient.ParseURI(uri)
 	if err != nil {
 		t.Fatal(err)
 	}
-	client, err := nbd.Dial(t.Context(), parsed)
+	client, err := nbdclient.Dial(t.Context(), parsed)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -53,7 +53,7 @@ type crashTest struct {
 	writes       atomic.Int64
 }
 
-func (c *crashTest) write(l *ledger, writer, flusher *nbd.Client, random *rand.Rand) error {
+func (c *crashTest) write(l *ledger, writer, flusher *nbdclient.Client, random *rand.Rand) error {
 	for number := 1; number <= 255; number++ {
 		off := random.IntN(ledgerLength)
 		data := bytes.Repeat([]byte{byte(number)}, 1+random.IntN(min(ledgerLength-off, 1<<(9+number%8))))
@@ -83,7 +83,7 @@ func (c *crashTest) write(l *ledger, writer, flusher *nbd.Client, random *rand.R
 func (c *crashTest) run(t *testing.T, option string, seed uint64, end func(*testenv.Daemon)) {
 	disk := testenv.SparseFile(t, ledgers*ledgerLength)
 	daemon := testenv.Serve(t, "--cache", "2MiB", "disk="+disk+option)
-	clients := []*nbd.Client{dialNBD(t, daemon.URI("disk")), dialNBD(t, daemon.URI("disk"))}
+	clients := []*nbdclient.Client{dialNBD(t, daemon.URI("disk")), dialNBD(t, daemon.URI("disk"))}
 	var all []*ledger
 	var writers sync.WaitGroup
 	for i := range ledgers {
@@ -91,7 +91,7 @@ func (c *crashTest) run(t *testing.T, option string, seed uint64, end func(*test
 		all = append(all, l)
 		writers.Go(func() {
 			err := c.write(l, clients[i%2], clients[1-i%2], rand.New(rand.NewPCG(seed, uint64(i))))
-			if err != nil && !errors.Is(err, nbd.ErrDisconnected) {
+			if err != nil && !errors.Is(err, nbdclient.ErrDisconnected) {
 				t.Error(err)
 			}
 		})

@@ -19,7 +19,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/ballastcache/ballast/internal/cluster/coop"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -83,7 +83,7 @@ func (h *history) record(to *[]porcupine.Operation, op porcupine.Operation) {
 	*to = append(*to, op)
 }
 
-func (h *history) read(c *nbd.Client, id, first, count int) error {
+func (h *history) read(c *nbdclient.Client, id, first, count int) error {
 	data, call := make([]byte, count*registerBytes), h.now()
 	if err := c.Read(inAMinute(), data, int64(first*registerBytes)); err != nil {
 		return err
@@ -99,7 +99,7 @@ func (h *history) read(c *nbd.Client, id, first, count int) error {
 	return nil
 }
 
-func (h *history) write(c *nbd.Client, id, first, count int) error {
+func (h *history) write(c *nbdclient.Client, id, first, count int) error {
 	value, call := h.values.Add(1), h.now()
 	err := c.Write(inAMinute(), bytes.Repeat(binary.BigEndian.AppendUint64(nil, value), count*registerBytes/8), int64(first*registerBytes))
 	to, done := &h.certain, h.now()
@@ -124,13 +124,13 @@ func (h *history) operations() []porcupine.Operation {
 }
 
 // keepBusy repeats a step until ctx ends, on a new connection after an error.
-func keepBusy(ctx context.Context, uri *nbd.URI, random *rand.Rand, meanPause time.Duration, step func(*nbd.Client) error) {
+func keepBusy(ctx context.Context, uri *nbdclient.URI, random *rand.Rand, meanPause time.Duration, step func(*nbdclient.Client) error) {
 	pause := func() bool {
 		time.Sleep(time.Duration(random.ExpFloat64() * float64(meanPause)))
 		return ctx.Err() == nil
 	}
 	for pause() {
-		if c, err := nbd.Dial(ctx, uri); err == nil {
+		if c, err := nbdclient.Dial(ctx, uri); err == nil {
 			for busy := true; busy; {
 				busy = step(c) == nil && pause()
 			}
@@ -142,7 +142,7 @@ func keepBusy(ctx context.Context, uri *nbd.URI, random *rand.Rand, meanPause ti
 // startClients gives a node a reader for each page. One that roamed would soon
 // miss and wait, and so not catch a node that answers from its cache too long.
 func (h *history) startClients(ctx context.Context, clients *sync.WaitGroup, seed uint64, index int, node *testenv.Node) {
-	uri, err := nbd.ParseURI(node.URI("disk"))
+	uri, err := nbdclient.ParseURI(node.URI("disk"))
 	if err != nil {
 		h.t.Fatal(err)
 	}
@@ -151,13 +151,13 @@ func (h *history) startClients(ctx context.Context, clients *sync.WaitGroup, see
 		id := index*(pages+writers+1) + role
 		random := rand.New(rand.NewPCG(seed, uint64(id)))
 		filler := make([]byte, 128*size.KiB)
-		pause, step := 40*time.Millisecond, func(c *nbd.Client) error {
+		pause, step := 40*time.Millisecond, func(c *nbdclient.Client) error {
 			return c.Read(inAMinute(), filler, (1+random.Int64N(registerDisk/int64(len(filler))-1))*int64(len(filler)))
 		}
 		if role < pages {
-			pause, step = 15*time.Millisecond, func(c *nbd.Client) error { return h.read(c, id, 2*role, 2) }
+			pause, step = 15*time.Millisecond, func(c *nbdclient.Client) error { return h.read(c, id, 2*role, 2) }
 		} else if role < pages+writers {
-			step = func(c *nbd.Client) error {
+			step = func(c *nbdclient.Client) error {
 				first := random.IntN(registers)
 				count := min(1+random.IntN(4), registers-first)
 				if err := h.write(c, id, first, count); err != nil {

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -41,7 +41,7 @@ func newPool(t *testing.T, nodes, imageBytes int, flags ...string) *pool {
 	return p
 }
 
-func (p *pool) checkBlock(c *nbd.Client, block int) bool {
+func (p *pool) checkBlock(c *nbdclient.Client, block int) bool {
 	got := make([]byte, imageBlock)
 	err := c.Read(inAMinute(), got, int64(block*imageBlock))
 	if err != nil || !bytes.Equal(got, p.image[block*imageBlock:][:imageBlock]) {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
 	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 )
 
 // grace is how long a daemon has to answer once the scenario is over.
@@ -24,7 +24,7 @@ const grace = 10 * time.Second
 type player struct {
 	s       *Scenario
 	admin   *admin.Client
-	exports []*nbd.Client // nil for a device with no load
+	exports []*nbdclient.Client // nil for a device with no load
 	start   time.Time
 	// afflicted names the devices that were given a fault.
 	afflicted []string
@@ -36,7 +36,7 @@ type player struct {
 
 // play returns what it has measured so far if the context ends.
 func play(ctx context.Context, s *Scenario, target Target, progress Progress) (Run, error) {
-	p := &player{s: s, admin: target.Admin, exports: make([]*nbd.Client, len(s.Cache.Devices)), tally: newTally(s)}
+	p := &player{s: s, admin: target.Admin, exports: make([]*nbdclient.Client, len(s.Cache.Devices)), tally: newTally(s)}
 	status, err := p.admin.Status(ctx)
 	if err != nil {
 		return Run{}, err
@@ -181,7 +181,7 @@ func (p *player) sendRequests(ctx context.Context) error {
 		err = send(p.start.Add(p.s.Duration+grace), buffer, request.Offset)
 		switch ended := time.Since(p.start); {
 		case ctx.Err() != nil:
-		case errors.Is(err, nbd.ErrDisconnected):
+		case errors.Is(err, nbdclient.ErrDisconnected):
 			return fmt.Errorf("lost the connection to %s: %w", p.s.name(int(request.Device)), err)
 		default:
 			p.mu.Lock()

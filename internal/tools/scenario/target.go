@@ -13,7 +13,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/listen"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
+	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
@@ -22,7 +22,7 @@ type Target struct {
 	Admin *admin.Client
 	// NBD is where loads go. It is needed only if the scenario has some.
 	NBD listen.Address
-	// Certificates is a directory for [nbd.ClientTLS], if the daemon uses TLS.
+	// Certificates is a directory for [certdir.Client], if the daemon uses TLS.
 	Certificates string
 }
 
@@ -63,7 +63,7 @@ func Play(ctx context.Context, s *Scenario, policyName string, progress Progress
 }
 
 // dial connects to a device's export, which must hold extent bytes.
-func (t Target) dial(ctx context.Context, name string, extent int64) (*nbd.Client, error) {
+func (t Target) dial(ctx context.Context, name string, extent int64) (*nbdclient.Client, error) {
 	if t.NBD == "" {
 		return nil, errors.New("loads go over NBD, and the daemon's address for it is not known: give --nbd ADDR")
 	}
@@ -79,11 +79,11 @@ func (t Target) dial(ctx context.Context, name string, extent int64) (*nbd.Clien
 		link.Host = string(t.NBD)
 	}
 	link.RawQuery = query.Encode()
-	uri, err := nbd.ParseURI(link.String())
+	uri, err := nbdclient.ParseURI(link.String())
 	if err != nil {
 		return nil, err
 	}
-	client, err := nbd.Dial(ctx, uri)
+	client, err := nbdclient.Dial(ctx, uri)
 	if err != nil {
 		return nil, fmt.Errorf("cannot put a load on %s: %w", name, err)
 	}

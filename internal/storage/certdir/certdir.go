@@ -1,4 +1,5 @@
-package nbd
+// Package certdir loads a directory of TLS certificates, for NBD and the admin socket.
+package certdir
 
 import (
 	"bytes"
@@ -12,10 +13,10 @@ import (
 	"path/filepath"
 )
 
-// ServerTLS loads a certificate directory laid out as for nbdkit and QEMU:
+// Server loads a certificate directory laid out as for nbdkit and QEMU:
 // ca-cert.pem, server-cert.pem, server-key.pem and, optionally, ca-crl.pem.
 // Clients must show a certificate that the authority has signed and not revoked.
-func ServerTLS(dir string) (*tls.Config, error) {
+func Server(dir string) (*tls.Config, error) {
 	config, err := loadAuthority(dir)
 	if err != nil {
 		return nil, err
@@ -26,10 +27,10 @@ func ServerTLS(dir string) (*tls.Config, error) {
 	return config, loadIdentity(config, dir, "server")
 }
 
-// ClientTLS loads ca-cert.pem and, if they are there, ca-crl.pem,
+// Client loads ca-cert.pem and, if they are there, ca-crl.pem,
 // client-cert.pem and client-key.pem. With no directory it trusts the system's
 // authorities and shows no certificate.
-func ClientTLS(dir string) (*tls.Config, error) {
+func Client(dir string) (*tls.Config, error) {
 	if dir == "" {
 		return &tls.Config{MinVersion: tls.VersionTLS12}, nil
 	}

@@ -1,14 +1,19 @@
-package nbd
+package nbdclient
 
 import (
 	"context"
 	"crypto/tls"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"math/bits"
 	"net"
+
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
+
+var wire = binary.BigEndian
 
 // Info describes an export to a client.
 type Info struct {
@@ -50,11 +55,11 @@ type refusal struct {
 }
 
 func (r *refusal) Error() string {
-	reason := fmt.Sprintf("the server refused with error %d", r.kind-repErr)
+	reason := fmt.Sprintf("the server refused with error %d", r.kind-nbdproto.RepErr)
 	switch r.kind {
-	case repErrTLSRequired:
+	case nbdproto.RepErrTLSRequired:
 		reason = "the server requires TLS: use an nbds URI"
-	case repErrUnknown:
+	case nbdproto.RepErrUnknown:
 		reason = "the server has no such export"
 	}
 	if r.message == "" {
@@ -68,20 +73,20 @@ func negotiate(conn net.Conn, uri *URI) (*Client, error) {
 	if _, err := io.ReadFull(conn, greeting[:]); err != nil {
 		return nil, err
 	}
-	f := fields{rest: greeting[:]}
-	if f.uint64() != magicInit {
+	f := nbdproto.Fields{Rest: greeting[:]}
+	if f.Uint64() != nbdproto.MagicInit {
 		return nil, errors.New("this is not an NBD server")
 	}
-	style, flags := f.uint64(), f.uint16()&(flagFixedNewstyle|flagNoZeroes)
-	if style != magicOption || flags&flagFixedNewstyle == 0 {
+	style, flags := f.Uint64(), f.Uint16()&(nbdproto.FlagFixedNewstyle|nbdproto.FlagNoZeroes)
+	if style != nbdproto.MagicOption || flags&nbdproto.FlagFixedNewstyle == 0 {
 		return nil, errors.New("the server lacks the fixed newstyle handshake: turn off its oldstyle mode")
 	}
 	if _, err := conn.Write(wire.AppendUint32(nil, uint32(flags))); err != nil {
 		return nil, err
 	}
-	c := &Client{socket: conn, conn: conn, info: Info{MinBlock: 1, MaxPayload: maxPayload}, calls: map[uint64]*call{}}
+	c := &Client{socket: conn, conn: conn, info: Info{MinBlock: 1, MaxPayload: nbdproto.MaxPayload}, calls: map[uint64]*call{}}
 	if uri.tls != nil {
-		if err := c.option(optStartTLS, nil, nil); err != nil {
+		if err := c.option(nbdproto.OptStartTLS, nil, nil); err != nil {
 			return nil, fmt.Errorf("cannot start TLS: %w", err)
 		}
 		c.conn = tls.Client(conn, uri.tls)
@@ -91,8 +96,8 @@ func negotiate(conn net.Conn, uri *URI) (*Client, error) {
 		return nil, err
 	}
 	err := c.optionGo(uri.export)
-	if errors.As(err, &refused) && refused.kind == repErrUnsupported {
-		err = c.optionExportName(uri.export, flags&flagNoZeroes == 0)
+	if errors.As(err, &refused) && refused.kind == nbdproto.RepErrUnsupported {
+		err = c.optionExportName(uri.export, flags&nbdproto.FlagNoZeroes == 0)
 	}
 	if err != nil {
 		return nil, err
@@ -101,13 +106,13 @@ func negotiate(conn net.Conn, uri *URI) (*Client, error) {
 }
 
 func (c *Client) sendOption(option uint32, data []byte) error {
-	header := wire.AppendUint32(wire.AppendUint64(nil, magicOption), option)
-	_, err := c.conn.Write(appendString(header, string(data)))
+	header := wire.AppendUint32(wire.AppendUint64(nil, nbdproto.MagicOption), option)
+	_, err := c.conn.Write(nbdproto.AppendString(header, string(data)))
 	return err
 }
 
 // option sends an option and passes each reply before the last to use.
-func (c *Client) option(option uint32, data []byte, use func(kind uint32, f *fields)) error {
+func (c *Client) option(option uint32, data []byte, use func(kind uint32, f *nbdproto.Fields)) error {
 	if err := c.sendOption(option, data); err != nil {
 		return err
 	}
@@ -116,22 +121,22 @@ func (c *Client) option(option uint32, data []byte, use func(kind uint32, f *fie
 		if _, err := io.ReadFull(c.conn, header[:]); err != nil {
 			return err
 		}
-		f := fields{rest: header[:]}
-		magic, echo, kind, length := f.uint64(), f.uint32(), f.uint32(), f.uint32()
-		if magic != magicOptionReply || echo != option || length > maxOption {
+		f := nbdproto.Fields{Rest: header[:]}
+		magic, echo, kind, length := f.Uint64(), f.Uint32(), f.Uint32(), f.Uint32()
+		if magic != nbdproto.MagicOptionReply || echo != option || length > nbdproto.MaxOption {
 			return errMalformedReply
 		}
-		f.rest = make([]byte, length)
-		if _, err := io.ReadFull(c.conn, f.rest); err != nil {
+		f.Rest = make([]byte, length)
+		if _, err := io.ReadFull(c.conn, f.Rest); err != nil {
 			return err
 		}
 		switch {
-		case kind == repAck:
+		case kind == nbdproto.RepAck:
 			return nil
-		case kind&repErr != 0:
-			return &refusal{kind, string(f.rest)}
+		case kind&nbdproto.RepErr != 0:
+			return &refusal{kind, string(f.Rest)}
 		case use != nil:
-			if use(kind, &f); f.spoiled {
+			if use(kind, &f); f.Spoiled {
 				return errMalformedReply
 			}
 		}
@@ -140,15 +145,15 @@ func (c *Client) option(option uint32, data []byte, use func(kind uint32, f *fie
 
 // selectAllocation asks for structured replies, and with them block status.
 func (c *Client) selectAllocation(export string) error {
-	if err := c.option(optStructuredReply, nil, nil); err != nil {
+	if err := c.option(nbdproto.OptStructuredReply, nil, nil); err != nil {
 		return err
 	}
-	query := appendString(wire.AppendUint32(appendString(nil, export), 1), allocationContext)
+	query := nbdproto.AppendString(wire.AppendUint32(nbdproto.AppendString(nil, export), 1), nbdproto.AllocationContext)
 	offered := false
-	err := c.option(optSetMetaContext, query, func(kind uint32, f *fields) {
-		if kind == repMetaContext {
-			f.uint32() // the id, which a single context does not need
-			offered = string(f.rest) == allocationContext
+	err := c.option(nbdproto.OptSetMetaContext, query, func(kind uint32, f *nbdproto.Fields) {
+		if kind == nbdproto.RepMetaContext {
+			f.Uint32() // the id, which a single context does not need
+			offered = string(f.Rest) == nbdproto.AllocationContext
 		}
 	})
 	c.canMap = offered && err == nil
@@ -157,18 +162,18 @@ func (c *Client) selectAllocation(export string) error {
 
 func (c *Client) optionGo(export string) error {
 	described := false
-	query := wire.AppendUint16(wire.AppendUint16(appendString(nil, export), 1), infoBlockSize)
-	err := c.option(optGo, query, func(kind uint32, f *fields) {
-		if kind != repInfo {
+	query := wire.AppendUint16(wire.AppendUint16(nbdproto.AppendString(nil, export), 1), nbdproto.InfoBlockSize)
+	err := c.option(nbdproto.OptGo, query, func(kind uint32, f *nbdproto.Fields) {
+		if kind != nbdproto.RepInfo {
 			return
 		}
-		switch f.uint16() {
-		case infoExport:
-			c.info.Size, c.flags, described = int64(f.uint64()), f.uint16(), true
-		case infoBlockSize:
-			c.info.MinBlock = int64(f.uint32())
-			f.uint32() // the preferred size
-			c.info.MaxPayload = min(int64(f.uint32()), maxPayload)
+		switch f.Uint16() {
+		case nbdproto.InfoExport:
+			c.info.Size, c.flags, described = int64(f.Uint64()), f.Uint16(), true
+		case nbdproto.InfoBlockSize:
+			c.info.MinBlock = int64(f.Uint32())
+			f.Uint32() // the preferred size
+			c.info.MaxPayload = min(int64(f.Uint32()), nbdproto.MaxPayload)
 		}
 	})
 	if err == nil && !described {
@@ -178,15 +183,15 @@ func (c *Client) optionGo(export string) error {
 }
 
 func (c *Client) optionExportName(export string, padded bool) error {
-	if err := c.sendOption(optExportName, []byte(export)); err != nil {
+	if err := c.sendOption(nbdproto.OptExportName, []byte(export)); err != nil {
 		return err
 	}
-	f := fields{rest: make([]byte, 10)}
+	f := nbdproto.Fields{Rest: make([]byte, 10)}
 	if padded {
-		f.rest = make([]byte, 10+exportNamePadding)
+		f.Rest = make([]byte, 10+nbdproto.ExportNamePadding)
 	}
-	_, err := io.ReadFull(c.conn, f.rest)
-	c.info.Size, c.flags = int64(f.uint64()), f.uint16()
+	_, err := io.ReadFull(c.conn, f.Rest)
+	c.info.Size, c.flags = int64(f.Uint64()), f.Uint16()
 	return err
 }
 
@@ -200,6 +205,6 @@ func (c *Client) settleLimits() error {
 		return fmt.Errorf("the export's last bytes are out of reach: pad its %d bytes to a multiple of its block size, %d", info.Size, info.MinBlock)
 	}
 	info.MaxPayload -= info.MaxPayload % info.MinBlock
-	info.ReadOnly, info.CanFlush = c.flags&flagReadOnly != 0, c.flags&flagSendFlush != 0
+	info.ReadOnly, info.CanFlush = c.flags&nbdproto.FlagReadOnly != 0, c.flags&nbdproto.FlagSendFlush != 0
 	return nil
 }

@@ -1,4 +1,4 @@
-package nbd
+package nbdclient
 
 import (
 	"cmp"
@@ -7,8 +7,12 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/ballastcache/ballast/internal/storage/certdir"
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 const defaultPort = "10809"
@@ -24,7 +28,7 @@ type URI struct {
 func (u *URI) String() string { return u.text }
 
 // ParseURI reads an nbd, nbds, nbd+unix or nbds+unix URI. Beside the standard
-// parameters it takes libnbd's tls-certificates, a directory for [ClientTLS].
+// parameters it takes libnbd's tls-certificates, a directory for [certdir.Client].
 func ParseURI(text string) (*URI, error) {
 	uri, err := parseURI(text)
 	if err != nil {
@@ -47,8 +51,8 @@ func parseURI(text string) (*URI, error) {
 		return query.Get(key)
 	}
 	uri := &URI{text: text, export: strings.TrimPrefix(parsed.Path, "/")}
-	if len(uri.export) > maxString {
-		return nil, fmt.Errorf("the export's name is longer than %d bytes", maxString)
+	if len(uri.export) > nbdproto.MaxString {
+		return nil, fmt.Errorf("the export's name is longer than %d bytes", nbdproto.MaxString)
 	}
 	host := cmp.Or(parsed.Hostname(), "localhost")
 	switch parsed.Scheme {
@@ -73,7 +77,7 @@ func parseURI(text string) (*URI, error) {
 		if kind := take("tls-type"); kind != "" && kind != "x509" {
 			return nil, errors.New("only tls-type=x509 is supported")
 		}
-		if uri.tls, err = ClientTLS(take("tls-certificates")); err != nil {
+		if uri.tls, err = certdir.Client(take("tls-certificates")); err != nil {
 			return nil, err
 		}
 		uri.tls.ServerName = cmp.Or(take("tls-hostname"), host)
@@ -87,4 +91,15 @@ func parseURI(text string) (*URI, error) {
 		return nil, fmt.Errorf("the scheme %s takes no parameter %q", parsed.Scheme, key)
 	}
 	return uri, nil
+}
+
+// Identity is equal for URIs that spell one export in different ways.
+func (u *URI) Identity() (network, address, export string) {
+	address = u.address
+	if u.network == "unix" {
+		if resolved, err := filepath.EvalSymlinks(address); err == nil {
+			address, _ = filepath.Abs(resolved) // it fails only without a working directory
+		}
+	}
+	return u.network, address, u.export
 }

@@ -1,4 +1,5 @@
-package nbd
+// Package nbdclient is a client of the Network Block Device protocol.
+package nbdclient
 
 import (
 	"bufio"
@@ -11,6 +12,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
 // ErrDisconnected marks a request that failed because its connection ended.
@@ -43,7 +46,7 @@ type Client struct {
 // call is a request in flight. Until done is closed it belongs to the
 // goroutine that receives replies.
 type call struct {
-	request
+	nbdproto.Request
 	data   []byte
 	filled [][2]int64 // the start and end of each part of data received
 	extent int64
@@ -64,39 +67,39 @@ func (c *Client) Alive() bool {
 
 // Read fills p from the export.
 func (c *Client) Read(deadline time.Time, p []byte, off int64) error {
-	return c.do(deadline, &call{request: request{command: cmdRead, offset: off, length: int64(len(p))}, data: p})
+	return c.do(deadline, &call{Request: nbdproto.Request{Command: nbdproto.CmdRead, Offset: off, Length: int64(len(p))}, data: p})
 }
 
 // Write stores p in the export.
 func (c *Client) Write(deadline time.Time, p []byte, off int64) error {
-	return c.do(deadline, &call{request: request{command: cmdWrite, offset: off, length: int64(len(p))}, data: p})
+	return c.do(deadline, &call{Request: nbdproto.Request{Command: nbdproto.CmdWrite, Offset: off, Length: int64(len(p))}, data: p})
 }
 
 // WriteFUA stores p durably.
 func (c *Client) WriteFUA(deadline time.Time, p []byte, off int64) error {
-	if c.flags&flagSendFUA == 0 {
+	if c.flags&nbdproto.FlagSendFUA == 0 {
 		return errors.ErrUnsupported
 	}
-	return c.do(deadline, &call{request: request{command: cmdWrite, flags: cmdFlagFUA, offset: off, length: int64(len(p))}, data: p})
+	return c.do(deadline, &call{Request: nbdproto.Request{Command: nbdproto.CmdWrite, Flags: nbdproto.CmdFlagFUA, Offset: off, Length: int64(len(p))}, data: p})
 }
 
 // Flush makes the writes that have returned durable.
 func (c *Client) Flush(deadline time.Time) error {
-	return c.doIfOffered(flagSendFlush, deadline, request{command: cmdFlush})
+	return c.doIfOffered(nbdproto.FlagSendFlush, deadline, nbdproto.Request{Command: nbdproto.CmdFlush})
 }
 
 // Trim discards a range.
 func (c *Client) Trim(deadline time.Time, off, length int64) error {
-	return c.doIfOffered(flagSendTrim, deadline, request{command: cmdTrim, offset: off, length: length})
+	return c.doIfOffered(nbdproto.FlagSendTrim, deadline, nbdproto.Request{Command: nbdproto.CmdTrim, Offset: off, Length: length})
 }
 
 // Zero clears a range, and may leave a hole if deallocate is set.
 func (c *Client) Zero(deadline time.Time, off, length int64, deallocate bool) error {
-	r := request{command: cmdWriteZeroes, offset: off, length: length}
+	r := nbdproto.Request{Command: nbdproto.CmdWriteZeroes, Offset: off, Length: length}
 	if !deallocate {
-		r.flags = cmdFlagNoHole
+		r.Flags = nbdproto.CmdFlagNoHole
 	}
-	return c.doIfOffered(flagSendWriteZeroes, deadline, r)
+	return c.doIfOffered(nbdproto.FlagSendWriteZeroes, deadline, r)
 }
 
 // Extent returns the length, up to limit, of the hole or the data at off.
@@ -104,7 +107,7 @@ func (c *Client) Extent(deadline time.Time, off, limit int64) (length int64, hol
 	if !c.canMap {
 		return 0, false, errors.ErrUnsupported
 	}
-	status := &call{request: request{command: cmdBlockStatus, flags: cmdFlagReqOne, offset: off, length: limit}}
+	status := &call{Request: nbdproto.Request{Command: nbdproto.CmdBlockStatus, Flags: nbdproto.CmdFlagReqOne, Offset: off, Length: limit}}
 	err = c.do(deadline, status)
 	return min(status.extent, limit), status.hole, err
 }
@@ -114,16 +117,16 @@ func (c *Client) Close() {
 	if c.sending.TryLock() {
 		defer c.sending.Unlock()
 		_ = c.conn.SetWriteDeadline(time.Now().Add(100 * time.Millisecond))
-		_, _ = c.conn.Write(request{command: cmdDisconnect}.append(nil))
+		_, _ = c.conn.Write(nbdproto.Request{Command: nbdproto.CmdDisconnect}.Append(nil))
 	}
 	c.abandon(net.ErrClosed)
 }
 
-func (c *Client) doIfOffered(flag uint16, deadline time.Time, r request) error {
+func (c *Client) doIfOffered(flag uint16, deadline time.Time, r nbdproto.Request) error {
 	if c.flags&flag == 0 {
 		return errors.ErrUnsupported
 	}
-	return c.do(deadline, &call{request: r})
+	return c.do(deadline, &call{Request: r})
 }
 
 func (c *Client) do(deadline time.Time, call *call) error {
@@ -134,14 +137,14 @@ func (c *Client) do(deadline time.Time, call *call) error {
 		return c.broken
 	}
 	c.cookie++
-	call.cookie = c.cookie
-	c.calls[call.cookie] = call
+	call.Cookie = c.cookie
+	c.calls[call.Cookie] = call
 	c.mu.Unlock()
 
 	timer := time.AfterFunc(time.Until(deadline), func() { c.abandon(errors.New("a request timed out")) })
 	defer timer.Stop()
-	message := net.Buffers{call.append(make([]byte, 0, requestSize))}
-	if call.command == cmdWrite {
+	message := net.Buffers{call.Append(make([]byte, 0, nbdproto.RequestSize))}
+	if call.Command == nbdproto.CmdWrite {
 		message = append(message, call.data)
 	}
 	c.sending.Lock()
@@ -182,27 +185,27 @@ func (c *Client) receiveReplies() {
 
 // receiveReply takes one simple reply or one chunk.
 func (c *Client) receiveReply(in *bufio.Reader) error {
-	header, err := in.Peek(simpleReplySize)
+	header, err := in.Peek(nbdproto.SimpleReplySize)
 	if err != nil {
 		return err
 	}
 	magic, word, cookie := wire.Uint32(header), wire.Uint32(header[4:]), wire.Uint64(header[8:])
-	_, _ = in.Discard(simpleReplySize) // they are buffered
+	_, _ = in.Discard(nbdproto.SimpleReplySize) // they are buffered
 	c.mu.Lock()
 	call := c.calls[cookie]
 	c.mu.Unlock()
 
 	last := true
 	switch {
-	case call == nil || magic != magicSimpleReply && magic != magicChunk:
+	case call == nil || magic != nbdproto.MagicSimpleReply && magic != nbdproto.MagicChunk:
 		return errMalformedReply
-	case magic == magicChunk:
-		last = word>>16&chunkFlagDone != 0
+	case magic == nbdproto.MagicChunk:
+		last = word>>16&nbdproto.ChunkFlagDone != 0
 		err = call.receiveChunk(in, uint16(word))
 	case word != 0:
 		call.err = serverError(word, "")
-	case call.command == cmdRead:
-		err = call.fill(in, call.offset, call.length)
+	case call.Command == nbdproto.CmdRead:
+		err = call.fill(in, call.Offset, call.Length)
 	}
 	switch {
 	case err != nil || !last:
@@ -225,33 +228,33 @@ func (c *call) receiveChunk(in *bufio.Reader, kind uint16) error {
 		return err
 	}
 	length := int64(wire.Uint32(word[:]))
-	if kind == chunkOffsetData && length > 8 {
+	if kind == nbdproto.ChunkOffsetData && length > 8 {
 		if _, err := io.ReadFull(in, word[:]); err != nil {
 			return err
 		}
 		return c.fill(in, int64(wire.Uint64(word[:])), length-8)
 	}
-	if length > maxOption {
+	if length > nbdproto.MaxOption {
 		return errMalformedReply
 	}
-	f := fields{rest: make([]byte, length)}
-	if _, err := io.ReadFull(in, f.rest); err != nil {
+	f := nbdproto.Fields{Rest: make([]byte, length)}
+	if _, err := io.ReadFull(in, f.Rest); err != nil {
 		return err
 	}
 	switch {
-	case kind == chunkNone:
-	case kind == chunkOffsetHole && length == 12:
-		return c.fill(nil, int64(f.uint64()), int64(f.uint32()))
-	case kind == chunkBlockStatus:
-		f.uint32() // the context's id
-		c.extent = int64(f.uint32())
-		c.hole = f.uint32()&(stateHole|stateZero) == stateHole|stateZero
-	case kind&chunkErrorBit != 0:
-		c.err = serverError(f.uint32(), string(f.take(int(f.uint16()))))
+	case kind == nbdproto.ChunkNone:
+	case kind == nbdproto.ChunkOffsetHole && length == 12:
+		return c.fill(nil, int64(f.Uint64()), int64(f.Uint32()))
+	case kind == nbdproto.ChunkBlockStatus:
+		f.Uint32() // the context's id
+		c.extent = int64(f.Uint32())
+		c.hole = f.Uint32()&(nbdproto.StateHole|nbdproto.StateZero) == nbdproto.StateHole|nbdproto.StateZero
+	case kind&nbdproto.ChunkErrorBit != 0:
+		c.err = serverError(f.Uint32(), string(f.Take(int(f.Uint16()))))
 	default:
 		return errMalformedReply
 	}
-	if f.spoiled {
+	if f.Spoiled {
 		return errMalformedReply
 	}
 	return nil
@@ -259,8 +262,8 @@ func (c *call) receiveChunk(in *bufio.Reader, kind uint16) error {
 
 // fill takes part of a read's data from in, or zeroes if in is nil.
 func (c *call) fill(in io.Reader, off, length int64) error {
-	start := off - c.offset
-	if c.command != cmdRead || off < c.offset || length == 0 || start > c.length-length || int64(len(c.filled)) >= c.length {
+	start := off - c.Offset
+	if c.Command != nbdproto.CmdRead || off < c.Offset || length == 0 || start > c.Length-length || int64(len(c.filled)) >= c.Length {
 		return errMalformedReply
 	}
 	c.filled = append(c.filled, [2]int64{start, start + length})
@@ -274,8 +277,8 @@ func (c *call) fill(in io.Reader, off, length int64) error {
 
 // complete reports whether a reply without an error gave all that was asked for.
 func (c *call) complete() bool {
-	if c.command != cmdRead {
-		return c.command != cmdBlockStatus || c.extent > 0
+	if c.Command != nbdproto.CmdRead {
+		return c.Command != nbdproto.CmdBlockStatus || c.extent > 0
 	}
 	slices.SortFunc(c.filled, func(a, b [2]int64) int { return cmp.Compare(a[0], b[0]) })
 	end := int64(0)
@@ -285,13 +288,13 @@ func (c *call) complete() bool {
 		}
 		end = part[1]
 	}
-	return end == c.length
+	return end == c.Length
 }
 
 func serverError(code uint32, message string) error {
 	errno := syscall.Errno(code)
 	if errno != syscall.ESHUTDOWN && errno != syscall.ENOTSUP {
-		errno = errorCode(errno)
+		errno = nbdproto.ErrorCode(errno)
 	}
 	if message == "" {
 		return errno
