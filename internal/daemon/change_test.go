@@ -7,9 +7,10 @@ import (
 	"reflect"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
-	"time"
 
+	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
@@ -138,18 +139,23 @@ func TestAStalledDeviceHoldsUpNothingElse(t *testing.T) {
 	d := startWith(t, image(t, "a"), image(t, "b"))
 	stalled, healthy := connect(t, d, "a"), connect(t, d, "b")
 	succeed(t, d.deviceNamed("a").faults.Set(devices.Fault{Stall: true}, 1, 0))
-	done := make(chan error)
+	arrived, done := make(chan struct{}), make(chan error, 1)
+	d.cache.Trace(func(cache.Access) { close(arrived) })
 	go func() {
 		_, err := stalled.ReadAt(make([]byte, 4096), 0)
 		done <- err
 	}()
-	time.Sleep(100 * time.Millisecond) // for the read to arrive
+	<-arrived
+	d.cache.Trace(nil)
 
 	_, err := healthy.ReadAt(make([]byte, imageBytes), 0)
 	succeed(t, err)
 	succeed(t, d.set(admin.Settings{CacheBytes: new(int64(size.MiB))}))
 	succeed(t, d.drop(admin.Selection{}))
 	succeed(t, d.addDevices(admin.Additions{Devices: []config.Device{image(t, "c")}}))
+	if len(done) > 0 {
+		t.Fatal("the read did not stall")
+	}
 	succeed(t, d.Stop())
 	succeed(t, <-done)
 }
@@ -160,6 +166,7 @@ func TestChangesUnderLoadLoseNoByte(t *testing.T) {
 	remote, want := connect(t, d, "a"), testenv.RandomBytes(imageBytes, 1)
 	stop := make(chan struct{})
 	var writer sync.WaitGroup
+	var writes atomic.Int64
 	writer.Go(func() {
 		random := rand.New(rand.NewPCG(1, 1))
 		for seed := byte(0); ; seed++ {
@@ -177,6 +184,7 @@ func TestChangesUnderLoadLoseNoByte(t *testing.T) {
 				return
 			}
 			d.Status()
+			writes.Add(1)
 		}
 	})
 	random := rand.New(rand.NewPCG(2, 2))
@@ -186,7 +194,8 @@ func TestChangesUnderLoadLoseNoByte(t *testing.T) {
 			MaxBytes: new(random.Int64N(4) * 256 * size.KiB), WriteBack: new(random.IntN(3) > 0),
 		}))
 		succeed(t, d.addDevices(admin.Additions{Devices: []config.Device{spare}}))
-		time.Sleep(5 * time.Millisecond)
+		before := writes.Load()
+		testenv.Eventually(t, "writes under the new settings", func() bool { return writes.Load() > before+5 || t.Failed() })
 		succeed(t, d.drop(admin.Selection{}))
 		succeed(t, d.removeDevices(admin.Removals{Devices: []string{"spare"}}))
 	}
