@@ -15,6 +15,7 @@ import (
 	"github.com/ballastcache/ballast/internal/storage/topology"
 	"github.com/ballastcache/ballast/internal/text/printable"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/trace"
 	"github.com/ballastcache/ballast/internal/trace/record"
 )
 
@@ -102,7 +103,7 @@ func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 
 // A recorder captures requests from the moment it is made.
 type recorder interface {
-	Run(context.Context, io.Writer) (record.Summary, error)
+	Run(context.Context, io.Writer) (trace.Summary, error)
 	Close() error
 }
 
@@ -139,7 +140,7 @@ func (f *recordFlags) create() (*os.File, error) {
 	return file, err
 }
 
-func printRecorded(out io.Writer, summary record.Summary) error {
+func printRecorded(out io.Writer, summary trace.Summary) error {
 	table := newTable(out)
 	fmt.Fprintln(table, "DEVICE\tREADS\tWRITES\tFAILED")
 	for _, d := range summary.Devices {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -63,7 +64,8 @@ func (s configSource) load() (c config.Config, err error) {
 		return c, err
 	}
 	c.Devices = append(c.Devices, added...)
-	switch err := c.Check(); {
+	_, err = coop.ParseLive(c.Coop)
+	switch err := cmp.Or(c.Check(), err); {
 	case err == nil:
 		return c, nil
 	case s.file == "":

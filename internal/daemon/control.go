@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 
@@ -142,4 +143,13 @@ func (d *Daemon) removeDevices(r admin.Removals) error {
 		d.log.Info("removed devices", "devices", r.Devices)
 	}
 	return err
+}
+
+func (d *Daemon) configFile(context.Context, admin.None) (admin.ConfigFile, error) {
+	c := d.Config()
+	if dir, err := os.Getwd(); err == nil {
+		c.Anchor(dir)
+	}
+	text, err := c.Text()
+	return admin.ConfigFile{TOML: text}, err
 }

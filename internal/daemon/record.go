@@ -13,6 +13,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/frontend/nbd"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/trace"
 	"github.com/ballastcache/ballast/internal/trace/record"
 )
 
@@ -34,7 +35,7 @@ type recording struct {
 	stop context.CancelFunc
 	// summary and err are set when ended is closed.
 	ended   chan struct{}
-	summary record.Summary
+	summary trace.Summary
 	err     error
 }
 
@@ -103,18 +104,18 @@ func (all *recordings) attach(pages *cache.Cache) {
 	})
 }
 
-func (all *recordings) stop(ctx context.Context, id admin.RecordingID) (record.Summary, error) {
+func (all *recordings) stop(ctx context.Context, id admin.RecordingID) (trace.Summary, error) {
 	all.mu.Lock()
 	r := all.byID[id]
 	all.mu.Unlock()
 	if r == nil {
-		return record.Summary{}, fmt.Errorf("no recording has the id %q: it may have ended", id.ID)
+		return trace.Summary{}, fmt.Errorf("no recording has the id %q: it may have ended", id.ID)
 	}
 	r.stop()
 	select {
 	case <-r.ended:
 		return r.summary, r.err
 	case <-ctx.Done():
-		return record.Summary{}, ctx.Err()
+		return trace.Summary{}, ctx.Err()
 	}
 }

@@ -10,14 +10,14 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/ballastcache/ballast/internal/trace/record"
+	"github.com/ballastcache/ballast/internal/trace"
 )
 
 // The routes of a recording. StartRecording answers with the trace itself, which
 // flows until StopRecording completes it or the caller leaves.
 var (
 	StartRecording = Route[RecordingOrder, None]{Method: http.MethodPost, Path: "/v1/record"}
-	StopRecording  = Route[RecordingID, record.Summary]{Method: http.MethodPost, Path: "/v1/record/stop"}
+	StopRecording  = Route[RecordingID, trace.Summary]{Method: http.MethodPost, Path: "/v1/record/stop"}
 )
 
 // RecordingID is the caller's own name for a recording.
@@ -91,7 +91,7 @@ func (c *Client) Record(ctx context.Context, names []string, bufferBytes int) (*
 }
 
 // Run copies the trace to out until the context ends.
-func (r *Recording) Run(ctx context.Context, out io.Writer) (record.Summary, error) {
+func (r *Recording) Run(ctx context.Context, out io.Writer) (trace.Summary, error) {
 	copied := make(chan error, 1)
 	go func() {
 		_, err := io.Copy(out, r.trace)
@@ -103,7 +103,7 @@ func (r *Recording) Run(ctx context.Context, out io.Writer) (record.Summary, err
 		if err == nil || errors.Is(err, io.ErrUnexpectedEOF) {
 			err = fmt.Errorf("the daemon at %s has stopped", r.client.address)
 		}
-		return record.Summary{}, err
+		return trace.Summary{}, err
 	case <-ctx.Done():
 	}
 	summary, stopErr := StopRecording.Call(context.WithoutCancel(ctx), r.client, r.id)

@@ -6,8 +6,6 @@ import (
 	"net"
 	"strconv"
 	"strings"
-
-	"github.com/ballastcache/ballast/internal/cluster/coop"
 )
 
 const peerScheme = "peer://"
@@ -21,9 +19,6 @@ func (d Device) HomeName() (name string, attached bool) {
 }
 
 func (c Config) checkPeers() error {
-	if _, err := coop.ParseLive(c.Coop); err != nil {
-		return err
-	}
 	for _, d := range c.Devices {
 		if err := c.checkAttached(d); err != nil {
 			return fmt.Errorf("%s: %w", d.Name, err)

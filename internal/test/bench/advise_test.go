@@ -11,7 +11,7 @@ import (
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/tools/advise"
-	"github.com/ballastcache/ballast/internal/trace/record"
+	"github.com/ballastcache/ballast/internal/trace"
 )
 
 // BenchmarkAdvise records the three-loop workload on the bare devices, and sets
@@ -31,7 +31,7 @@ func BenchmarkAdvise(b *testing.B) {
 	path := filepath.Join(b.TempDir(), "loops.trace")
 	finish := testenv.Start(b, ballast, append([]string{"record", "--json", "--out", path}, loops...)...).Measuring()
 	direct := loopClient(b, bare)(recorded)
-	var summary record.Summary
+	var summary trace.Summary
 	finish(&summary)
 	for _, disk := range opened {
 		disk.Close()

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
-	"github.com/ballastcache/ballast/internal/trace/record"
+	"github.com/ballastcache/ballast/internal/trace"
 )
 
 type simulated struct {
@@ -57,7 +57,7 @@ func startRecording(t *testing.T, args ...string) (recorder *testenv.Process, tr
 func TestTheSimulatorReadsARecording(t *testing.T) {
 	first, second := slowDisk(t, 0), slowDisk(t, 0)
 	testenv.Counting(t, func() {
-		var summary record.Summary
+		var summary trace.Summary
 		recorder, trace := startRecording(t, first, second)
 		finish := recorder.Measuring()
 		fioOn(t, first, "randread", 300)
@@ -103,7 +103,7 @@ func TestARecordingCutShortStillOpens(t *testing.T) {
 func TestARecordingReportsWhatItLost(t *testing.T) {
 	disk := slowDisk(t, 0)
 	testenv.Counting(t, func() {
-		var summary record.Summary
+		var summary trace.Summary
 		recorder, trace := startRecording(t, "--buffer", "4KiB", disk)
 		finish := recorder.Measuring()
 		recorder.Signal(syscall.SIGSTOP)

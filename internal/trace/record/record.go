@@ -18,34 +18,12 @@ import (
 // lossInterval is how closely a note in the trace places a loss.
 const lossInterval = time.Second
 
-// Summary is what a recording holds, and what it lacks.
-type Summary struct {
-	Seconds float64         `json:"seconds"`
-	Devices []DeviceSummary `json:"devices"`
-	// Requests were recorded; Lost were not, for want of room or of a start time.
-	Requests uint64 `json:"requests"`
-	Lost     uint64 `json:"lost"`
-	// Dropped is the part of Lost that found the buffer full.
-	Dropped uint64 `json:"dropped"`
-	// Skipped counts completions on any disk that the kernel hid from the probe.
-	Skipped uint64 `json:"skipped"`
-}
-
-// DeviceSummary counts one device's requests. Those that failed moved no data,
-// and are left out of the trace.
-type DeviceSummary struct {
-	Name   string `json:"name"`
-	Reads  uint64 `json:"reads"`
-	Writes uint64 `json:"writes"`
-	Failed uint64 `json:"failed"`
-}
-
 // Recorder captures requests from the moment it is made.
 type Recorder struct {
 	stream  *bpf.Stream
 	start   time.Time
 	owners  map[string]int // from a disk to its place in the summary
-	summary Summary
+	summary trace.Summary
 }
 
 // New starts to capture the devices' requests into a buffer of the given size.
@@ -55,7 +33,7 @@ func New(devices []topology.Device, bufferBytes int) (*Recorder, error) {
 		if len(device.Disks) == 0 {
 			return nil, fmt.Errorf("%s is a network mount, which has no block requests: front it with 'ballast serve' and record there", device.Name)
 		}
-		r.summary.Devices = append(r.summary.Devices, DeviceSummary{Name: device.Name})
+		r.summary.Devices = append(r.summary.Devices, trace.DeviceSummary{Name: device.Name})
 		for _, disk := range device.Disks {
 			r.owners[disk] = i
 		}
@@ -77,15 +55,15 @@ func New(devices []topology.Device, bufferBytes int) (*Recorder, error) {
 }
 
 // Run writes the trace until the context ends.
-func (r *Recorder) Run(ctx context.Context, out io.Writer) (Summary, error) {
+func (r *Recorder) Run(ctx context.Context, out io.Writer) (trace.Summary, error) {
 	writer, err := trace.NewWriter(out, trace.Header{Layer: trace.LayerBlock, Start: r.start})
 	if err != nil {
-		return Summary{}, err
+		return trace.Summary{}, err
 	}
 	numbers := make([]uint32, len(r.summary.Devices))
 	for i, device := range r.summary.Devices {
 		if numbers[i], err = writer.Device(device.Name); err != nil {
-			return Summary{}, err
+			return trace.Summary{}, err
 		}
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -96,10 +74,10 @@ func (r *Recorder) Run(ctx context.Context, out io.Writer) (Summary, error) {
 		return errors.Join(err, r.stream.Stop())
 	})
 	if err := group.Wait(); err != nil {
-		return Summary{}, err
+		return trace.Summary{}, err
 	}
 	if err := r.noteLosses(writer); err != nil {
-		return Summary{}, err
+		return trace.Summary{}, err
 	}
 	r.summary.Skipped, _ = r.stream.Skipped() // a kernel that cannot tell skips none
 	return r.summary, writer.Close()

@@ -34,7 +34,7 @@ type Tap struct {
 	list    func() []Fronted
 	tapped  map[*cache.Partition]*tapped
 	writer  *trace.Writer
-	summary Summary
+	summary trace.Summary
 }
 
 type event struct {
@@ -56,7 +56,7 @@ func NewTap(list func() []Fronted, bufferBytes int) *Tap {
 		events:  make(chan event, max(bufferBytes/int(unsafe.Sizeof(event{})), 1)),
 		list:    list,
 		tapped:  map[*cache.Partition]*tapped{},
-		summary: Summary{Devices: []DeviceSummary{}},
+		summary: trace.Summary{Devices: []trace.DeviceSummary{}},
 	}
 }
 
@@ -71,9 +71,9 @@ func (t *Tap) Observe(access cache.Access) {
 }
 
 // Run writes the trace until the context ends.
-func (t *Tap) Run(ctx context.Context, out io.Writer) (_ Summary, err error) {
+func (t *Tap) Run(ctx context.Context, out io.Writer) (_ trace.Summary, err error) {
 	if t.writer, err = trace.NewWriter(out, trace.Header{Layer: trace.LayerDaemon, Start: t.start}); err != nil {
-		return Summary{}, err
+		return trace.Summary{}, err
 	}
 	err = t.follow(ctx)
 	t.summary.Seconds = time.Since(t.start).Seconds()
@@ -116,7 +116,7 @@ func (t *Tap) meetDevices() (err error) {
 			return err
 		}
 		if int(d.number) == len(t.summary.Devices) { // or else the name has come back
-			t.summary.Devices = append(t.summary.Devices, DeviceSummary{Name: d.Name})
+			t.summary.Devices = append(t.summary.Devices, trace.DeviceSummary{Name: d.Name})
 		}
 	}
 	return nil
