@@ -20,7 +20,7 @@ func openDisk(t *testing.T, path string) *loop {
 }
 
 func TestPartitionCountsOnItsDisk(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		path := testenv.Loop(t, testenv.SparseFile(t, diskBytes), "--partscan")
 		testenv.Run(t, "addpart", path, "1", "2048", "4096")
 		partition := openDisk(t, path+"p1")
@@ -36,7 +36,7 @@ func TestPartitionCountsOnItsDisk(t *testing.T) {
 
 // The drivers of real disks do not fill in their names as the loop driver does.
 func TestSeesTheDiskUnderTheTemporaryFolder(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		testenv.NeedRoot(t)
 		image := testenv.RandomFile(t, diskBytes, 1)
 		disks, err := topology.Local().DisksUnder(image)

@@ -138,7 +138,7 @@ func TestCountsEachRequestOnce(t *testing.T) {
 		"no own times": {"scheduler": "none", "iostats": "0"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			testenv.Counting(t, func() {
+			testenv.RetryCounts(t, func() {
 				disk, other := newLoop(t), newLoop(t)
 				disk.read(t, 300) // leaves old stamps on the requests
 				time.Sleep(20 * time.Millisecond)
@@ -184,7 +184,7 @@ func TestCountsEachRequestOnce(t *testing.T) {
 func TestPortionsAndRequeuesAreOneRequest(t *testing.T) {
 	for _, iostats := range []string{"1", "0"} {
 		t.Run("iostats="+iostats, func(t *testing.T) {
-			testenv.Counting(t, func() {
+			testenv.RetryCounts(t, func() {
 				disk := newLoop(t)
 				if dio, _ := os.ReadFile("/sys/block/" + disk.name + "/loop/dio"); string(dio) != "1\n" {
 					testenv.Missing(t, "needs O_DIRECT in the temporary folder")
@@ -212,7 +212,7 @@ func TestPortionsAndRequeuesAreOneRequest(t *testing.T) {
 }
 
 func TestStampedRequestsNeedNoMapEntry(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		disk := newLoop(t)
 		disk.set(t, "iostats", "1")
 		disk.set(t, "scheduler", "kyber") // has the kernel stamp the issue time
@@ -233,7 +233,7 @@ func TestStampedRequestsNeedNoMapEntry(t *testing.T) {
 }
 
 func TestIssuesAreTracedOnlyWhileADiskNeedsIt(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		disk, other := newLoop(t), newLoop(t)
 		disk.set(t, "iostats", "1")
 		disk.set(t, "scheduler", "kyber")
@@ -274,7 +274,7 @@ func fillFlights(t *testing.T, probe *Probe) {
 }
 
 func TestFullMapReportsLossAndRecovers(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		disk := newLoop(t)
 		disk.set(t, "scheduler", "none")
 		disk.set(t, "iostats", "0")
@@ -310,7 +310,7 @@ func TestMissedCompletionIsLost(t *testing.T) {
 }
 
 func TestReadsThatOnlyDiskstatsSawAreLost(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		disk := newLoop(t)
 		disk.set(t, "iostats", "1")
 		stream := newStream(t, 1<<16, disk)
@@ -344,7 +344,7 @@ func TestQueueTimeIsApartFromService(t *testing.T) {
 }
 
 func TestAddAndRemoveWhileRunning(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		disk := newLoop(t)
 		probe := newProbe(t, disk, disk)
 		disk.read(t, 5)

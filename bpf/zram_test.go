@@ -11,7 +11,7 @@ import (
 )
 
 func TestDiskWithoutRequestsIsTimedByItsBios(t *testing.T) {
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		disk := openDisk(t, testenv.Zram(t, diskBytes))
 		stream := newStream(t, 1<<16, disk)
 		disk.read(t, 100)

@@ -11,7 +11,7 @@ func init() { subcommands = append(subcommands, newAddCommand) }
 func newAddCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add NAME=SOURCE[,OPTION...]...",
-		Short: "Front more devices with a running daemon",
+		Short: "Add devices to a running daemon",
 		Long: `Add devices, written as for "ballast serve". They stay through reloads, until
 they are removed or the daemon stops.`,
 		Example: `  ballast add archive=/dev/sdc,ro,max=1GiB`,
@@ -23,7 +23,7 @@ they are removed or the daemon stops.`,
 		if err != nil {
 			return err
 		}
-		return tell(cmd, daemon, admin.Add, admin.Additions{Devices: devices})
+		return callDaemon(cmd, daemon, admin.Add, admin.Additions{Devices: devices})
 	}
 	return cmd
 }

@@ -93,7 +93,7 @@ func (f *adviseFlags) check(cmd *cobra.Command, traces []string) (err error) {
 
 func (f *adviseFlags) run(cmd *cobra.Command, traces []string) error {
 	if len(traces) == 0 {
-		if err := f.adoptDaemon(cmd); err != nil {
+		if err := f.loadDaemonConfig(cmd); err != nil {
 			return err
 		}
 	}
@@ -107,7 +107,7 @@ func (f *adviseFlags) run(cmd *cobra.Command, traces []string) error {
 		}
 		defer os.RemoveAll(dir)
 		f.input.Traces = []string{filepath.Join(dir, "daemon.trace")}
-		if err := f.listen(cmd, f.input.Traces[0]); err != nil {
+		if err := f.recordDaemon(cmd, f.input.Traces[0]); err != nil {
 			return err
 		}
 	}
@@ -126,8 +126,8 @@ func (f *adviseFlags) run(cmd *cobra.Command, traces []string) error {
 	return report.Save(f.html, advice.Page(commandLine()).WriteHTML)
 }
 
-// adoptDaemon takes the daemon's settings as the starting point.
-func (f *adviseFlags) adoptDaemon(cmd *cobra.Command) error {
+// loadDaemonConfig fetches the running daemon's settings, to use as defaults.
+func (f *adviseFlags) loadDaemonConfig(cmd *cobra.Command) error {
 	client, err := f.daemon.client()
 	if err != nil {
 		return err
@@ -142,8 +142,8 @@ func (f *adviseFlags) adoptDaemon(cmd *cobra.Command) error {
 	return nil
 }
 
-// listen records the daemon's requests to a new file.
-func (f *adviseFlags) listen(cmd *cobra.Command, path string) error {
+// recordDaemon records the daemon's requests to a new file.
+func (f *adviseFlags) recordDaemon(cmd *cobra.Command, path string) error {
 	client, err := f.daemon.client()
 	if err != nil {
 		return err

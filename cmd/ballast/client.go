@@ -31,8 +31,8 @@ func (f *daemonFlags) client() (*admin.Client, error) {
 	return admin.NewClient(f.address, secure), err
 }
 
-// tell calls a route that has no answer.
-func tell[In any](cmd *cobra.Command, f *daemonFlags, route admin.Route[In, admin.None], in In) error {
+// callDaemon calls an admin route that returns no data.
+func callDaemon[In any](cmd *cobra.Command, f *daemonFlags, route admin.Route[In, admin.None], in In) error {
 	client, err := f.client()
 	if err == nil {
 		_, err = route.Call(cmd.Context(), client, in)
@@ -43,7 +43,7 @@ func tell[In any](cmd *cobra.Command, f *daemonFlags, route admin.Route[In, admi
 // completeDevices offers the daemon's device names to the shell.
 func (f *daemonFlags) completeDevices(cmd *cobra.Command, _ []string, typed string) (names []string, _ cobra.ShellCompDirective) {
 	if client, err := f.client(); err == nil {
-		status, _ := client.Status(cmd.Context()) // no daemon, no names
+		status, _ := client.Status(cmd.Context()) // Without a daemon, there are no names to offer.
 		for _, dev := range status.Devices {
 			if strings.HasPrefix(dev.Name, typed) {
 				names = append(names, dev.Name)

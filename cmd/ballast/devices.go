@@ -78,8 +78,8 @@ func hostDevices(args []string) ([]topology.Device, error) {
 	return topology.Local().Select(args)
 }
 
-// limitedTo ends the context after length, unless that is zero.
-func limitedTo(ctx context.Context, length time.Duration) (context.Context, context.CancelFunc) {
+// withOptionalTimeout ends the context after length, unless that is zero.
+func withOptionalTimeout(ctx context.Context, length time.Duration) (context.Context, context.CancelFunc) {
 	if length == 0 {
 		return context.WithCancel(ctx)
 	}

@@ -20,7 +20,7 @@ cache's back. Pages that wait for write-back stay.`,
 	daemon := addDaemonFlags(cmd)
 	cmd.ValidArgsFunction = daemon.completeDevices
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
-		return tell(cmd, daemon, admin.Drop, admin.Selection{Devices: names})
+		return callDaemon(cmd, daemon, admin.Drop, admin.Selection{Devices: names})
 	}
 	return cmd
 }

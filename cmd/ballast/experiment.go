@@ -56,7 +56,7 @@ Experiments:`,
 	return cmd
 }
 
-// checkExperimentPaths finds a mistyped path before minutes of work, not after.
+// checkExperimentPaths reports a mistyped path before minutes of work are done.
 func checkExperimentPaths(env experiment.Env, out string) error {
 	for _, path := range append([]string{env.Traces}, env.WebLog...) {
 		if _, err := os.Stat(path); path != "" && err != nil {

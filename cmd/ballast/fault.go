@@ -34,19 +34,19 @@ is cleared, or the daemon stops, and "ballast status" shows it meanwhile.`,
 	cmd.ValidArgsFunction = daemon.completeDevices
 
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
-		harmless := fault == model.Fault{}
+		noFault := fault == model.Fault{}
 		switch {
-		case *clearing && (!harmless || flags.Changed("for")):
+		case *clearing && (!noFault || flags.Changed("for")):
 			return usagef("--clear ends a fault, and takes no other fault flag")
-		case !*clearing && harmless:
+		case !*clearing && noFault:
 			return usagef("give a fault, such as --slow 2x, or --clear")
 		case !*clearing && len(names) == 0:
 			return usagef("name the device that is to have the fault")
 		case flags.Changed("for") && *duration <= 0:
 			return usagef("--for is %v: give a time such as 30s", *duration)
 		}
-		order := admin.FaultOrder{Devices: names, Fault: admin.FaultFrom(fault), ForSeconds: duration.Seconds(), Seed: *seed}
-		return tell(cmd, daemon, admin.SetFault, order)
+		request := admin.FaultRequest{Devices: names, Fault: admin.FaultFrom(fault), ForSeconds: duration.Seconds(), Seed: *seed}
+		return callDaemon(cmd, daemon, admin.SetFault, request)
 	}
 	return cmd
 }

@@ -53,7 +53,7 @@ as it goes, and fails if anything cannot be written.`,
 }
 
 func dirtyBytes(ctx context.Context, client *admin.Client, names []string) (dirty int64) {
-	status, _ := client.Status(ctx) // the flush itself reports a daemon that does not answer
+	status, _ := client.Status(ctx) // If the daemon is down, the flush reports it.
 	for _, d := range status.Devices {
 		if len(names) == 0 || slices.Contains(names, d.Name) {
 			dirty += d.DirtyBytes

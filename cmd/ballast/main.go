@@ -26,7 +26,7 @@ func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "ballast",
 		Short: "A storage-aware page cache",
-		Long: `Ballast fronts devices of different speeds with one pool of RAM, and gives the
+		Long: `Ballast caches devices of different speeds in one pool of RAM, and gives the
 most memory to the devices that make you wait.`,
 		Example: `  ballast demo
   ballast serve --cache 4GiB --nbd unix:/run/b.sock ssd=/dev/nvme1n1 hdd=/dev/sdb`,

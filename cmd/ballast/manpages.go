@@ -32,7 +32,8 @@ var (
 	escapeMarkup  = strings.NewReplacer("*", `\*`, "_", `\_`, "<", `\<`).Replace
 )
 
-// helpToMarkdown keeps the generator, which reads Markdown, from refilling tables.
+// helpToMarkdown turns indented help text into code blocks. The man page
+// generator reads Markdown, and would otherwise join their lines.
 func helpToMarkdown(cmd *cobra.Command) {
 	if cmd.Long != "" {
 		cmd.Long = indentedLines.ReplaceAllString(cmd.Long+"\n", "\n```\n$0```\n\n")

@@ -83,7 +83,7 @@ func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 		}
 		results = cmd.OutOrStdout()
 	}
-	ctx, cancel := limitedTo(cmd.Context(), f.length)
+	ctx, cancel := withOptionalTimeout(cmd.Context(), f.length)
 	defer cancel()
 	cmd.PrintErrln("recording; Ctrl-C stops")
 	summary, err := recorder.Run(ctx, file)
@@ -101,7 +101,7 @@ func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 	return printRecorded(results, summary)
 }
 
-// A recorder captures requests from the moment it is made.
+// A recorder starts to capture requests when it is created. Run writes them out.
 type recorder interface {
 	Run(context.Context, io.Writer) (trace.Summary, error)
 	Close() error
@@ -128,7 +128,7 @@ func (f *recordFlags) start(ctx context.Context, args []string) (recorder, error
 func (f *recordFlags) create() (*os.File, error) {
 	mode := os.O_EXCL
 	if info, err := os.Stat(f.out); err == nil && !info.Mode().IsRegular() {
-		// Swapped arguments must not put a trace over a disk's first sectors.
+		// If the user swapped the arguments, this would overwrite the start of a disk.
 		return nil, usagef("%s is not a regular file: give --out a file's name, or -", f.out)
 	} else if f.force {
 		mode = os.O_TRUNC

@@ -22,7 +22,7 @@ dirty pages that cannot be written.`,
 	force := cmd.Flags().Bool("force", false, "disconnect the devices' clients")
 	cmd.ValidArgsFunction = daemon.completeDevices
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
-		return tell(cmd, daemon, admin.Remove, admin.Removals{Devices: names, Force: *force})
+		return callDaemon(cmd, daemon, admin.Remove, admin.Removals{Devices: names, Force: *force})
 	}
 	return cmd
 }

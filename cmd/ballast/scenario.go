@@ -77,7 +77,7 @@ daemon's devices of the same names, and only reads them.
 	flags.BoolVar(&f.checking, "check", false, "check the file, and exit")
 	flags.StringVar(&f.html, "html", "", "also write a page of charts to `FILE`")
 	flags.BoolVar(&f.asJSON, "json", false, "print JSON")
-	_ = cmd.RegisterFlagCompletionFunc("policy", cobra.FixedCompletions(policy.Names(), cobra.ShellCompDirectiveNoFileComp)) // the flag exists
+	_ = cmd.RegisterFlagCompletionFunc("policy", cobra.FixedCompletions(policy.Names(), cobra.ShellCompDirectiveNoFileComp)) // The flag exists, so this cannot fail.
 	return cmd
 }
 
@@ -130,17 +130,17 @@ func (f *scenarioFlags) run(cmd *cobra.Command, path string) error {
 	return err
 }
 
-// A playing makes one run of a scenario.
-type playing func(context.Context, scenario.Progress) (scenario.Run, error)
+// A playFunc makes one run of a scenario.
+type playFunc func(context.Context, scenario.Progress) (scenario.Run, error)
 
 func (f *scenarioFlags) playAll(cmd *cobra.Command, s *scenario.Scenario) (runs []scenario.Run, err error) {
-	playings := f.playings(s)
+	plannedRuns := f.plannedRuns(s)
 	var played atomic.Int64
 	defer report.ShowProgress(cmd.ErrOrStderr(), func() (float64, string) {
 		at := time.Duration(played.Load())
-		return float64(at) / float64(s.Duration) / float64(len(playings)), fmt.Sprintf("%v of %v", (at % s.Duration).Truncate(time.Second), s.Duration)
+		return float64(at) / float64(s.Duration) / float64(len(plannedRuns)), fmt.Sprintf("%v of %v", (at % s.Duration).Truncate(time.Second), s.Duration)
 	})()
-	for i, play := range playings {
+	for i, play := range plannedRuns {
 		run, err := play(cmd.Context(), func(at time.Duration) { played.Store(int64(time.Duration(i)*s.Duration + at)) })
 		if err == nil && len(run.Samples) > 0 {
 			runs = append(runs, run)
@@ -157,8 +157,9 @@ func (f *scenarioFlags) playAll(cmd *cobra.Command, s *scenario.Scenario) (runs 
 	return runs, nil
 }
 
-// playings lists the quick runs first, so that their mistakes show at once.
-func (f *scenarioFlags) playings(s *scenario.Scenario) (all []playing) {
+// plannedRuns lists the simulated runs before the slow live ones, so that a
+// mistake in the scenario shows at once.
+func (f *scenarioFlags) plannedRuns(s *scenario.Scenario) (all []playFunc) {
 	policies := f.policies
 	if len(policies) == 0 {
 		policies = []string{s.Cache.Policy}
@@ -190,7 +191,8 @@ func (f *scenarioFlags) target(ctx context.Context) (scenario.Target, error) {
 		return scenario.Target{}, err
 	}
 	settings, err := client.Config(ctx)
-	// Another host's address for itself would mean something else here.
+	// The daemon's NBD address is of no use here if the daemon is on another host, or if
+	// the kernel chose its port.
 	if f.daemon.address.Exposed() || settings.NBD.AnyPort() {
 		settings.NBD = ""
 	}

@@ -27,16 +27,16 @@ func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve [flags] NAME=SOURCE[,OPTION...]...",
 		Short: "Cache devices, and serve them over NBD or a mount",
-		Long: `Front devices with one storage-aware cache. NAME becomes the NBD export, and the
-file or folder under the mount. SOURCE is a file, a block device, a directory,
-an nbd://, nbds:// or nbd+unix:// URI, or peer://NAME.
+		Long: `Serve devices from one storage-aware cache. NAME becomes the NBD export, and the
+entry under the mount. SOURCE is a file, a block device, a directory, an nbd://,
+nbds:// or nbd+unix:// URI, or peer://NAME.
 
 Options for a device:
   ro            refuse writes
   writeback     acknowledge writes from memory; a crash loses those not flushed
   shared        every peer reaches this same source
   noreadahead   never read ahead of sequential streams
-  min=SIZE      the least and
+  min=SIZE      the least of the cache that it gets
   max=SIZE      the most of the cache that it gets
   weight=N      multiply the cost of its misses, for energy or money
   model=MODEL   add the latency of ssd, hdd, nas, ibm9lzx[@AGE], 5ms or a profile
@@ -77,7 +77,7 @@ func checkConfig(out io.Writer, source configSource) error {
 
 func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	daemon.BecomeIOFlusher()
-	// A log reader that goes away must not take dirty pages with it.
+	// If the reader of the log exits, SIGPIPE would kill the daemon and lose its dirty pages.
 	signal.Ignore(syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -95,7 +95,7 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 		log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
 	}
 	tellSystemd(systemd.SdNotifyReady)
-	// Apart, so that a reload that waits for a device does not hold up a stop.
+	// Reloads have their own goroutine, so one that waits for a device cannot delay a stop.
 	go func() {
 		for range hangups {
 			tellSystemd(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
@@ -118,7 +118,8 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	return errors.Join(err, d.Stop())
 }
 
-// reload keeps the devices that `ballast add` brought, which no file knows of.
+// reload applies the config file again. It keeps the devices from `ballast add`,
+// which are not in the file.
 func reload(d *daemon.Daemon, source configSource, previous config.Config) (config.Config, error) {
 	if source.file == "" {
 		return previous, errors.New("the daemon was started without --config")

@@ -41,8 +41,8 @@ func bindServeFlags(flags *pflag.FlagSet, c *config.Config) {
 	flags.TextVar(&c.LogLevel, "log-level", c.LogLevel, "least `LEVEL` to log: debug, info, warn or error")
 }
 
-// configSource is what the command line said, kept so that a reload can lay it
-// over the file again.
+// configSource keeps the command line, so that its flags can override the config
+// file again at each reload.
 type configSource struct {
 	file    string
 	flags   *pflag.FlagSet
@@ -89,7 +89,8 @@ func (s configSource) override(c *config.Config) (err error) {
 	return err
 }
 
-// parseDevices makes paths absolute, for status and for a daemon that runs elsewhere.
+// parseDevices parses NAME=SOURCE arguments. It makes their paths absolute,
+// because status shows them and the daemon may have another working directory.
 func parseDevices(args []string) ([]config.Device, error) {
 	dir, dirErr := os.Getwd()
 	devices := make([]config.Device, len(args))
@@ -99,7 +100,7 @@ func parseDevices(args []string) ([]config.Device, error) {
 			return nil, usageError{err}
 		}
 		if dirErr == nil {
-			devices[i].Anchor(dir)
+			devices[i].ResolvePaths(dir)
 		}
 	}
 	return devices, nil

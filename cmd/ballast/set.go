@@ -52,7 +52,7 @@ or a max. A smaller cache gives its memory back before the command returns.`,
 		if err := settings.Check(); err != nil {
 			return usageError{err}
 		}
-		return tell(cmd, daemon, admin.Set, settings)
+		return callDaemon(cmd, daemon, admin.Set, settings)
 	}
 	return cmd
 }

@@ -25,8 +25,8 @@ import (
 
 func init() { subcommands = append(subcommands, newSimCommand) }
 
-// simExtensions holds a function from each file that adds flags to sim. What it
-// returns is called with the checked job, and may change the job or run it.
+// simExtensions has a function from each file that adds flags to sim. Each
+// returns a hook, which gets the checked job and may change it or run it.
 var simExtensions []func(*cobra.Command) func(*simJob) (done bool, err error)
 
 // simJob is what sim's command line asks for.
@@ -106,7 +106,7 @@ func (f *simFlags) declare(job *simJob) {
 	flags.IntVar(&plan.Clients, "clients", 1, "requests outstanding at once")
 	flags.Uint64Var(&plan.Seed, "seed", 1, "seed for generators, devices and policies")
 	flags.Float64Var(&f.warmup, "warmup", 100*sim.DefaultWarmup, "the `PERCENT` of requests that throughput and latency leave out")
-	flags.StringArrayVar(&f.faults, "fault", nil, "afflict a device by its number, with a `FAULT` such as 0:slow=2x,from=10s,until=1m")
+	flags.StringArrayVar(&f.faults, "fault", nil, "give a device, by its number, a `FAULT` such as 0:slow=2x,from=10s,until=1m")
 	flags.BoolVar(&f.logGP, "loggp", false, "reach the devices over the paper's 10 Gbit/s network")
 	flags.IntVar(&plan.Tuning.Window, "window", 0, "pin W, the device requests in an epoch")
 	flags.Float64Var(&plan.Tuning.Threshold, "threshold", 0, "pin T, the multiple of the mean wait above which a partition grows")
@@ -119,7 +119,7 @@ func (f *simFlags) declare(job *simJob) {
 	flags.BoolVar(&job.asCSV, "csv", false, "print CSV")
 	job.cmd.MarkFlagsMutuallyExclusive("json", "csv")
 	for name, choices := range map[string][]string{"policy": sim.Policies(), "format": trace.Formats()} {
-		_ = job.cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)) // both flags exist
+		_ = job.cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)) // Both flags exist, so this cannot fail.
 	}
 }
 
@@ -156,14 +156,14 @@ func (f *simFlags) fill(job *simJob, traces []string) (err error) {
 	return checkHTMLPath(job.html, traces...)
 }
 
-// policyNames spells out "all", and drops repeats.
+// policyNames expands "all", and drops repeats.
 func policyNames(given []string) (names []string) {
 	for _, name := range given {
-		meant := []string{strings.ToLower(strings.TrimSpace(name))}
-		if meant[0] == "all" {
-			meant = sim.Policies()
+		expanded := []string{strings.ToLower(strings.TrimSpace(name))}
+		if expanded[0] == "all" {
+			expanded = sim.Policies()
 		}
-		names = append(names, slices.DeleteFunc(meant, func(name string) bool { return slices.Contains(names, name) })...)
+		names = append(names, slices.DeleteFunc(expanded, func(name string) bool { return slices.Contains(names, name) })...)
 	}
 	return names
 }
@@ -181,8 +181,8 @@ func parseDistinct[T comparable](texts []string, parse func(string) (T, error)) 
 	return values, nil
 }
 
-// checkHTMLPath finds a mistyped path before the work, and keeps the page from
-// replacing an input.
+// checkHTMLPath reports a mistyped --html path before the work starts, and
+// refuses one that would overwrite an input.
 func checkHTMLPath(html string, inputs ...string) error {
 	if html == "" {
 		return nil

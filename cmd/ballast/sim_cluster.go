@@ -42,7 +42,7 @@ func addClusterFlags(cmd *cobra.Command) func(*simJob) (bool, error) {
 	flags.Var(&f.serverCache, "server-cache", "with --nodes, the server's own cache")
 	flags.IntVar(&f.directory, "directory", 0, "with --nodes, the most `COPIES` that one directory lists (default all)")
 	for name, choices := range map[string][]string{"coop": coop.Names(), "layout": {string(cluster.Home), string(cluster.Shared), string(cluster.Local)}} {
-		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)) // both flags exist
+		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)) // Both flags exist, so this cannot fail.
 	}
 	cmd.Long += "\nStrategies, with --nodes: " + strings.Join(coop.Names(), ", ") + ", or all."
 	cmd.Example += "\n  ballast sim gen:copy --nodes 12 --link 100Mbit --cache 48MiB --devices ssd --coop none,nfs-cc"
@@ -60,7 +60,7 @@ func addClusterFlags(cmd *cobra.Command) func(*simJob) (bool, error) {
 	}
 }
 
-// plan returns what can be known, and checked, before the trace is read.
+// plan builds and checks the part of the plan that does not depend on the trace.
 func (f *clusterFlags) plan(job *simJob) (cluster.Plan, error) {
 	flags, host := job.cmd.Flags(), job.plan
 	for _, name := range []string{"fault", "loggp", "literal-lottery"} {
@@ -92,21 +92,21 @@ func (f *clusterFlags) plan(job *simJob) (cluster.Plan, error) {
 	}
 	p.Hardware.Latency = f.latency
 	early := p
-	early.Tuning.Threshold = 0 // it depends on how many devices the trace has
+	early.Tuning.Threshold = 0 // Its valid range depends on the trace's number of devices.
 	return p, early.Check(f.nodes)
 }
 
-// strategyNames spells out "all" as those that suit the layout, and drops repeats.
+// strategyNames expands "all" to the strategies that suit the layout, and drops repeats.
 func strategyNames(given []string, layout cluster.Layout) (names []string) {
 	for _, name := range given {
-		meant := []string{cmp.Or(strings.ToLower(strings.TrimSpace(name)), coop.Default)}
-		if meant[0] == "all" {
-			meant = slices.DeleteFunc(coop.Names(), func(name string) bool {
+		expanded := []string{cmp.Or(strings.ToLower(strings.TrimSpace(name)), coop.Default)}
+		if expanded[0] == "all" {
+			expanded = slices.DeleteFunc(coop.Names(), func(name string) bool {
 				s, _ := coop.Parse(name)
 				return s.NeedsServer() && layout != cluster.Home
 			})
 		}
-		names = append(names, slices.DeleteFunc(meant, func(name string) bool { return slices.Contains(names, name) })...)
+		names = append(names, slices.DeleteFunc(expanded, func(name string) bool { return slices.Contains(names, name) })...)
 	}
 	return names
 }

@@ -29,8 +29,8 @@ func newWatchCommand() *cobra.Command {
 		Use:   "watch [DEV...]",
 		Short: "Show each device's latency, live",
 		Long: `Show the latency of every process's reads and writes, for each device, and flag
-a device that falls behind its own history or its like. At the end, sum up the
-whole time, with histograms.
+a device that falls behind its own history or similar disks. At the end, sum up
+the whole time, with histograms.
 
 DEV is a disk's name, a block device, or any path on a disk or an NFS mount. With
 none, all are watched. Without CAP_BPF and CAP_PERFMON the figures come from
@@ -63,7 +63,7 @@ func (f *watchFlags) check(devices int) error {
 	case devices != 1:
 		return usagef("--save-profile describes one device, and there are %d: name one", devices)
 	}
-	// Better to learn this before the measurement than after it.
+	// Check that the profile can be written before spending time on the measurement.
 	info, err := os.Stat(f.profile)
 	if err == nil && !info.Mode().IsRegular() {
 		return usagef("%s is not a regular file: give --save-profile a file's name", f.profile)
@@ -91,7 +91,7 @@ func (f *watchFlags) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	defer watcher.Close()
-	ctx, cancel := limitedTo(cmd.Context(), f.length)
+	ctx, cancel := withOptionalTimeout(cmd.Context(), f.length)
 	defer cancel()
 	for _, note := range watcher.Notes {
 		cmd.PrintErrln("note:", printable.Line(note))

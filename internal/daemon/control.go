@@ -148,7 +148,7 @@ func (d *Daemon) removeDevices(r admin.Removals) error {
 func (d *Daemon) configFile(context.Context, admin.None) (admin.ConfigFile, error) {
 	c := d.Config()
 	if dir, err := os.Getwd(); err == nil {
-		c.Anchor(dir)
+		c.ResolvePaths(dir)
 	}
 	text, err := c.Text()
 	return admin.ConfigFile{TOML: text}, err

@@ -9,7 +9,7 @@ import (
 
 // setFault does not take d.changing: a stall may be holding up a change, and
 // must still be cleared.
-func (d *Daemon) setFault(order admin.FaultOrder) error {
+func (d *Daemon) setFault(order admin.FaultRequest) error {
 	fault, duration := order.Fault.Model(), admin.Duration(order.ForSeconds)
 	clearing := order.Fault == admin.Fault{}
 	if !clearing && len(order.Devices) == 0 {

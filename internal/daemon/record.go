@@ -39,7 +39,7 @@ type recording struct {
 	err     error
 }
 
-func (d *Daemon) record(ctx context.Context, order admin.RecordingOrder, out io.Writer) error {
+func (d *Daemon) record(ctx context.Context, order admin.RecordingRequest, out io.Writer) error {
 	if order.BufferBytes < 0 || order.BufferBytes > maxRecordBuffer {
 		return fmt.Errorf("a daemon's recording has a buffer of at most %s: ask for less", size.Format(maxRecordBuffer))
 	}

@@ -19,7 +19,7 @@ import (
 
 const (
 	dialTimeout = 5 * time.Second
-	// statusTimeout is generous: status never waits for a device.
+	// statusTimeout is ample, because a status request never waits for a device.
 	statusTimeout = 10 * time.Second
 )
 
@@ -60,7 +60,7 @@ func NewClient(address listen.Address, secure *tls.Config) *Client {
 	return c
 }
 
-// Status asks for the daemon's status, and gives up on one that is frozen.
+// Status asks for the daemon's status. It times out if the daemon is frozen.
 func (c *Client) Status(ctx context.Context) (Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()

@@ -16,7 +16,7 @@ type ConfigFile struct {
 	TOML string `json:"toml"`
 }
 
-// Config asks for the daemon's settings, and gives up on one that is frozen.
+// Config asks for the daemon's settings. It times out if the daemon is frozen.
 func (c *Client) Config(ctx context.Context) (config.Config, error) {
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()

@@ -16,14 +16,15 @@ var (
 	Remove = Route[Removals, None]{Method: http.MethodPost, Path: "/v1/remove"}
 )
 
-// Settings changes the fields that are not nil: all of them, or none.
+// Settings is a request to change the fields that are not nil. Either every
+// change is made, or none is.
 type Settings struct {
 	CacheBytes *int64   `json:"cache_bytes,omitempty"`
 	Window     *int     `json:"window,omitempty"`
 	Threshold  *float64 `json:"threshold,omitempty"`
 	Increment  *int     `json:"increment,omitempty"`
 
-	// Devices names those that the remaining fields apply to.
+	// Devices names the devices that the fields below apply to.
 	Devices   []string `json:"devices,omitempty"`
 	MinBytes  *int64   `json:"min_bytes,omitempty"`
 	MaxBytes  *int64   `json:"max_bytes,omitempty"`
@@ -32,7 +33,8 @@ type Settings struct {
 	ReadAhead *bool    `json:"readahead,omitempty"`
 }
 
-// Check refuses settings that would not do what they seem to.
+// Check refuses an empty request, device settings without a device, and a device
+// without device settings.
 func (s Settings) Check() error {
 	forCache := s.CacheBytes != nil || s.Window != nil || s.Threshold != nil || s.Increment != nil
 	forDevices := s.MinBytes != nil || s.MaxBytes != nil || s.Weight != nil || s.WriteBack != nil || s.ReadAhead != nil
@@ -52,12 +54,12 @@ type Selection struct {
 	Devices []string `json:"devices,omitempty"`
 }
 
-// Additions lists devices to front.
+// Additions lists the devices to add.
 type Additions struct {
 	Devices []config.Device `json:"devices"`
 }
 
-// Removals names devices to flush and let go.
+// Removals names the devices to flush and remove.
 type Removals struct {
 	Devices []string `json:"devices"`
 	// Force disconnects their clients.

@@ -10,11 +10,12 @@ import (
 )
 
 // SetFault replaces the fault of some devices.
-var SetFault = Route[FaultOrder, None]{Method: http.MethodPost, Path: "/v1/fault"}
+var SetFault = Route[FaultRequest, None]{Method: http.MethodPost, Path: "/v1/fault"}
 
-// FaultOrder gives devices a fault, or clears theirs if it has none. Only
-// clearing may leave out the names, and then means every device.
-type FaultOrder struct {
+// FaultRequest gives devices a fault, or clears their fault if Fault is zero.
+// Only a request that clears may leave out the names, and it then applies to
+// every device.
+type FaultRequest struct {
 	Devices []string `json:"devices,omitempty"`
 	Fault   Fault    `json:"fault,omitzero"`
 	// ForSeconds is 0 for a fault that lasts until it is cleared.
@@ -38,7 +39,7 @@ func FaultFrom(f model.Fault) Fault {
 	return Fault{f.Slow, f.Delay.Seconds(), f.Jitter.Seconds(), f.Bandwidth, f.Errors, f.Stall}
 }
 
-// Model returns the fault as devices take it.
+// Model converts the fault to the type that package devices takes.
 func (f Fault) Model() model.Fault {
 	return model.Fault{
 		Slow: f.Slow, Delay: Duration(f.DelaySeconds), Jitter: Duration(f.JitterSeconds),
@@ -46,7 +47,7 @@ func (f Fault) Model() model.Fault {
 	}
 }
 
-// Duration converts the seconds of a JSON field. It does not overflow.
+// Duration converts the seconds of a JSON field, and clamps a value that would overflow.
 func Duration(seconds float64) time.Duration {
 	const most = 1 << 62
 	return time.Duration(math.Round(max(-most, min(seconds*float64(time.Second), most))))

@@ -16,25 +16,25 @@ import (
 // The routes of a recording. StartRecording answers with the trace itself, which
 // flows until StopRecording completes it or the caller leaves.
 var (
-	StartRecording = Route[RecordingOrder, None]{Method: http.MethodPost, Path: "/v1/record"}
+	StartRecording = Route[RecordingRequest, None]{Method: http.MethodPost, Path: "/v1/record"}
 	StopRecording  = Route[RecordingID, trace.Summary]{Method: http.MethodPost, Path: "/v1/record/stop"}
 )
 
-// RecordingID is the caller's own name for a recording.
+// RecordingID identifies a recording. The caller chooses it.
 type RecordingID struct {
 	ID string `json:"id"`
 }
 
-// RecordingOrder asks for the requests of some devices, or of all.
-type RecordingOrder struct {
+// RecordingRequest asks to record the requests of some devices, or of all.
+type RecordingRequest struct {
 	RecordingID
 	Selection
 	// BufferBytes is the memory for requests that wait to be sent; 0 is the default.
 	BufferBytes int `json:"buffer_bytes,omitempty"`
 }
 
-// Stream serves the route with bytes in place of JSON. An error that serve
-// returns before it has written any is the answer.
+// Stream serves the route on mux with a body of raw bytes instead of JSON. An
+// error from serve reaches the caller only if nothing has been written yet.
 func (r Route[In, Out]) Stream(mux *http.ServeMux, serve func(context.Context, In, io.Writer) error) {
 	mux.HandleFunc(r.Method+" "+r.Path, func(w http.ResponseWriter, request *http.Request) {
 		in, ok := r.accept(w, request)
@@ -48,7 +48,7 @@ func (r Route[In, Out]) Stream(mux *http.ServeMux, serve func(context.Context, I
 	})
 }
 
-// A stream sends each write at once.
+// A stream flushes each write to the HTTP client at once.
 type stream struct {
 	w     http.ResponseWriter
 	begun bool
@@ -75,15 +75,15 @@ type Recording struct {
 
 // Record starts a recording, which the caller closes. The context bounds only the start.
 func (c *Client) Record(ctx context.Context, names []string, bufferBytes int) (*Recording, error) {
-	if _, err := c.Status(ctx); err != nil { // which gives up on a frozen daemon
+	if _, err := c.Status(ctx); err != nil { // Unlike Do, Status times out on a frozen daemon.
 		return nil, err
 	}
 	id := RecordingID{rand.Text()}
-	order, err := json.Marshal(RecordingOrder{id, Selection{names}, bufferBytes})
+	body, err := json.Marshal(RecordingRequest{id, Selection{names}, bufferBytes})
 	if err != nil {
 		return nil, err
 	}
-	response, err := c.Do(context.WithoutCancel(ctx), StartRecording.Method, StartRecording.Path, bytes.NewReader(order)) //nolint:bodyclose // Close does
+	response, err := c.Do(context.WithoutCancel(ctx), StartRecording.Method, StartRecording.Path, bytes.NewReader(body)) //nolint:bodyclose // Close does
 	if err != nil {
 		return nil, err
 	}
@@ -95,7 +95,7 @@ func (r *Recording) Run(ctx context.Context, out io.Writer) (trace.Summary, erro
 	copied := make(chan error, 1)
 	go func() {
 		_, err := io.Copy(out, r.trace)
-		r.Close() // or a stop would wait for a reader that has failed
+		r.Close() // Otherwise StopRecording would wait for this failed copy to read more.
 		copied <- err
 	}()
 	select {

@@ -55,7 +55,7 @@ func (r Route[In, Out]) Handle(mux *http.ServeMux, serve func(context.Context, I
 
 // accept reads a request, or refuses it.
 func (r Route[In, Out]) accept(w http.ResponseWriter, request *http.Request) (in In, ok bool) {
-	if err := r.admit(request); err != nil {
+	if err := r.checkCaller(request); err != nil {
 		answer(w, http.StatusForbidden, failure{err.Error()})
 		return in, false
 	}
@@ -68,8 +68,9 @@ func (r Route[In, Out]) accept(w http.ResponseWriter, request *http.Request) (in
 	return in, true
 }
 
-// admit keeps out web pages, which can reach loopback through their browser.
-func (r Route[In, Out]) admit(request *http.Request) error {
+// checkCaller refuses, over TCP, the Unix-only routes and any request that may
+// come from a web page. A page can reach loopback through the user's browser.
+func (r Route[In, Out]) checkCaller(request *http.Request) error {
 	tcp, isTCP := request.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
 	contentType, _, _ := mime.ParseMediaType(request.Header.Get("Content-Type"))
 	switch {
@@ -99,10 +100,10 @@ func isLiteralHost(hostPort string) bool {
 func answer(w http.ResponseWriter, code int, body any) {
 	w.Header().Set("Content-Type", jsonType)
 	w.WriteHeader(code)
-	_ = json.NewEncoder(w).Encode(body) // it fails only if the caller has gone
+	_ = json.NewEncoder(w).Encode(body) // This fails only if the caller has gone.
 }
 
-// Call asks a daemon.
+// Call sends the request to a daemon, and decodes its answer.
 func (r Route[In, Out]) Call(ctx context.Context, client *Client, in In) (out Out, err error) {
 	var body []byte
 	if r.Method != http.MethodGet {

@@ -34,7 +34,8 @@ func isOwnDirectory(path string) bool {
 		int(stat.Uid) == os.Geteuid() && stat.Mode&0o022 == 0
 }
 
-// checkDefaultDirectory refuses one where another user could plant a socket.
+// checkDefaultDirectory returns an error if another user could put a socket in
+// the default directory.
 func checkDefaultDirectory() error {
 	dir := defaultDirectory()
 	if _, err := os.Lstat(dir); err != nil {
@@ -46,8 +47,8 @@ func checkDefaultDirectory() error {
 	return nil
 }
 
-// ListenDefault opens the default socket. If another daemon has it, it opens
-// one beside it that is named after this process.
+// ListenDefault opens the default socket. If another daemon is using that, it
+// opens admin-PID.sock in the same directory.
 func ListenDefault() (net.Listener, error) {
 	dir := defaultDirectory()
 	if err := os.MkdirAll(dir, 0o755); err != nil {

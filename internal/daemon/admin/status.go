@@ -13,7 +13,7 @@ type Status struct {
 	CacheBytes    int64   `json:"cache_bytes"`
 	PageBytes     int     `json:"page_bytes"`
 	Epochs        uint64  `json:"epochs"`
-	// W, T and I as they are now, whether pinned or chosen.
+	// These are the policy's current W, T and I, whether pinned or adapted.
 	Window    int     `json:"window"`
 	Threshold float64 `json:"threshold"`
 	Increment int     `json:"increment"`
@@ -28,7 +28,7 @@ type Member struct {
 	Address string `json:"address"`
 	Self    bool   `json:"self"`
 	Coop    string `json:"coop"`
-	// Unresponsive is set while this node leaves it alone, after a call failed.
+	// Unresponsive is set while this node avoids the member because a call to it failed.
 	Unresponsive bool `json:"unresponsive"`
 }
 
@@ -73,7 +73,7 @@ type DeviceStatus struct {
 	LatencySource string   `json:"latency_source"`
 	LatencyNote   string   `json:"latency_note,omitempty"`
 	Disks         []string `json:"disks,omitempty"`
-	// MeanLatencyUS is the larger of the two recent means that follow it.
+	// MeanLatencyUS is the larger of OwnLatencyUS and ProbeLatencyUS.
 	MeanLatencyUS  float64 `json:"mean_latency_us"`
 	OwnLatencyUS   float64 `json:"own_latency_us"`
 	ProbeLatencyUS float64 `json:"probe_latency_us"`

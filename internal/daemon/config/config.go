@@ -17,7 +17,7 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-// MaxDevices is the most that one daemon fronts.
+// MaxDevices is the most devices that one daemon serves.
 const MaxDevices = 1024
 
 // The values of [Config.Latency].
@@ -61,7 +61,7 @@ type Config struct {
 	Devices []Device `toml:"device"`
 }
 
-// Default returns the settings of a daemon that was told nothing.
+// Default returns the settings that apply when no flag or key is given.
 func Default() Config {
 	return Config{
 		Version:    version,
@@ -132,7 +132,7 @@ func (c Config) checkDevices() error {
 		return fmt.Errorf("%d devices are too many: one daemon fronts at most %d", len(c.Devices), MaxDevices)
 	}
 	names := map[string]bool{}
-	unpromised := c.Cache
+	unreserved := c.Cache
 	for _, d := range c.Devices {
 		if err := d.Check(); err != nil {
 			return err
@@ -144,7 +144,7 @@ func (c Config) checkDevices() error {
 		if d.Max > 0 && d.Max < c.Page {
 			return fmt.Errorf("%s: a max of %s holds no page: make it at least %s", d.Name, size.Format(int64(d.Max)), c.Page)
 		}
-		if unpromised -= d.Min; unpromised < 0 {
+		if unreserved -= d.Min; unreserved < 0 {
 			return fmt.Errorf("the devices' mins add up to more than the cache's %s: lower a min or raise the cache", c.Cache)
 		}
 	}
@@ -177,8 +177,9 @@ func (c Config) checkAddresses() error {
 	return nil
 }
 
-// Mode is a socket's permission bits, written in octal. It is a struct so that
-// TOML hands over a bare 660 as text, and does not take it for decimal.
+// Mode is a socket's permission bits, written in octal. It is a struct, not an
+// integer, so that the TOML decoder passes a bare 660 as text instead of reading
+// it as a decimal number.
 type Mode struct{ Bits fs.FileMode }
 
 func (m Mode) String() string { return fmt.Sprintf("%04o", uint32(m.Bits)) }

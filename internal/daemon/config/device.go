@@ -60,7 +60,7 @@ func ParseDevice(text string) (Device, error) {
 }
 
 func splitAtSingleCommas(text string) []string {
-	const escaped = "\x00" // no argument can hold one
+	const escaped = "\x00" // A command-line argument cannot contain NUL.
 	fields := strings.Split(strings.ReplaceAll(text, ",,", escaped), ",")
 	for i := range fields {
 		fields[i] = strings.ReplaceAll(fields[i], escaped, ",")
@@ -124,13 +124,13 @@ func (d Device) Check() error {
 // IsURI reports whether the source is a URI, and not a path.
 func (d Device) IsURI() bool { return uriScheme.MatchString(d.Source) }
 
-// Anchor makes the device's relative paths start from dir.
-func (d *Device) Anchor(dir string) {
+// ResolvePaths makes the device's relative paths start from dir.
+func (d *Device) ResolvePaths(dir string) {
 	if !d.IsURI() {
-		anchor(&d.Source, dir)
+		resolvePath(&d.Source, dir)
 	}
-	// A profile's path is told from a model's name by its slash or its extension.
+	// A model with a slash or an extension is the path of a profile.
 	if strings.Contains(d.Model, "/") || extension.MatchString(d.Model) {
-		anchor(&d.Model, dir)
+		resolvePath(&d.Model, dir)
 	}
 }

@@ -34,7 +34,7 @@ func Load(path string) (Config, error) {
 		return Config{}, tomlfile.In(path, err)
 	}
 	dir, err := filepath.Abs(filepath.Dir(path))
-	c.Anchor(dir)
+	c.ResolvePaths(dir)
 	return c, err
 }
 
@@ -45,24 +45,25 @@ func Parse(text []byte) (Config, error) {
 	return c, err
 }
 
-// Anchor makes the config's relative paths start from dir.
-func (c *Config) Anchor(dir string) {
+// ResolvePaths makes the config's relative paths start from dir.
+func (c *Config) ResolvePaths(dir string) {
 	for _, path := range []*string{&c.Mount, &c.TLSCertificates, &c.Key} {
-		anchor(path, dir)
+		resolvePath(path, dir)
 	}
 	for _, address := range []*listen.Address{&c.NBD, &c.Admin, &c.Metrics} {
 		if path, ok := address.Path(); ok {
-			anchor(&path, dir)
+			resolvePath(&path, dir)
 			*address = listen.Unix(path)
 		}
 	}
 	for i := range c.Devices {
-		c.Devices[i].Anchor(dir)
+		c.Devices[i].ResolvePaths(dir)
 	}
 }
 
-// anchor does not clean the path, since ".." after a link is not what it seems.
-func anchor(path *string, dir string) {
+// resolvePath joins dir and a relative path. It does not clean the result,
+// because removing ".." after a symbolic link would change its meaning.
+func resolvePath(path *string, dir string) {
 	if *path != "" && !filepath.IsAbs(*path) {
 		*path = strings.TrimSuffix(dir, "/") + "/" + strings.TrimPrefix(*path, "./")
 	}

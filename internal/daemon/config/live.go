@@ -8,7 +8,7 @@ import (
 	"github.com/ballastcache/ballast/internal/text/tomlfile"
 )
 
-// The keys that a running daemon can take a new value of.
+// These keys can change while the daemon runs.
 var (
 	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "device"}
 	liveDeviceKeys = []string{"min", "max", "weight", "writeback", "noreadahead"}
@@ -33,7 +33,7 @@ func (c Config) CheckChange(next Config) error {
 
 func changedKey[T any](old, next T, except []string) string {
 	for i, key := range tomlfile.Keys[T]() {
-		// As text, no list equals an empty one.
+		// Compare as text, so that a nil list equals an empty one.
 		before, after := fmt.Sprint(reflect.ValueOf(old).Field(i)), fmt.Sprint(reflect.ValueOf(next).Field(i))
 		if before != after && !slices.Contains(except, key) {
 			return key

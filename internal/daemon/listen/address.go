@@ -1,5 +1,5 @@
-// Package listen reads the addresses of the daemon's sockets, and opens them
-// so that they are private from their first moment.
+// Package listen parses the addresses of the daemon's sockets, and opens them. A
+// Unix socket is private from the moment that its file exists.
 package listen
 
 import (
@@ -78,8 +78,8 @@ func (a Address) AnyPort() bool {
 	return network == "tcp" && strings.HasSuffix(address, ":0")
 }
 
-// Exposed reports whether other hosts might reach the address. No name but
-// localhost is trusted to mean loopback.
+// Exposed reports whether other hosts might reach the address. Every host name
+// but localhost is assumed to be reachable.
 func (a Address) Exposed() bool {
 	host, _, err := net.SplitHostPort(string(a))
 	if _, unix := a.Path(); unix || err != nil {

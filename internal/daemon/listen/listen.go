@@ -42,7 +42,8 @@ func open(a Address, mode fs.FileMode) (net.Listener, error) {
 	if err := removeStale(path); err != nil {
 		return nil, err
 	}
-	// The file takes the unbound socket's mode, so it is never open to others.
+	// Set the mode before bind, which copies it to the socket's file. The file is then
+	// never open to other users.
 	private := net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) (err error) {
 		controlErr := socket.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) })
 		return errors.Join(controlErr, err)

@@ -1,4 +1,4 @@
-// Package metrics shows the daemon's status to Prometheus. It changes nothing.
+// Package metrics exports the daemon's status to Prometheus. Its routes are read-only.
 package metrics
 
 import (
@@ -19,7 +19,7 @@ func Handler(status func() admin.Status) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		status() // a cache that is stuck does not answer
+		status() // This blocks if the cache is stuck, so the health check times out.
 		_, _ = io.WriteString(w, "ok\n")
 	})
 	return mux

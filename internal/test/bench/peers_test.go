@@ -85,7 +85,7 @@ func BenchmarkPeersCopy(b *testing.B) {
 	b.Run("home", func(b *testing.B) {
 		cluster := testenv.NewCluster(b)
 		home := cluster.AddNode("--cache", "32MiB", "image="+path)
-		home.Host.Shape(originRate)
+		home.Host.LimitRate(originRate)
 		measure(b, home.Host, cluster.AddNodes(nodes, "--cache", "32MiB", "image=peer://image"))
 	})
 }

@@ -205,11 +205,11 @@ var (
 	}}
 	cutOff = nodeFault{"cut off", func(n, _ *testenv.Node) func() {
 		n.Host.CutOff()
-		return n.Host.Mend
+		return n.Host.Reconnect
 	}}
 	deaf = nodeFault{"deaf to one node", func(n, other *testenv.Node) func() {
-		n.Host.Ignore(other.Host)
-		return n.Host.Mend
+		n.Host.DropFrom(other.Host)
+		return n.Host.Reconnect
 	}}
 )
 

@@ -115,7 +115,7 @@ func TestKillingAPeerInMidReadCostsNoByte(t *testing.T) {
 	p := newPool(t, 3, 4*size.MiB)
 	holder := p.Nodes[0]
 	p.copyOn(holder)
-	holder.Host.Shape(20) // so that it dies with replies half sent
+	holder.Host.LimitRate(20) // so that it dies with replies half sent
 	before, copied := holder.Host.Sent(), make(chan float64)
 	go func() { copied <- p.copyOn(p.Nodes[1:]...) }()
 	for start := time.Now(); holder.Host.Sent() < before+size.MiB && time.Since(start) < time.Minute; {
@@ -147,12 +147,12 @@ func TestPeersThatDisagreeOnTheMembersStillRead(t *testing.T) {
 	// The newcomer hears from the seed alone, and the seed not from all.
 	late := p.AddNode(p.args...)
 	for _, node := range p.Nodes[1:3] {
-		late.Host.Ignore(node.Host)
+		late.Host.DropFrom(node.Host)
 	}
-	p.Nodes[0].Host.Ignore(p.Nodes[1].Host)
+	p.Nodes[0].Host.DropFrom(p.Nodes[1].Host)
 	p.copyOn(p.Nodes...)
 	for _, node := range p.Nodes {
-		node.Host.Mend()
+		node.Host.Reconnect()
 	}
 	p.AwaitMembers()
 }
@@ -169,7 +169,7 @@ func TestPeersAreNotAskedWhenTheOriginIsFaster(t *testing.T) {
 		for _, block := range blocks {
 			p.checkBlock(c, block)
 		}
-		holder.Host.Shape(10)
+		holder.Host.LimitRate(10)
 	}
 	if d := reader.Device("image"); d.PeerReadBytes > d.OriginReadBytes/10 {
 		t.Errorf("the slow peer supplied %d bytes, and the origin %d", d.PeerReadBytes, d.OriginReadBytes)

@@ -56,7 +56,7 @@ func startRecording(t *testing.T, args ...string) (recorder *testenv.Process, tr
 
 func TestTheSimulatorReadsARecording(t *testing.T) {
 	first, second := slowDisk(t, 0), slowDisk(t, 0)
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		var summary trace.Summary
 		recorder, trace := startRecording(t, first, second)
 		finish := recorder.Measuring()
@@ -102,7 +102,7 @@ func TestARecordingCutShortStillOpens(t *testing.T) {
 
 func TestARecordingReportsWhatItLost(t *testing.T) {
 	disk := slowDisk(t, 0)
-	testenv.Counting(t, func() {
+	testenv.RetryCounts(t, func() {
 		var summary trace.Summary
 		recorder, trace := startRecording(t, "--buffer", "4KiB", disk)
 		finish := recorder.Measuring()

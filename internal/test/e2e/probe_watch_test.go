@@ -37,7 +37,7 @@ func TestWatchAgreesWithFio(t *testing.T) {
 			for attempt := 1; ; attempt++ {
 				var fio testenv.FioResult
 				var d watch.DeviceReport
-				testenv.Counting(t, func() {
+				testenv.RetryCounts(t, func() {
 					var report watch.Report
 					finish := testenv.Watch(t, "--latency", "ebpf", disk)
 					fio = fioOn(t, disk, "randrw", requests)
@@ -74,7 +74,7 @@ func TestWatchWithFewPrivileges(t *testing.T) {
 		{"none", nil, watch.SourceDiskstats},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			testenv.Counting(t, func() {
+			testenv.RetryCounts(t, func() {
 				var report watch.Report
 				process := testenv.StartCommand(t, testenv.AsNobody(t, c.capabilities, "watch", "--json", disk))
 				finish := process.Measuring()

@@ -51,8 +51,8 @@ type Daemon struct {
 	Socket string
 
 	args  []string
-	host  *Host   // nil for the test's own
-	group *Cgroup // nil for the test's own
+	host  *Host   // nil means the test's own network namespace
+	group *Cgroup // nil means the test's own cgroup
 }
 
 // Serve starts `ballast serve` with the given flags and devices, and returns

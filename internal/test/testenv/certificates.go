@@ -22,7 +22,8 @@ func Certificates(tb testing.TB) string {
 	return certificates(tb, false)
 }
 
-// RevokedCertificates is [Certificates] with a ca-crl.pem that revokes the client's.
+// RevokedCertificates is [Certificates] with a ca-crl.pem that revokes the
+// client's certificate.
 func RevokedCertificates(tb testing.TB) string {
 	tb.Helper()
 	return certificates(tb, true)

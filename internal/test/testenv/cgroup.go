@@ -45,7 +45,7 @@ func (c *Cgroup) findParent() {
 	if err != nil {
 		c.tb.Fatal(err)
 	}
-	groups, _ := self.Cgroups() // with none, no cgroup can be made below
+	groups, _ := self.Cgroups() // An error leaves no parent, which is reported below.
 	for _, group := range groups {
 		if slices.Contains(group.Controllers, "memory") {
 			c.parent, c.v1 = filepath.Join("/sys/fs/cgroup/memory", group.Path), true
@@ -70,7 +70,7 @@ func writeNumber(path string, n int64) error {
 	return err
 }
 
-// Procs is the file that a process writes its id to, to join.
+// Procs returns the file to which a process writes its id to join the cgroup.
 func (c *Cgroup) Procs() string { return filepath.Join(c.dir, "cgroup.procs") }
 
 // Command returns a command that runs in the cgroup from its first instruction.
@@ -82,8 +82,8 @@ func (c *Cgroup) Command(name string, args ...string) *exec.Cmd {
 	return exec.Command("sh", append([]string{"-ec", `echo $$ >"$0"; exec "$@"`, c.Procs(), name}, args...)...)
 }
 
-// Inside runs work with this process in the cgroup. The memory that it had
-// before stays on its old account, so the whole limit is work's.
+// Inside runs work with this process in the cgroup. Memory that the process
+// already had stays charged to its old cgroup, so work gets the whole limit.
 func (c *Cgroup) Inside(work func()) {
 	c.tb.Helper()
 	move := func(procs string) {
@@ -96,7 +96,7 @@ func (c *Cgroup) Inside(work func()) {
 	work()
 }
 
-// PageCache returns the bytes of the kernel's cache on the cgroup's account.
+// PageCache returns the bytes of the kernel's page cache that are charged to the cgroup.
 func (c *Cgroup) PageCache() (bytes int64) {
 	key := "file "
 	if c.v1 {
@@ -104,7 +104,7 @@ func (c *Cgroup) PageCache() (bytes int64) {
 	}
 	for line := range strings.Lines(string(ReadFile(c.tb, filepath.Join(c.dir, "memory.stat")))) {
 		if value, ok := strings.CutPrefix(line, key); ok {
-			bytes, _ = strconv.ParseInt(strings.TrimSpace(value), 10, 64) // the kernel writes it
+			bytes, _ = strconv.ParseInt(strings.TrimSpace(value), 10, 64) // The kernel always writes a number.
 		}
 	}
 	return bytes

@@ -7,7 +7,7 @@ import (
 	"testing"
 )
 
-// Cluster is daemons with one key, each on a host of its own.
+// Cluster is a group of daemons that share a key, each on its own [Host].
 type Cluster struct {
 	*Network
 	Key   string
@@ -36,12 +36,12 @@ func NewKey(tb testing.TB) string {
 	return path
 }
 
-// AddNode is [Serve] on a new host with a gigabit link. The node joins the
-// first, which is told of no other.
+// AddNode is [Serve] on a new host with a gigabit link. Each later node joins
+// through the first.
 func (c *Cluster) AddNode(args ...string) *Node {
 	c.tb.Helper()
 	n := &Node{Host: c.AddHost()}
-	n.Host.Shape(1000)
+	n.Host.LimitRate(1000)
 	n.Address = n.Host.IP + ":7401"
 	flags := []string{"--key", c.Key, "--peer-listen", n.Address}
 	if len(c.Nodes) > 0 {
@@ -62,8 +62,8 @@ func (c *Cluster) AddNodes(count int, args ...string) []*Node {
 	return slices.Clone(c.Nodes[len(c.Nodes)-count:])
 }
 
-// AwaitMembers waits until each node that runs counts those that run as its
-// members, and finds them all responsive.
+// AwaitMembers waits until every running node lists all the running nodes as
+// responsive members.
 func (c *Cluster) AwaitMembers() {
 	c.tb.Helper()
 	running := slices.DeleteFunc(slices.Clone(c.Nodes), (*Node).Exited)
@@ -85,7 +85,7 @@ type Origin struct {
 func (n *Network) AddOrigin(image string, megabits int) Origin {
 	n.tb.Helper()
 	h := n.AddHost()
-	h.Shape(megabits)
+	h.LimitRate(megabits)
 	pidFile := filepath.Join(n.tb.TempDir(), "pid")
 	server := h.Start("nbdkit", "--foreground", "--readonly", "--pidfile", pidFile, "--ipaddr", h.IP, "file", image)
 	server.Await("nbdkit to listen", func() bool { return exists(pidFile) })

@@ -7,10 +7,11 @@ import (
 
 type shortCount string
 
-// Counting runs a test that counts events with [WantCount], up to five times.
-// Some kernels now and then withhold an event from every BPF program; a fault
-// in the probe falls short each time.
-func Counting(tb testing.TB, test func()) {
+// RetryCounts runs a test that counts events with [WantCount], and retries it up
+// to five times in all while a count is too low. Some kernels occasionally
+// withhold an event from every BPF program, whereas a bug in the probe would
+// lose events each time.
+func RetryCounts(tb testing.TB, test func()) {
 	tb.Helper()
 	attempt := func() (short shortCount) {
 		defer func() {
@@ -35,7 +36,7 @@ func Counting(tb testing.TB, test func()) {
 }
 
 // WantCount fails the test if got is too high, and ends this attempt of
-// [Counting] if it is too low.
+// [RetryCounts] if it is too low.
 func WantCount(tb testing.TB, what string, got, want uint64) {
 	tb.Helper()
 	message := fmt.Sprintf("%d %s, want %d", got, what, want)

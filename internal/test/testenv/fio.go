@@ -34,7 +34,7 @@ func (t FioTotals) Mean() time.Duration { return time.Duration(t.Latency.MeanNS)
 func Fio(tb testing.TB, options ...string) FioResult {
 	tb.Helper()
 	dir := tb.TempDir()
-	report := filepath.Join(dir, "fio.json") // engines print on standard output too
+	report := filepath.Join(dir, "fio.json") // fio's engines also print on standard output.
 	args := []string{"--output-format=json", "--output=" + report, "--aux-path=" + dir, "--group_reporting"}
 	if !namesJobs(options) {
 		args = append(args, "--name=job")

@@ -23,8 +23,9 @@ func Loop(tb testing.TB, file string, options ...string) string {
 	}
 	args := append([]string{"--find", "--show", "--direct-io=on", file}, options...)
 	device := strings.TrimSpace(Run(tb, "losetup", args...))
-	// Detaching a device that is open only marks it, to go with its last user.
-	// So it goes even if the test is killed, and is never another test's by then.
+	// Detaching an open loop device only marks it, and the kernel removes it at its last
+	// close. So it is removed even if the test is killed, and no cleanup can detach a
+	// device that another test has since taken.
 	holder, err := os.Open(device)
 	Run(tb, "losetup", "--detach", device)
 	if err != nil {

@@ -23,7 +23,7 @@ func MountPoint(tb testing.TB) string {
 		tb.Fatal(err)
 	}
 	tb.Cleanup(func() {
-		// Each fails if nothing is mounted, and only root may use the first.
+		// Both ways fail if nothing is mounted, and only root may use the first.
 		if unix.Unmount(dir, unix.MNT_DETACH) != nil && os.Geteuid() != 0 {
 			_ = exec.Command("fusermount3", "-uz", dir).Run()
 		}

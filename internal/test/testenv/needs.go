@@ -9,8 +9,8 @@ import (
 	"testing"
 )
 
-// Missing skips the test for want of something. With BALLAST_NO_SKIP set, as
-// in CI, it fails the test instead.
+// Missing skips the test because something that it needs is missing. With
+// BALLAST_NO_SKIP set, as in CI, it fails the test instead.
 func Missing(tb testing.TB, format string, args ...any) {
 	tb.Helper()
 	if os.Getenv("BALLAST_NO_SKIP") != "" {
@@ -37,7 +37,7 @@ func NeedTools(tb testing.TB, names ...string) {
 	}
 }
 
-// Trace returns the path of a public trace in the folder BALLAST_TRACES.
+// Trace returns the path of a public trace in the directory BALLAST_TRACES.
 func Trace(tb testing.TB, name string) string {
 	tb.Helper()
 	dir := os.Getenv("BALLAST_TRACES")

@@ -24,7 +24,7 @@ type Host struct {
 	IP string
 
 	tb     testing.TB
-	holder int // the id of a process in the namespace, which has no name to leave behind
+	holder int // The process that keeps the namespace alive. An unnamed namespace cannot leak.
 }
 
 // NewNetwork makes a network that ends with the test.
@@ -33,7 +33,7 @@ func NewNetwork(tb testing.TB) *Network {
 	NeedRoot(tb)
 	NeedTools(tb, "ip", "tc", "nft", "nsenter")
 	n := &Network{tb: tb, hub: newNamespace(tb)}
-	n.hub.feed("link add switch type bridge\nlink set switch up", "ip", "-batch", "-")
+	n.hub.runWithInput("link add switch type bridge\nlink set switch up", "ip", "-batch", "-")
 	return n
 }
 
@@ -56,12 +56,13 @@ func (n *Network) AddHost() *Host {
 	n.hosts++
 	h := newNamespace(n.tb)
 	h.IP = fmt.Sprint("10.74.0.", n.hosts)
-	n.hub.feed(fmt.Sprintf("link add port%[1]d type veth peer name eth0 netns %[2]d\nlink set port%[1]d master switch up", n.hosts, h.holder), "ip", "-batch", "-")
-	h.feed(fmt.Sprintf("address add %s/24 dev eth0\nlink set eth0 up\nlink set lo up", h.IP), "ip", "-batch", "-")
+	n.hub.runWithInput(fmt.Sprintf("link add port%[1]d type veth peer name eth0 netns %[2]d\nlink set port%[1]d master switch up", n.hosts, h.holder), "ip", "-batch", "-")
+	h.runWithInput(fmt.Sprintf("address add %s/24 dev eth0\nlink set eth0 up\nlink set lo up", h.IP), "ip", "-batch", "-")
 	return h
 }
 
-// command returns the words that run a program on the host, or else here.
+// command returns the command line that runs a program on the host. On a nil
+// Host, the program runs in the test's own namespace.
 func (h *Host) command(name string, args ...string) []string {
 	words := append([]string{name}, args...)
 	if h == nil {
@@ -78,7 +79,7 @@ func (h *Host) Start(name string, args ...string) *Process {
 	return Start(h.tb, words[0], words[1:]...)
 }
 
-func (h *Host) feed(input, name string, args ...string) {
+func (h *Host) runWithInput(input, name string, args ...string) {
 	h.tb.Helper()
 	words := h.command(name, args...)
 	cmd := exec.Command(words[0], words[1:]...)
@@ -88,11 +89,11 @@ func (h *Host) feed(input, name string, args ...string) {
 	}
 }
 
-// Shape limits what the host sends to so many Mbit/s. Its bursts are of a
-// millisecond, since longer ones would make an idle link seem fast.
-func (h *Host) Shape(megabits int) {
+// LimitRate limits what the host sends, in Mbit/s. Bursts last a millisecond,
+// because longer ones would make an idle link seem fast.
+func (h *Host) LimitRate(megabits int) {
 	h.tb.Helper()
-	h.feed(fmt.Sprintf("qdisc replace dev eth0 root tbf rate %dmbit burst %d limit 4mb", megabits, max(megabits*125, 4096)), "tc", "-batch", "-")
+	h.runWithInput(fmt.Sprintf("qdisc replace dev eth0 root tbf rate %dmbit burst %d limit 4mb", megabits, max(megabits*125, 4096)), "tc", "-batch", "-")
 }
 
 // Sent returns the bytes that the host has put on its link, headers included.
@@ -109,13 +110,13 @@ func (h *Host) Sent() int64 {
 	return int64(links["eth0"].TxBytes)
 }
 
-// Ignore has the host drop what another sends it, until Mend.
-func (h *Host) Ignore(other *Host) {
+// DropFrom drops the packets that the host gets from another, until Reconnect.
+func (h *Host) DropFrom(other *Host) {
 	h.tb.Helper()
 	h.filter("input", "ip saddr "+other.IP)
 }
 
-// CutOff drops all that the host sends and is sent, until Mend.
+// CutOff drops all packets to and from the host, until Reconnect.
 func (h *Host) CutOff() {
 	h.tb.Helper()
 	h.filter("input", "iifname eth0")
@@ -124,11 +125,11 @@ func (h *Host) CutOff() {
 
 func (h *Host) filter(hook, match string) {
 	h.tb.Helper()
-	h.feed(fmt.Sprintf("table inet faults {\nchain %[1]s {\ntype filter hook %[1]s priority 0\n%[2]s drop\n}\n}", hook, match), "nft", "-f", "-")
+	h.runWithInput(fmt.Sprintf("table inet faults {\nchain %[1]s {\ntype filter hook %[1]s priority 0\n%[2]s drop\n}\n}", hook, match), "nft", "-f", "-")
 }
 
-// Mend undoes Ignore and CutOff.
-func (h *Host) Mend() {
+// Reconnect undoes DropFrom and CutOff.
+func (h *Host) Reconnect() {
 	h.tb.Helper()
-	h.feed("table inet faults\ndelete table inet faults", "nft", "-f", "-")
+	h.runWithInput("table inet faults\ndelete table inet faults", "nft", "-f", "-")
 }

@@ -92,10 +92,10 @@ func (p *Postgres) Start(group *Cgroup, settings ...string) {
 }
 
 // Stop ends the sessions, writes a checkpoint and waits for the server to exit.
-func (p *Postgres) Stop() error { return p.end(syscall.SIGINT, patience) }
+func (p *Postgres) Stop() error { return p.end(syscall.SIGINT, waitTimeout) }
 
 // Crash stops the server with no checkpoint, so that its next start replays the log.
-func (p *Postgres) Crash() { _ = p.end(syscall.SIGQUIT, patience) }
+func (p *Postgres) Crash() { _ = p.end(syscall.SIGQUIT, waitTimeout) }
 
 // Client returns a command for one of PostgreSQL's clients, aimed at this server.
 func (p *Postgres) Client(program string, args ...string) *exec.Cmd {

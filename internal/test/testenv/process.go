@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// patience is how long a loaded machine gets for what should take a moment.
-const patience = 60 * time.Second
+// waitTimeout is how long a loaded machine gets for what should take a moment.
+const waitTimeout = 60 * time.Second
 
 // Process is a child that ends with its test.
 type Process struct {
@@ -54,7 +54,7 @@ func StartCommand(tb testing.TB, cmd *exec.Cmd) *Process {
 	if cmd.SysProcAttr == nil {
 		cmd.SysProcAttr = new(syscall.SysProcAttr)
 	}
-	cmd.SysProcAttr.Pdeathsig = syscall.SIGTERM // a test that times out runs no cleanup
+	cmd.SysProcAttr.Pdeathsig = syscall.SIGTERM // A test that times out runs no cleanup.
 	if err := cmd.Start(); err != nil {
 		tb.Fatal(err)
 	}
@@ -63,7 +63,7 @@ func StartCommand(tb testing.TB, cmd *exec.Cmd) *Process {
 		close(p.exited)
 	}()
 	tb.Cleanup(func() {
-		_ = p.end(syscall.SIGTERM, 5*time.Second) // a test that cares calls Stop
+		_ = p.end(syscall.SIGTERM, 5*time.Second) // A test that cares about the result calls Stop.
 		if output := p.Output(); tb.Failed() && output != "" {
 			tb.Logf("%s printed:\n%s", cmd, output)
 		}
@@ -99,13 +99,13 @@ func (p *Process) Signal(signal syscall.Signal) {
 }
 
 // Wait returns nil if the process exits with status 0.
-func (p *Process) Wait() error { return p.end(0, patience) }
+func (p *Process) Wait() error { return p.end(0, waitTimeout) }
 
 // Stop sends SIGTERM and waits.
-func (p *Process) Stop() error { return p.end(syscall.SIGTERM, patience) }
+func (p *Process) Stop() error { return p.end(syscall.SIGTERM, waitTimeout) }
 
 // Kill sends SIGKILL and waits.
-func (p *Process) Kill() { _ = p.end(syscall.SIGKILL, patience) }
+func (p *Process) Kill() { _ = p.end(syscall.SIGKILL, waitTimeout) }
 
 func (p *Process) end(signal syscall.Signal, limit time.Duration) error {
 	p.Signal(signal)
@@ -121,7 +121,8 @@ func (p *Process) end(signal syscall.Signal, limit time.Duration) error {
 // CPUTime returns the user and system time of all the process's threads.
 func (p *Process) CPUTime() time.Duration {
 	p.tb.Helper()
-	// As clock_getcpuclockid does. /proc counts in ticks of 10 ms.
+	// Build the clock id as clock_getcpuclockid does. /proc would be too coarse, since
+	// it counts in ticks of 10 ms.
 	const schedulerClock = 2
 	var used unix.Timespec
 	if err := unix.ClockGettime(int32(^p.PID()<<3|schedulerClock), &used); err != nil {
@@ -159,8 +160,8 @@ func (p *Process) Await(what string, ready func() bool) {
 func Eventually(tb testing.TB, what string, done func() bool) {
 	tb.Helper()
 	for start := time.Now(); !done(); time.Sleep(min(time.Millisecond+time.Since(start)/10, 100*time.Millisecond)) {
-		if time.Since(start) > patience {
-			tb.Fatalf("waited %v for %s", patience, what)
+		if time.Since(start) > waitTimeout {
+			tb.Fatalf("waited %v for %s", waitTimeout, what)
 		}
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-// Watch starts `ballast watch --json` and returns once it counts. Calling
+// Watch starts `ballast watch --json` and returns once it is measuring. Calling
 // finish stops it, and decodes its report.
 func Watch(tb testing.TB, args ...string) (finish func(report any)) {
 	tb.Helper()

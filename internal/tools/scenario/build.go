@@ -102,7 +102,7 @@ func (b *builder) setRun(f file) error {
 func (b *builder) addDevices(t deviceTable) error {
 	// The source stands in for one that each run chooses.
 	d := config.Device{Name: t.Name, Source: "scenario://", Model: t.Model, Min: t.Min, Max: t.Max, Weight: t.Weight}
-	d.Anchor(b.dir)
+	d.ResolvePaths(b.dir)
 	count := valueOr(t.Count, 1)
 	switch err := d.Check(); {
 	case t.Name == "":

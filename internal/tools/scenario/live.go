@@ -134,7 +134,7 @@ func (p *player) injectFaults(ctx context.Context) error {
 		name := p.s.name(f.Device)
 		p.afflicted = append(p.afflicted, name)
 		// Not cut short, so that it cannot arrive after the order that clears it.
-		if err := p.order(ctx, admin.FaultOrder{
+		if err := p.order(ctx, admin.FaultRequest{
 			Devices: []string{name}, Fault: admin.FaultFrom(f.Fault), Seed: policy.Key(p.s.Seed, int64(i)),
 			ForSeconds: max(f.Until-time.Since(p.start), time.Millisecond).Seconds(),
 		}); err != nil {
@@ -148,10 +148,10 @@ func (p *player) clearFaults(ctx context.Context) error {
 	if len(p.afflicted) == 0 {
 		return nil
 	}
-	return p.order(ctx, admin.FaultOrder{Devices: p.afflicted})
+	return p.order(ctx, admin.FaultRequest{Devices: p.afflicted})
 }
 
-func (p *player) order(ctx context.Context, order admin.FaultOrder) error {
+func (p *player) order(ctx context.Context, order admin.FaultRequest) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
 	defer cancel()
 	_, err := admin.SetFault.Call(ctx, p.admin, order)
