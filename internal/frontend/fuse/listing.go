@@ -15,6 +15,8 @@ import (
 type listing struct {
 	root []fuse.DirEntry // if it is the mount's
 
+	release func() // of its descriptor
+
 	mu     sync.Mutex
 	dir    *reference
 	device uint64
@@ -42,12 +44,17 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 	if err := f.dir.Stat(r.fd, "", &stat); err != nil {
 		return status(err)
 	}
+	release, err := descriptors.take(in.Uid, 1)
+	if err != nil {
+		return status(err)
+	}
 	return status(fs.users.as(&in.Caller, func() error {
 		fd, err := unix.Open(r.path(), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 		if err != nil {
+			release()
 			return err
 		}
-		l := &listing{dir: newReference(fd), device: dir.IDOf(&stat).Device}
+		l := &listing{release: release, dir: newReference(fd), device: dir.IDOf(&stat).Device}
 		f.opened(n, l.dir)
 		f.opens.Add(1)
 		out.Fh = fs.handles.add(&handle{node: n, listing: l})
@@ -60,6 +67,7 @@ func (fs *fileSystem) ReleaseDir(in *fuse.ReleaseIn) {
 		h.node.source.opens.Add(-1)
 		h.node.source.folder.closed(h.node)
 		h.listing.dir.drop()
+		h.listing.release()
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/prometheus/procfs"
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
@@ -23,33 +23,73 @@ const answerTimeout = 10 * time.Second
 // prepare makes point ready for [New], and returns its real path. It creates
 // the directory, or clears away the mount of a daemon that was killed.
 func prepare(point string) (string, error) {
-	resolved, err := resolve(point)
-	if err != nil {
-		return "", fmt.Errorf("cannot mount at %s: %w; check the path", point, err)
-	}
 	for {
-		top := topMount(resolved)
-		ours := top != nil && top.FSType == "fuse."+subtype
-		err := ping(resolved)
-		dead := errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
-		switch {
-		case ours && dead:
+		resolved, dead, err := examine(point)
+		if err != nil {
+			return "", err
+		}
+		if dead {
 			if err := detach(resolved); err != nil {
 				return "", err
 			}
 			continue
-		case ours && errors.Is(err, os.ErrDeadlineExceeded):
-			return "", fmt.Errorf("the daemon that is mounted at %s does not answer: end it, and run `umount -f` on the mount as root", point)
-		case ours:
-			return "", fmt.Errorf("another daemon is mounted at %s: stop it, or choose another --mount", point)
-		case dead:
-			return "", fmt.Errorf("a dead mount of another program is at %s: remove it with `fusermount3 -u`", point)
 		}
 		if err := os.MkdirAll(resolved, 0o755); err != nil {
 			return "", fmt.Errorf("cannot mount at %s: %w; give a directory that you own", point, errors.Unwrap(err))
 		}
 		return resolved, nil
 	}
+}
+
+// examine returns point's real path, and whether a killed daemon's mount is there.
+func examine(point string) (resolved string, dead bool, err error) {
+	if resolved, err = resolve(point); err != nil {
+		return "", false, fmt.Errorf("cannot mount at %s: %w; check the path", point, err)
+	}
+	top := topMount(resolved)
+	ours := top != nil && top.FSType == "fuse."+subtype
+	err = ping(resolved)
+	dead = errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+	switch {
+	case ours && dead:
+	case ours && errors.Is(err, os.ErrDeadlineExceeded):
+		return "", false, fmt.Errorf("the daemon that is mounted at %s does not answer: end it, and run `umount -f` on the mount as root", point)
+	case ours:
+		return "", false, fmt.Errorf("%w at %s: stop it, or mount somewhere else", ErrMounted, point)
+	case dead:
+		return "", false, fmt.Errorf("a dead mount of another program is at %s: remove it with `fusermount3 -u`", point)
+	}
+	return resolved, dead, nil
+}
+
+// ErrMounted says that a running daemon has the mount point.
+var ErrMounted = errors.New("another daemon is mounted")
+
+// CheckPoint returns the error that [New] would, and changes nothing.
+func CheckPoint(point string, allowOther bool) error {
+	resolved, dead, err := examine(point)
+	if err != nil || dead {
+		return err
+	}
+	// New would create what is missing, inside the nearest directory that exists.
+	nearest := resolved
+	info, err := os.Stat(nearest)
+	for errors.Is(err, os.ErrNotExist) {
+		nearest = filepath.Dir(nearest)
+		info, err = os.Stat(nearest)
+	}
+	switch {
+	case err != nil:
+		err = errors.Unwrap(err)
+	case !info.IsDir():
+		err = unix.ENOTDIR
+	case nearest != resolved:
+		err = unix.Access(nearest, unix.W_OK)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot mount at %s: %w; give a directory that you own", point, err)
+	}
+	return checkAccess(nearest, allowOther)
 }
 
 // ping uses statfs, which unlike stat is never answered from the kernel's cache.
@@ -101,14 +141,11 @@ func within(path, dir string) bool {
 
 func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
 
-// mountinfo escapes these in a path.
-var unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-
 // topMount describes the mount that is visible at point, if there is one.
-func topMount(point string) (top *procfs.MountInfo) {
-	mounts, _ := procfs.GetMounts() // without /proc, resolve has failed already
+func topMount(point string) (top *mountinfo.Info) {
+	mounts, _ := mountinfo.GetMounts(nil) // without /proc, resolve has failed already
 	for _, m := range mounts {
-		if unescape.Replace(m.MountPoint) == point {
+		if m.Mountpoint == point {
 			top = m
 		}
 	}
@@ -120,7 +157,7 @@ func topMount(point string) (top *procfs.MountInfo) {
 func mountedAt(point string, device uint64) bool {
 	top := topMount(point)
 	return top != nil && top.FSType == "fuse."+subtype &&
-		(device == 0 || top.MajorMinorVer == fmt.Sprintf("%d:%d", unix.Major(device), unix.Minor(device)))
+		(device == 0 || unix.Mkdev(uint32(top.Major), uint32(top.Minor)) == device)
 }
 
 // detach unmounts point at once, even if it is in use.
@@ -149,12 +186,8 @@ func fusermount() string {
 }
 
 // mayMount reports whether the process can do without the helper.
-func mayMount() bool { return os.Geteuid() == 0 && capable(unix.CAP_SYS_ADMIN) }
-
-func capable(capability uint) bool {
-	var sets [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
-	return err == nil && sets[capability/32].Effective&(1<<(capability%32)) != 0
+func mayMount() bool {
+	return os.Geteuid() == 0 && capabilitiesOf(0).effective&(1<<unix.CAP_SYS_ADMIN) != 0
 }
 
 var allowsOthers = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)

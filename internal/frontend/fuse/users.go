@@ -1,66 +1,188 @@
 package fuse
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
-	"strings"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
+const (
+	// fileCapabilities are those that a file system looks at.
+	fileCapabilities = 1<<unix.CAP_CHOWN | 1<<unix.CAP_DAC_OVERRIDE | 1<<unix.CAP_DAC_READ_SEARCH |
+		1<<unix.CAP_FOWNER | 1<<unix.CAP_FSETID | 1<<unix.CAP_LINUX_IMMUTABLE | 1<<unix.CAP_SYS_ADMIN |
+		1<<unix.CAP_SYS_RESOURCE | 1<<unix.CAP_MKNOD | 1<<unix.CAP_SETFCAP | 1<<unix.CAP_MAC_OVERRIDE
+	// switchCapabilities are those that it takes to act as another user.
+	switchCapabilities = 1<<unix.CAP_SETUID | 1<<unix.CAP_SETGID
+
+	// rightsTimeout is how long a thread's groups are remembered.
+	rightsTimeout = time.Second
+	// maxRemembered bounds the threads whose rights are remembered.
+	maxRemembered = 4096
+)
+
 // users lets a daemon that is root act as its callers. The source then applies
-// its own rules: owners of new files, inherited groups, ACLs, root squashing.
-// The kernel has checked the modes as well, but on attributes a second old.
+// its own rules: owners of new files, inherited groups, ACLs, quotas, reserved
+// blocks and root squashing. The kernel has checked the modes as well, but on
+// attributes up to a second old.
 type users struct {
 	self       fuse.Owner
 	groups     []int
+	held       capabilities
+	namespace  string
 	privileged bool
+
+	mu      sync.Mutex
+	threads map[fuse.Caller]rememberedRights
 }
+
+// rights are the credentials with which a caller acts on a source. The nil
+// rights are the daemon's own.
+type rights struct {
+	daemon    *users
+	owner     fuse.Owner
+	groups    []int
+	effective uint64 // of fileCapabilities
+}
+
+type rememberedRights struct {
+	rights  *rights
+	held    capabilities
+	expires time.Time
+}
+
+type capabilities struct{ effective, permitted, inheritable uint64 }
 
 func newUsers() *users {
 	groups, _ := os.Getgroups() // cannot fail
+	namespace, _ := os.Readlink("/proc/self/ns/user")
+	held := capabilitiesOf(0)
 	return &users{
 		self:       fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())},
 		groups:     groups,
-		privileged: capable(unix.CAP_SETUID) && capable(unix.CAP_SETGID),
+		held:       held,
+		namespace:  namespace,
+		privileged: held.effective&switchCapabilities == switchCapabilities,
+		threads:    map[fuse.Caller]rememberedRights{},
 	}
 }
 
-func (u *users) differs(caller *fuse.Caller) bool { return u.privileged && caller.Owner != u.self }
+// rightsOf finds the groups and capabilities that requests do not carry. It
+// usually costs one system call.
+func (u *users) rightsOf(caller *fuse.Caller) *rights {
+	if !u.privileged {
+		return nil
+	}
+	if caller.Pid == 0 { // the kernel itself, or a process that the daemon cannot see
+		return u.anonymous(caller.Owner)
+	}
+	held := capabilitiesOf(caller.Pid)
+	if caller.Owner == u.self && u.held.effective&^held.effective&fileCapabilities == 0 {
+		return nil
+	}
+	now := time.Now()
+	u.mu.Lock()
+	known := u.threads[*caller]
+	u.mu.Unlock()
+	if known.held == held && now.Before(known.expires) {
+		return known.rights
+	}
+	r := u.readRights(caller, held)
+	// A thread that may change its groups, as a file server's does, is asked each time.
+	if held.permitted&(1<<unix.CAP_SETGID) == 0 {
+		u.mu.Lock()
+		if len(u.threads) >= maxRemembered {
+			clear(u.threads)
+		}
+		u.threads[*caller] = rememberedRights{r, held, now.Add(rightsTimeout)}
+		u.mu.Unlock()
+	}
+	return r
+}
 
-// as runs work with the caller's credentials, on this thread alone.
-func (u *users) as(caller *fuse.Caller, work func() error) error {
-	if !u.differs(caller) {
+// anonymous gives the rights that go with an owner alone.
+func (u *users) anonymous(owner fuse.Owner) *rights {
+	switch {
+	case owner == u.self:
+		return nil
+	case owner.Uid == 0:
+		return &rights{daemon: u, owner: owner, effective: fileCapabilities}
+	}
+	return &rights{daemon: u, owner: owner}
+}
+
+func (u *users) readRights(caller *fuse.Caller, held capabilities) *rights {
+	// Capabilities in another user namespace, which anyone can make, count only there.
+	if held.effective != 0 {
+		if namespace, _ := os.Readlink(procFile(caller.Pid, "ns/user")); namespace != u.namespace {
+			held.effective = 0
+		}
+	}
+	status := statusOf(caller.Pid)
+	if ids := field(status, "Uid"); len(ids) < 4 || ids[3] != strconv.Itoa(int(caller.Uid)) {
+		// The thread acts for another user, whose groups /proc does not show: it
+		// is in an overlay, or is the kernel's NFS server. If the thread itself may
+		// pass over modes, the kernel's check of them has to do.
+		r := u.anonymous(caller.Owner)
+		if r != nil {
+			r.effective |= held.effective & (1 << unix.CAP_DAC_OVERRIDE)
+		}
+		return r
+	}
+	r := &rights{daemon: u, owner: caller.Owner, effective: held.effective & fileCapabilities}
+	for _, text := range field(status, "Groups") {
+		if group, err := strconv.Atoi(text); err == nil {
+			r.groups = append(r.groups, group)
+		}
+	}
+	return r
+}
+
+// can reports whether the rights include a capability.
+func (r *rights) can(capability uint) bool { return r == nil || r.effective&(1<<capability) != 0 }
+
+// do runs work with the rights, on this thread alone. Calls must not nest.
+func (r *rights) do(work func() error) error {
+	if r == nil {
 		return work()
 	}
-	groups := groupsOf(caller)
+	u := r.daemon
+	regroups := !slices.Equal(r.groups, u.groups)
 	runtime.LockOSThread()
 	defer func() {
-		if err := become(u.self, u.groups); err != nil {
+		if err := become(u.self, u.groups, regroups, u.held); err != nil {
 			// Nothing is safe while a thread has another user's rights.
 			fmt.Fprintln(os.Stderr, "ballast: cannot take back the daemon's credentials:", err)
 			os.Exit(1)
 		}
 		runtime.UnlockOSThread()
 	}()
-	if err := become(caller.Owner, groups); err != nil {
+	held := u.held
+	held.effective &= r.effective | ^uint64(fileCapabilities)
+	if become(r.owner, r.groups, regroups, held) != nil || !actsAs(r.owner) {
 		return unix.EPERM
 	}
 	return work()
 }
 
+// as runs work with the caller's rights.
+func (u *users) as(caller *fuse.Caller, work func() error) error { return u.rightsOf(caller).do(work) }
+
 // either runs work that the kernel has allowed: as the daemon, and as the caller
 // if the source trusts the daemon less, as an NFS server does root.
 func (u *users) either(caller *fuse.Caller, work func() error) error {
 	err := work()
-	if errors.Is(err, unix.EACCES) && u.differs(caller) {
-		return u.as(caller, work)
+	if errors.Is(err, unix.EACCES) {
+		if r := u.rightsOf(caller); r != nil {
+			return r.do(work)
+		}
 	}
 	return err
 }
@@ -74,75 +196,40 @@ func (u *users) mayCreate(caller *fuse.Caller) error {
 }
 
 // become uses the raw calls, which change one thread. Those of package syscall
-// change them all.
-func become(owner fuse.Owner, groups []int) error {
-	err := errors.Join(unix.Setgroups(groups), unix.Setfsgid(int(owner.Gid)), unix.Setfsuid(int(owner.Uid)))
-	// The last two report no failure, but say what is in force.
-	uid, _ := unix.SetfsuidRetUid(-1)
-	gid, _ := unix.SetfsgidRetGid(-1)
-	if err == nil && (uint32(uid) != owner.Uid || uint32(gid) != owner.Gid) {
-		return unix.EPERM
-	}
-	return err
-}
-
-// statusOf returns what /proc says of a thread, or nothing if it is gone or in
-// a namespace that the daemon cannot see.
-func statusOf(thread uint32) []byte {
-	text, _ := os.ReadFile("/proc/" + strconv.Itoa(int(thread)) + "/status")
-	return text
-}
-
-func field(status []byte, name string) []string {
-	_, rest, _ := bytes.Cut(status, []byte("\n"+name+":"))
-	line, _, _ := bytes.Cut(rest, []byte("\n"))
-	return strings.Fields(string(line))
-}
-
-// groupsOf finds the supplementary groups, which requests do not carry. A
-// thread that acts for another user, such as an overlay's, gets none.
-func groupsOf(caller *fuse.Caller) (groups []int) {
-	status := statusOf(caller.Pid)
-	if ids := field(status, "Uid"); len(ids) < 4 || ids[3] != strconv.Itoa(int(caller.Uid)) {
-		return nil
-	}
-	for _, text := range field(status, "Groups") {
-		if group, err := strconv.Atoi(text); err == nil {
-			groups = append(groups, group)
+// change them all. Capabilities come last, since setfsuid alters them.
+func become(owner fuse.Owner, groups []int, regroups bool, held capabilities) error {
+	if regroups {
+		if err := unix.Setgroups(groups); err != nil {
+			return err
 		}
 	}
-	return groups
+	_, _, _ = unix.RawSyscall(unix.SYS_SETFSGID, uintptr(owner.Gid), 0, 0)
+	_, _, _ = unix.RawSyscall(unix.SYS_SETFSUID, uintptr(owner.Uid), 0, 0)
+	sets := [2]unix.CapUserData{
+		{Effective: uint32(held.effective), Permitted: uint32(held.permitted), Inheritable: uint32(held.inheritable)},
+		{Effective: uint32(held.effective >> 32), Permitted: uint32(held.permitted >> 32), Inheritable: uint32(held.inheritable >> 32)},
+	}
+	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
 }
 
-// dying reports whether a signal is about to end a thread.
-func dying(thread uint32) bool {
-	pending := field(statusOf(thread), "SigPnd")
-	if len(pending) == 0 {
-		return false
-	}
-	signals, _ := strconv.ParseUint(pending[0], 16, 64)
-	return signals&(1<<(unix.SIGKILL-1)) != 0
+// actsAs checks setfsuid and setfsgid, which report no failure. Given an invalid
+// ID, they return the one in force.
+func actsAs(owner fuse.Owner) bool {
+	uid, _, _ := unix.RawSyscall(unix.SYS_SETFSUID, ^uintptr(0), 0, 0)
+	gid, _, _ := unix.RawSyscall(unix.SYS_SETFSGID, ^uintptr(0), 0, 0)
+	return uint32(uid) == owner.Uid && uint32(gid) == owner.Gid
 }
 
-// await waits for done, and reports false if the caller is killed first. Other
-// signals must not fail a request: programs expect no EINTR from a file.
-func await(done, interrupted <-chan struct{}, thread uint32) bool {
-	select {
-	case <-done:
-		return true
-	case <-interrupted:
+// capabilitiesOf describes a thread, or this one if thread is zero. One that has
+// gone has none.
+func capabilitiesOf(thread uint32) capabilities {
+	var sets [2]unix.CapUserData
+	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3, Pid: int32(thread)}, &sets[0]) != nil {
+		return capabilities{}
 	}
-	// The kernel tells of the first signal only.
-	poll := time.NewTicker(100 * time.Millisecond)
-	defer poll.Stop()
-	for {
-		select {
-		case <-done:
-			return true
-		case <-poll.C:
-			if dying(thread) {
-				return false
-			}
-		}
+	return capabilities{
+		effective:   uint64(sets[0].Effective) | uint64(sets[1].Effective)<<32,
+		permitted:   uint64(sets[0].Permitted) | uint64(sets[1].Permitted)<<32,
+		inheritable: uint64(sets[0].Inheritable) | uint64(sets[1].Inheritable)<<32,
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/prometheus/procfs"
+	"github.com/moby/sys/mountinfo"
 )
 
 // SectorBytes is the unit of sizes in sysfs and diskstats, on every disk.
@@ -132,31 +132,31 @@ func (h Host) Select(arguments []string) ([]Device, error) {
 	return selected, nil
 }
 
-func (h Host) mountPoints(mounts []*procfs.MountInfo) map[string][]string {
+func (h Host) mountPoints(mounts []*mountinfo.Info) map[string][]string {
 	points := map[string][]string{}
 	for _, mount := range mounts {
 		for _, disk := range h.disksOfMount(mount) {
-			points[disk] = append(points[disk], Unescape(mount.MountPoint))
+			points[disk] = append(points[disk], mount.Mountpoint)
 		}
 	}
 	return points
 }
 
-func networkDevices(mounts []*procfs.MountInfo) []Device {
+func networkDevices(mounts []*mountinfo.Info) []Device {
 	var devices []Device
 	for _, mount := range mounts {
 		if !slices.Contains(networkFileSystems, mount.FSType) {
 			continue
 		}
 		// Mounts that share a superblock share their statistics.
-		i := slices.IndexFunc(devices, func(d Device) bool { return d.number == mount.MajorMinorVer })
+		i := slices.IndexFunc(devices, func(d Device) bool { return d.number == numberOf(mount) })
 		if i < 0 {
 			i = len(devices)
-			device := Device{Name: Unescape(mount.Source), Kind: mount.FSType, Probe: "none", number: mount.MajorMinorVer}
+			device := Device{Name: mount.Source, Kind: mount.FSType, Probe: "none", number: numberOf(mount)}
 			device.Uncounted = !device.IsNFS()
 			devices = append(devices, device)
 		}
-		devices[i].Mounts = append(devices[i].Mounts, Unescape(mount.MountPoint))
+		devices[i].Mounts = append(devices[i].Mounts, mount.Mountpoint)
 	}
 	return devices
 }

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/prometheus/procfs"
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
@@ -49,12 +49,27 @@ func locate(path string) (location, error) {
 	return at, nil
 }
 
-func (h Host) mounts() ([]*procfs.MountInfo, error) {
-	proc, err := procfs.NewFS(h.Proc)
+func (h Host) mounts() ([]*mountinfo.Info, error) {
+	table, err := os.Open(filepath.Join(h.Proc, "self", "mountinfo"))
 	if err != nil {
 		return nil, err
 	}
-	return proc.GetMounts()
+	defer table.Close()
+	return mountinfo.GetMountsFromReader(table, nil)
+}
+
+func numberOf(mount *mountinfo.Info) string {
+	return strconv.Itoa(mount.Major) + ":" + strconv.Itoa(mount.Minor)
+}
+
+// option returns the last value of one of a file system's options.
+func option(mount *mountinfo.Info, name string) (value string) {
+	for option := range strings.SplitSeq(mount.VFSOptions, ",") {
+		if rest, found := strings.CutPrefix(option, name+"="); found {
+			value = rest
+		}
+	}
+	return Unescape(value)
 }
 
 var octalEscape = regexp.MustCompile(`\\[0-3][0-7][0-7]`)

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/prometheus/procfs"
+	"github.com/moby/sys/mountinfo"
 )
 
 // DisksUnder returns the disks at the bottom of the stack that holds path.
@@ -42,11 +42,11 @@ func (h Host) DisksAt(path string) ([]string, error) {
 	return sortedSet(h.disksOfFile(at, mounts)), nil
 }
 
-func mountOf(at location, mounts []*procfs.MountInfo) int {
-	return slices.IndexFunc(mounts, func(m *procfs.MountInfo) bool { return m.MountID == at.mountID })
+func mountOf(at location, mounts []*mountinfo.Info) int {
+	return slices.IndexFunc(mounts, func(m *mountinfo.Info) bool { return m.ID == at.mountID })
 }
 
-func (h Host) disksOfFile(at location, mounts []*procfs.MountInfo) []string {
+func (h Host) disksOfFile(at location, mounts []*mountinfo.Info) []string {
 	i := mountOf(at, mounts)
 	if i < 0 {
 		return h.wholeDisk("dev", "block", at.number)
@@ -71,21 +71,21 @@ var (
 	escapedColon = strings.NewReplacer(`\:`, ":", `\,`, ",", `\\`, `\`)
 )
 
-func overlayLayers(mount *procfs.MountInfo) []string {
-	layers := []string{Unescape(mount.SuperOptions["upperdir"]), Unescape(mount.SuperOptions["lowerdir+"])}
-	for _, lower := range lowerLayer.FindAllString(Unescape(mount.SuperOptions["lowerdir"]), -1) {
+func overlayLayers(mount *mountinfo.Info) []string {
+	layers := []string{option(mount, "upperdir"), option(mount, "lowerdir+")}
+	for _, lower := range lowerLayer.FindAllString(option(mount, "lowerdir"), -1) {
 		layers = append(layers, escapedColon.Replace(lower))
 	}
 	return layers
 }
 
 // disksOfMount handles every file system but an overlay.
-func (h Host) disksOfMount(mount *procfs.MountInfo) []string {
+func (h Host) disksOfMount(mount *mountinfo.Info) []string {
 	if mount.FSType != "btrfs" {
-		return h.wholeDisk("dev", "block", mount.MajorMinorVer)
+		return h.wholeDisk("dev", "block", numberOf(mount))
 	}
 	// btrfs has major 0, and names only one of its devices as the source.
-	source := Unescape(mount.Source)
+	source := mount.Source
 	member := filepath.Base(source)
 	if at, err := h.locate(source); err == nil && at.isBlock {
 		if dir, err := filepath.EvalSymlinks(filepath.Join(h.Sys, "dev", "block", at.number)); err == nil {

@@ -22,13 +22,14 @@ func must(t *testing.T, err error) {
 	}
 }
 
-const mountinfo = `1 0 8:1 / / rw - ext4 /dev/sda1 rw
+const mountTable = `1 0 8:1 / / rw - ext4 /dev/sda1 rw
 2 1 253:1 / /my\040data rw - xfs /dev/mapper/crypt rw
 3 1 0:30 /home /home rw - btrfs /dev/sdb2 rw,subvol=/home
 4 1 0:31 / /merged rw - overlay overlay rw,lowerdir=/home:/gone,upperdir=/upper,workdir=/work
 5 1 0:32 / /nas rw - nfs4 filer:/export rw
 6 1 0:32 /sub /again rw - nfs4 filer:/export rw
 7 1 0:33 / /run rw - tmpfs tmpfs rw
+8 1 0:34 / /dash rw - tmpfs - rw
 `
 
 // server is a host with one of everything, laid out as the kernel does.
@@ -81,7 +82,7 @@ func server(t *testing.T) Host {
 	}
 	write("sys/fs/btrfs/uuid/devices/sdb2", "")
 	write("sys/fs/btrfs/uuid/devices/sdaa", "")
-	write("proc/self/mountinfo", mountinfo)
+	write("proc/self/mountinfo", mountTable)
 	return Host{Proc: root + "/proc", Sys: root + "/sys", locate: func(path string) (location, error) {
 		if at, ok := places[path]; ok {
 			return at, nil
