@@ -95,6 +95,7 @@ func (m *Mount) AddDirectory(name string, directory *dir.Directory) error {
 		retrying: map[uint32]*retry{},
 		crowded:  make(chan struct{}, 1),
 	}
+	directory.Avoid(m.Device())
 	s.folder, s.top = f, &node{kind: unix.S_IFDIR}
 	if err := m.fs.add(s); err != nil {
 		return err

@@ -9,21 +9,27 @@ import (
 
 const pathFlags = unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC
 
-// Reach returns an O_PATH descriptor for a path relative to the source, which
-// is itself ".". No symbolic link is followed, so no link or rename can lead
-// outside.
+// Reach is [Beneath] from the top of the source.
 func (d *Directory) Reach(path string) (fd int, err error) {
-	err = d.root.control(func(root int) error {
-		fd, err = unix.Openat2(root, path, &unix.OpenHow{
-			Flags:   pathFlags,
-			Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS,
-		})
-		// Linux before 5.6, a seccomp filter, or a path longer than PATH_MAX.
-		if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.EPERM) || errors.Is(err, unix.ENAMETOOLONG) {
-			fd, err = walk(root, path)
-		}
+	err = d.root.control(func(top int) error {
+		fd, err = Beneath(top, path)
 		return err
 	})
+	return fd, err
+}
+
+// Beneath returns an O_PATH descriptor for a path relative to the directory top,
+// which is itself ".". No symbolic link is followed, so no link or rename can
+// lead outside.
+func Beneath(top int, path string) (int, error) {
+	fd, err := unix.Openat2(top, path, &unix.OpenHow{
+		Flags:   pathFlags,
+		Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS,
+	})
+	// Linux before 5.6, a seccomp filter, or a path longer than PATH_MAX.
+	if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.EPERM) || errors.Is(err, unix.ENAMETOOLONG) {
+		return walk(top, path)
+	}
 	return fd, err
 }
 

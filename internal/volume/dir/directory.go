@@ -11,7 +11,6 @@ package dir
 import (
 	"container/list"
 	"errors"
-	"fmt"
 	"io/fs"
 	"sync"
 	"sync/atomic"
@@ -21,6 +20,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/devices"
+	"github.com/ballastcache/ballast/internal/storage/health"
 )
 
 // Timeout is how long what was learnt of a file is trusted without an open.
@@ -46,6 +46,11 @@ type Contents struct {
 type Options struct {
 	// ReadOnly refuses every change with EROFS.
 	ReadOnly bool
+	// Covered says that a mount is about to hide the path. The source is then the
+	// directory that is there now, and not whatever the path comes to hold.
+	Covered bool
+	// Health, if set, hears of the source's trouble.
+	Health *health.Monitor
 	// Wrap, if set, stands between a file's pages and the file. It is called
 	// before any I/O, and must not use the directory or wait for I/O itself.
 	//
@@ -63,7 +68,7 @@ type Options struct {
 
 // Directory is a directory device. It is safe for concurrent use.
 type Directory struct {
-	root      *descriptor
+	root      *root
 	partition *cache.Partition
 	options   Options
 	changed   atomic.Bool // since the last Flush
@@ -78,17 +83,15 @@ type Directory struct {
 
 // Open serves the directory at path from partition, which stays the caller's.
 func Open(path string, partition *cache.Partition, options Options) (*Directory, error) {
-	root, err := unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("cannot open %s: %w; run as a user who may read it", path, err)
-	} else if err != nil {
-		return nil, fmt.Errorf("cannot open %s: %w; check the path", path, err)
+	root, err := openRoot(path, options)
+	if err != nil {
+		return nil, err
 	}
 	if options.MaxClosed == nil {
 		options.MaxClosed = func() int { return defaultMaxClosed }
 	}
 	return &Directory{
-		root:      newDescriptor(root, path, unix.O_RDONLY),
+		root:      root,
 		partition: partition,
 		options:   options,
 		done:      make(chan struct{}),
@@ -258,7 +261,7 @@ func (d *Directory) Flush() error {
 		errs = append(errs, f.writeBack())
 	}
 	if d.changed.Swap(false) {
-		if err := d.root.control(unix.Syncfs); err != nil {
+		if err := d.root.control(syncFileSystem); err != nil {
 			d.changed.Store(true)
 			errs = append(errs, err)
 		}
@@ -282,4 +285,14 @@ func (d *Directory) Close() error {
 		errs = append(errs, f.shut())
 	}
 	return errors.Join(append(errs, d.root.close())...)
+}
+
+// syncFileSystem is syncfs(2) for a directory whose descriptor may be O_PATH.
+func syncFileSystem(dir int) error {
+	fd, err := unix.Openat(dir, ".", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	return unix.Syncfs(fd)
 }

@@ -277,7 +277,13 @@ func TestNoPathLeadsOutside(t *testing.T) {
 	f := newFixture(t, false, Options{})
 	outside := t.TempDir()
 	must(t, os.WriteFile(outside+"/file", nil, 0o644), os.Symlink(outside, f.below("link")), os.MkdirAll(f.below("d/e"), 0o755))
-	fallback := func(path string) (int, error) { return walk(int(f.root.file.Fd()), path) }
+	fallback := func(path string) (fd int, err error) {
+		err = f.AtTop(func(top int) error {
+			fd, err = walk(top, path)
+			return err
+		})
+		return fd, err
+	}
 	for _, reach := range []func(string) (int, error){f.Reach, fallback} {
 		for path, inside := range map[string]bool{
 			".": true, "d/e": true, "link": true,

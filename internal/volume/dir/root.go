@@ -1,0 +1,131 @@
+package dir
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/storage/health"
+)
+
+// reaching names the operation for the device's status.
+const reaching = "reach the source"
+
+// absence says why the path holds no source now. It matches ENODEV, since ENOENT
+// would tell programs that their files do not exist.
+type absence string
+
+func (a absence) Error() string { return string(a) }
+func (a absence) Unwrap() error { return unix.ENODEV }
+
+// root is the top of a source. It opens its path for each use and keeps no
+// descriptor, so that the source is whatever the path holds at that moment, and
+// can be unmounted.
+type root struct {
+	path   string
+	health *health.Monitor
+	// covered replaces the path when the daemon's own mount hides that.
+	covered *os.File
+
+	wasMountPoint atomic.Bool
+	ownMount      atomic.Uint64
+	closed        atomic.Bool
+}
+
+func openRoot(path string, options Options) (*root, error) {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("cannot open %s: %w; run as a user who may read it", path, err)
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot open %s: %w; check the path", path, err)
+	}
+	r := &root{path: path, health: options.Health}
+	if options.Covered {
+		r.covered = os.NewFile(uintptr(fd), path)
+		return r, nil
+	}
+	defer unix.Close(fd)
+	return r, r.check(fd)
+}
+
+// control calls use with a descriptor of the top, which may be O_PATH.
+func (r *root) control(use func(fd int) error) (err error) {
+	if r.closed.Load() {
+		return os.ErrClosed
+	}
+	if r.covered != nil {
+		raw, rawErr := r.covered.SyscallConn()
+		if rawErr != nil || raw.Control(func(fd uintptr) { err = use(int(fd)) }) != nil {
+			return os.ErrClosed
+		}
+		return err
+	}
+	fd, err := unix.Open(r.path, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) {
+		return r.refuse(fmt.Sprintf("%s: %v", r.path, err), "put the directory back, or remove the device")
+	} else if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	if err := r.check(fd); err != nil {
+		return err
+	}
+	return use(fd)
+}
+
+// check refuses the empty directory that an unmounted disk leaves behind: files
+// made there would be hidden when the disk came back.
+func (r *root) check(fd int) error {
+	var stat unix.Statx_t
+	if err := unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, 0, &stat); err != nil {
+		return err
+	}
+	isMountPoint := stat.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+	switch {
+	case IDOf(&stat).Device == r.ownMount.Load():
+		return r.refuse(r.path+" leads into the daemon's own mount", "unmount it there")
+	case isMountPoint == r.wasMountPoint.Load():
+	case !isMountPoint && isEmpty(fd):
+		return r.refuse(r.path+" has been unmounted", "mount it again, or remove the device and add it anew")
+	default:
+		r.wasMountPoint.Store(isMountPoint)
+	}
+	r.health.Recover(reaching)
+	return nil
+}
+
+func (r *root) refuse(cause, cure string) error {
+	err := health.WithCure(absence(cause), cure)
+	r.health.Fail(reaching, err)
+	return err
+}
+
+func isEmpty(dir int) bool {
+	fd, err := unix.Openat(dir, ".", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return true
+	}
+	listing := os.NewFile(uintptr(fd), "")
+	defer listing.Close()
+	names, _ := listing.Readdirnames(1)
+	return len(names) == 0
+}
+
+func (r *root) close() error {
+	if r.closed.Swap(true) || r.covered == nil {
+		return nil
+	}
+	return r.covered.Close()
+}
+
+// Avoid names the device number of the mount that shows the directory. A source
+// that came to lie there would make the daemon wait for itself.
+func (d *Directory) Avoid(mount uint64) { d.root.ownMount.Store(mount) }
+
+// AtTop calls use with a descriptor of the source's top, which may be O_PATH. It
+// fails with ENODEV while the path holds no source.
+func (d *Directory) AtTop(use func(fd int) error) error { return d.root.control(use) }
