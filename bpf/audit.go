@@ -6,23 +6,23 @@ import (
 	"github.com/prometheus/procfs/blockdevice"
 )
 
-// audit checks the probe's count of a disk's reads against the kernel's own,
-// since some kernels withhold a few events from BPF programs without a trace.
-// Writes cannot be checked: the kernel counts flushes among them.
+// audit checks the probe's count of a disk's reads against the kernel's own
+// count, because some kernels silently withhold a few events from BPF programs.
+// Writes cannot be checked, because the kernel counts flushes as writes.
 type audit struct {
-	disk  string
-	first uint64
+	disk     string
+	baseline uint64
 
-	mu   sync.Mutex
-	most uint64
+	mu         sync.Mutex
+	largestGap uint64
 }
 
 func newAudit(disk string) *audit {
-	first, err := kernelReads(disk)
+	baseline, err := kernelReads(disk)
 	if err != nil {
 		return nil
 	}
-	return &audit{disk: disk, first: first}
+	return &audit{disk: disk, baseline: baseline}
 }
 
 func kernelReads(disk string) (uint64, error) {
@@ -34,19 +34,19 @@ func kernelReads(disk string) (uint64, error) {
 	return stats.ReadIOs, err
 }
 
-// reads returns how many the kernel has counted since the audit began.
+// reads returns the reads that the kernel has counted since the audit began.
 func (a *audit) reads() uint64 {
 	now, err := kernelReads(a.disk)
-	if err != nil || now < a.first {
-		return 0 // the disk went away
+	if err != nil || now < a.baseline {
+		return 0 // The disk was removed.
 	}
-	return now - a.first
+	return now - a.baseline
 }
 
-// unseen returns the most by which the probe has ever trailed the kernel.
-func (a *audit) unseen(kernel, probe uint64) uint64 {
+// missedReads returns the largest gap so far between the kernel's count and the probe's.
+func (a *audit) missedReads(kernel, probe uint64) uint64 {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.most = max(a.most, kernel-min(probe, kernel))
-	return a.most
+	a.largestGap = max(a.largestGap, kernel-min(probe, kernel))
+	return a.largestGap
 }

@@ -15,5 +15,5 @@
 // programs read its structures.
 package bpf
 
-// The programs read no registers, so one object serves amd64 and arm64.
+// The programs read no registers, so one object file serves amd64 and arm64.
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux -type direction -type event probe probe.c -- -Wall -Werror

@@ -56,7 +56,7 @@ struct bvec_iter {
 
 struct bio {
 	struct gendisk *bi_disk;      // until 5.12
-	struct block_device *bi_bdev; // since
+	struct block_device *bi_bdev; // since 5.12
 	unsigned int bi_opf;
 	__u8 bi_status;
 	struct bvec_iter bi_iter;

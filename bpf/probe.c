@@ -19,17 +19,17 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define STEP_BITS 3
 #define FIRST_OCTAVE 10
 
-// Disks go by name, because the hidden paths of an NVMe namespace show no
-// device number to user space.
+// Disks are identified by name, because the hidden paths of an NVMe namespace
+// show no device number to user space.
 struct name {
 	__u32 words[DISK_NAME_LEN / 4];
 };
 
 struct disk {
 	__u32 id;         // never reused
-	__u16 takes_bios; // it has no request queue
-	__u16 stamped;    // the kernel put both times on the last request
-	__s64 flights;    // its requests in the flights map
+	__u16 takes_bios; // it has no request queue, so its bios are timed
+	__u16 stamped;    // the kernel recorded the start and issue times of its last request
+	__s64 flights;    // the number of its requests in the flights map
 };
 
 struct direction {
@@ -47,7 +47,7 @@ struct totals {
 	struct direction directions[2];
 };
 
-// What is known of a request or bio that has not finished.
+// A flight is what is known of a request or bio that has not finished.
 struct flight {
 	__u64 start_ns;
 	__u64 issue_ns;
@@ -108,8 +108,8 @@ static __always_inline struct disk *watched(struct gendisk *gendisk)
 		return NULL;
 	const __u32 *words = (const __u32 *)gendisk->disk_name;
 	struct name name = {};
-	// sd and virtio spell a name at the end of the array, move it to the
-	// front, and leave the rest there. So stop at the first zero byte.
+	// The sd and virtio drivers build a name at the end of the array and move it to the
+	// front, which leaves stray bytes behind. So stop at the first zero.
 #pragma unroll
 	for (int i = 0; i < DISK_NAME_LEN / 4; i++) {
 		__u32 word = words[i], zeros = (word - 0x01010101) & ~word & 0x80808080;
@@ -145,8 +145,8 @@ static __always_inline struct disk *bio_disk(struct bio *bio)
 // Hides what the compiler knows of a value, so that it keeps the code as written.
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 
-// This has no branches. The verifier of Linux 6.1 follows ones that cannot be
-// taken, and then rejects the index.
+// Returns the histogram bucket for a latency. It uses no branches, because the
+// verifier of Linux 6.1 follows impossible ones and then rejects the index.
 static __always_inline __u64 bucket_of(__u64 ns)
 {
 	__u64 octave = 0, rest = ns >> FIRST_OCTAVE;
@@ -165,7 +165,7 @@ static __always_inline __u64 bucket_of(__u64 ns)
 static __always_inline void count(__u64 *buckets, __u64 ns)
 {
 	__u64 bucket = bucket_of(ns);
-	// The verifier must see the bound on the register that is the index.
+	// The bound must be checked on the same register that indexes the array.
 	OPAQUE(bucket);
 	buckets[bucket < BUCKETS ? bucket : BUCKETS - 1]++;
 }
@@ -184,7 +184,7 @@ static __always_inline void finish(const struct flight *done)
 	if (!sum)
 		return;
 
-	// The kernel's stamps may come from a cached clock or another CPU.
+	// The kernel's times may be out of order: from a cached clock or another CPU.
 	__u64 start = done->start_ns, issue = done->issue_ns, now = bpf_ktime_get_ns();
 	if (issue < start)
 		issue = start;
@@ -218,8 +218,8 @@ static __always_inline void finish(const struct flight *done)
 		sum->dropped++;
 }
 
-// The time at which the block layer took the request in, or 0. With iostats
-// off the request has no part, and its stamp may be an earlier request's.
+// Returns the time at which the request entered the block layer, or 0. With
+// iostats off, rq->part is null and the time may be an earlier request's.
 static __always_inline __u64 start_stamp(struct request *rq)
 {
 	return rq->part ? rq->start_time_ns : 0;
@@ -256,7 +256,7 @@ static __always_inline int issue(struct request *rq)
 		return 0;
 	}
 	if (earlier) {
-		// The request is in use again, and its end was never seen.
+		// The kernel has reused the request, so its last completion was missed.
 		lose(earlier->id);
 		drop_flight(disk, (__u64)rq);
 	}
@@ -297,7 +297,7 @@ int rq_complete(__u64 *args)
 	done.write = rq->cmd_flags & REQ_OP_WRITE;
 	done.failed = failed;
 
-	// Written only on a change, so that CPUs share the cache line.
+	// Write only on a change, so that CPUs can share the cache line.
 	__u32 stamped = done.start_ns && done.issue_ns;
 	if (disk->stamped != stamped)
 		disk->stamped = stamped;
@@ -315,7 +315,7 @@ int rq_complete(__u64 *args)
 		drop_flight(disk, (__u64)rq);
 	}
 
-	// Each portion that is done moves the request's sector forward.
+	// The kernel advances the request's sector with each portion that is done.
 	done.sector = rq->__sector - (done.bytes >> SECTOR_SHIFT);
 	__u32 left = rq->__data_len;
 	if (bytes < left) {
@@ -331,7 +331,7 @@ int rq_complete(__u64 *args)
 	return 0;
 }
 
-// Device-mapper, md and zram take bios as they come and make no requests. The
+// Device-mapper, md and zram handle bios directly and make no requests. The
 // loader attaches the bio programs only once such a disk is watched.
 static __always_inline int queue_bio(struct bio *bio)
 {

@@ -15,11 +15,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Probe times the requests of a changing set of disks. It is safe for
-// concurrent use.
+// Probe times the requests of a changing set of disks. It is safe for concurrent use.
 //
-// A disk goes by its name in /sys/block, such as "sda" or "nvme0c0n1".
-// DisksUnder, in package devices, finds the names for a path.
+// A disk is named as in /sys/block, such as "sda" or "nvme0c0n1". DisksUnder, in
+// package devices, finds the names for a path.
 type Probe struct {
 	mu      sync.RWMutex
 	objects *ebpf.Collection     // nil once closed
@@ -31,8 +30,9 @@ type Probe struct {
 type watchedDisk struct {
 	id    uint32
 	users int
-	audit *audit // nil for a disk without requests
-	// needsIssue is set unless the kernel was last seen to stamp its requests.
+	audit *audit // nil for a disk that has no request queue
+	// needsIssue is set if the probe must time the issue of each request itself, because
+	// the kernel has not been seen to record it.
 	needsIssue bool
 }
 
@@ -41,7 +41,7 @@ type watchedDisk struct {
 // [errors.ErrUnsupported].
 func Open() (*Probe, error) { return open(nil) }
 
-// open loads a probe, after adjust has had its way with the specification.
+// open loads a probe. If adjust is not nil, it may change the specification first.
 func open(adjust func(*ebpf.CollectionSpec) error) (*Probe, error) {
 	spec, err := loadProbe()
 	if err != nil {
@@ -78,7 +78,8 @@ func (p *Probe) attach(programs []string) error {
 	return nil
 }
 
-// keyOf spells a name as the kernel does; sysfs shows "/" as "!".
+// keyOf returns a disk's key in the disks map. Where sysfs shows "!" in a name,
+// the kernel has "/".
 func keyOf(disk string) (key probeName) {
 	var name [len(key.Words) * 4]byte
 	copy(name[:], strings.ReplaceAll(disk, "!", "/"))
@@ -161,8 +162,9 @@ func (p *Probe) Remove(disk string) error {
 	return err
 }
 
-// forgetFlights frees the entries of requests whose end will not be seen. A
-// walk that other disks' traffic cuts short leaves a few, which is harmless.
+// forgetFlights deletes the in-flight entries of a disk that is no longer
+// watched. Other disks' traffic can cut the iteration short and leave a few,
+// which is harmless.
 func (p *Probe) forgetFlights(id uint32) {
 	flights := p.objects.Maps["flights"]
 	var (
@@ -183,8 +185,9 @@ func (p *Probe) forgetFlights(id uint32) {
 // Stats returns a disk's totals since it was added. A request that finishes
 // during the call may be in some fields and not yet in others.
 //
-// Call it now and then. It also fits the probe to what the kernel stamps, which
-// changes with a disk's queue settings. Until then, requests may be lost.
+// Call it regularly. A change to a disk's queue settings can stop the kernel
+// from time-stamping requests, and they may be lost until Stats notices and
+// makes the probe time them itself.
 func (p *Probe) Stats(disk string) (Stats, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -192,12 +195,13 @@ func (p *Probe) Stats(disk string) (Stats, error) {
 	if err != nil || len(p.links) == 0 {
 		return stats, err
 	}
-	return stats, p.followStamps(disk)
+	return stats, p.updateIssueProgram(disk)
 }
 
-// followStamps detaches the issue program while the kernel stamps the requests
-// of every disk. That program runs in the submitter's path, and is most of the cost.
-func (p *Probe) followStamps(disk string) error {
+// updateIssueProgram attaches the issue program only while some disk's requests
+// lack the kernel's time stamps. That program runs in the submitter's path, and
+// is most of the probe's cost.
+func (p *Probe) updateIssueProgram(disk string) error {
 	var entry probeDisk
 	if err := p.objects.Maps["disks"].Lookup(keyOf(disk), &entry); err != nil {
 		return fmt.Errorf("read the state of %s: %w", disk, err)
@@ -221,7 +225,8 @@ func (p *Probe) stats(disk string) (Stats, error) {
 	if err != nil {
 		return Stats{}, err
 	}
-	// Asked first, the kernel has counted no read that the probe has yet to.
+	// Read the kernel's count before the probe's, so that a read that finishes in
+	// between does not look lost.
 	var reads uint64
 	if watched.audit != nil && len(p.links) > 0 {
 		reads = watched.audit.reads()
@@ -236,7 +241,7 @@ func (p *Probe) stats(disk string) (Stats, error) {
 		sum = sum.Add(Stats{totalsOf(&cpu.Directions[0]), totalsOf(&cpu.Directions[1]), cpu.Lost, cpu.Dropped})
 	}
 	if watched.audit != nil {
-		sum.Lost = max(sum.Lost, watched.audit.unseen(reads, sum.Reads.Count))
+		sum.Lost = max(sum.Lost, watched.audit.missedReads(reads, sum.Reads.Count))
 	}
 	return sum, nil
 }

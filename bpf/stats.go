@@ -80,8 +80,9 @@ func totalsOf(d *probeDirection) Totals {
 	return t
 }
 
-// Histogram counts latencies in buckets that are at most an eighth wide, from
-// a microsecond to two minutes. The last bucket takes all that is slower.
+// Histogram counts latencies from a microsecond to two minutes, in buckets whose
+// width is at most an eighth of their lower bound. The last bucket also takes
+// everything slower.
 type Histogram struct {
 	counts [len(probeDirection{}.Buckets)]uint64
 }

@@ -17,8 +17,9 @@ import (
 const (
 	sectorBytes    = 512
 	maxBufferBytes = 1 << 30
-	// The kernel wakes the reader only for a large backlog, since a wake-up
-	// for each request would cost more than the rest of the probe.
+	// pollInterval is how often the reader looks for events. The kernel wakes it only
+	// for a large backlog, because a wake-up for each request would cost more than the
+	// rest of the probe.
 	pollInterval = 50 * time.Millisecond
 )
 
@@ -108,7 +109,7 @@ func (s *Stream) Stop() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for disk := range s.disks {
-		_, _ = s.stats(disk) // the last audit; Stats will meet any error again
+		_, _ = s.stats(disk) // This runs a last audit. Stats will report any error.
 	}
 	return errors.Join(s.detach(), s.reader.Flush())
 }

@@ -2,50 +2,54 @@ package coop
 
 import "time"
 
-// The costs assumed until they are measured, and always by a strategy that does
-// not know about storage: the 1994 paper's remote memory and disk.
+// These costs are the 1994 paper's for remote memory and for a disk. They apply
+// until the real ones are measured, and always under a strategy that is not
+// storage-aware.
 const (
 	assumedPeerCost   = 1250 * time.Microsecond
 	assumedOriginCost = 15850 * time.Microsecond
 )
 
-// probeEvery is how often a read takes the other way, to keep its cost current.
+// probeEvery is how many reads pass between probes. A probe is a read that goes
+// to the slower of the peers and the origin, to keep its timing current.
 const probeEvery = 128
 
-// singletWeight is the fewest duplicates that a singlet is worth to a jittery
-// node. With a set of 0.8 times the memory, it cut the origin's share from 10% to 1%.
+// singletWeight is how many duplicates a singlet is worth at least, on a node
+// with [Config.Jittery]. With a working set of 0.8 times the cluster's memory,
+// it cut the origin's share of reads from 10% to 1%.
 const singletWeight = 16
 
-// mean is a moving average of the wait for each page. It weighs reads by their
-// pages, so that a mix of sizes does not upset it.
-type mean struct {
+// movingMean is a moving average of the wait for each page. It weighs reads by
+// their pages, so that a mix of sizes does not skew it.
+type movingMean struct {
 	wait, pages float64
 	reads       int
 }
 
-func (m *mean) observe(wait time.Duration, pages int) {
+func (m *movingMean) observe(wait time.Duration, pages int) {
 	const keep = 15.0 / 16
 	m.wait = m.wait*keep + float64(wait)
 	m.pages = m.pages*keep + float64(pages)
 	m.reads++
 }
 
-func (m *mean) known() bool { return m.pages > 0 }
+func (m *movingMean) known() bool { return m.pages > 0 }
 
-func (m *mean) or(assumed time.Duration) time.Duration {
+func (m *movingMean) or(assumed time.Duration) time.Duration {
 	if !m.known() {
 		return assumed
 	}
 	return time.Duration(m.wait / m.pages)
 }
 
-// device is what a node has learnt of a device.
+// device is a node's record of one device: its home, and how long it takes to
+// read from the origin and from peers.
 type device struct {
 	id           DeviceID
 	home         NodeID
-	origin, peer mean
+	origin, peer movingMean
 	reads        uint64
-	shelf        *shelf
+	queueSet     *queueSet
 }
 
 func (n *Node) device(id DeviceID) *device {
@@ -55,7 +59,7 @@ func (n *Node) device(id DeviceID) *device {
 	d := n.devices[id]
 	if d == nil {
 		d = &device{id: id}
-		d.shelf = n.holdings.shelfFor(d, n.strategy.knowsStorage())
+		d.queueSet = n.holdings.queueSetFor(d, n.strategy.storageAware())
 		n.devices[id] = d
 	}
 	n.last = d
@@ -69,26 +73,28 @@ func (n *Node) Costs(id DeviceID) (origin, peer time.Duration) {
 	return d.origin.or(0), d.peer.or(0)
 }
 
-// outrunsPeers reports whether d is left out of cooperation. A near tie goes to
-// the peers: the origin is that fast only while they take its load.
-func (n *Node) outrunsPeers(d *device) bool {
+// fasterThanPeers reports whether d's origin is so fast that d is left out of
+// cooperation. A near tie goes to the peers, because the origin would slow down
+// if it had to take their load.
+func (n *Node) fasterThanPeers(d *device) bool {
 	const fewReads = 16
 	limit := d.peer.or(0) * 3 / 4
 	if n.jittery && d.peer.reads < fewReads {
-		limit /= 2 // one stall may be most of the mean
+		limit /= 2 // With few samples, one stall may be most of the mean.
 	}
 	return n.strategy.Measured && d.origin.known() && d.origin.or(0) < limit
 }
 
-// rereadsCheaply reports whether d is this node's own, and is not known to be
-// slower than a peer. A home that only serves never times one, and its victims
-// would share its link with the reads that everybody waits for.
+// rereadsCheaply reports whether this node is d's home, has never timed a peer,
+// and finds the origin fast. Such a home does not forward its victims, which
+// would share its link with the reads that other nodes wait for.
 func (n *Node) rereadsCheaply(d *device) bool {
 	return n.strategy.Measured && d.home == n.self && !d.peer.known() && d.origin.known() && d.origin.or(0) < assumedPeerCost
 }
 
-// observePeer lets one stall raise a jittery node's estimate only a little. A
-// peer that stays slow raises it tenfold within about twenty reads.
+// observePeer records the time of a read from a peer. On a jittery node one
+// stall raises the estimate only a little, but a peer that stays slow raises it
+// tenfold within about twenty reads.
 func (n *Node) observePeer(d *device, wait time.Duration, pages int) {
 	if n.jittery && d.peer.known() {
 		wait = min(wait, 3*d.peer.or(0)*time.Duration(pages))
@@ -101,48 +107,51 @@ func (n *Node) probeInterval(d *device) uint64 {
 	switch {
 	case !n.jittery:
 		return probeEvery
-	case n.outrunsPeers(d):
+	case n.fasterThanPeers(d):
 		// Probes take about an eighth of the time.
 		return uint64(min(8*d.peer.or(0)/max(d.origin.or(0), 1), probeEvery))
 	default:
-		// All nodes' probes together are a small part of one node's reads.
+		// Probe less in a larger cluster, so that all nodes' probes together stay a small
+		// part of one node's reads.
 		return probeEvery * uint64(max(len(n.members.ids), 1))
 	}
 }
 
-// asksPeers decides the way for one read.
+// asksPeers decides whether one read tries the peers or goes straight to the origin.
 func (n *Node) asksPeers(d *device) bool {
 	if n.strategy.locate == nowhere {
 		return false
 	}
 	d.reads++
 	probe := n.strategy.Measured && d.reads%n.probeInterval(d) == 0
-	if n.outrunsPeers(d) {
+	if n.fasterThanPeers(d) {
 		return probe
 	}
-	// A device that is far slower is not worth a read just to time it.
+	// Do not probe an origin that is far slower than the peers.
 	return !probe || d.origin.or(0) > 4*d.peer.or(0)
 }
 
-// pageCosts returns what losing a duplicate and a singlet of d adds to a read.
+// pageCosts returns how much longer a read of d takes after a duplicate is lost,
+// and after a singlet is lost.
 func (n *Node) pageCosts(d *device) (duplicate, singlet time.Duration) {
 	switch {
 	case n.strategy.yield != leastWorth:
 		return 1, 1
-	case !n.strategy.knowsStorage():
+	case !n.strategy.storageAware():
 		return assumedPeerCost, assumedOriginCost - assumedPeerCost
 	}
 	origin := d.origin.or(assumedOriginCost)
 	peer := min(d.peer.or(assumedPeerCost), origin)
 	singlet = max(origin-peer, peer)
 	if n.jittery {
-		// Busy hosts make peers seem nearly as slow as the origin, which all share.
+		// On busy hosts, peers seem nearly as slow as the origin. Favour singlets anyway,
+		// because the origin is shared by every node.
 		return min(peer, singlet/singletWeight), singlet
 	}
 	return peer, singlet
 }
 
-// quote is a node's price, and when it was heard.
+// quote is another node's price, and when it was received.
 type quote struct {
 	worth Worth
 	at    time.Duration
@@ -150,27 +159,27 @@ type quote struct {
 
 func (q quote) aged(now time.Duration) Worth { return Worth{q.worth.Cost, q.worth.Age + now - q.at} }
 
-// prices are the age hints of CCM, weighted by cost. They ride on messages that
-// are sent anyway.
+// prices holds the other nodes' latest prices. They are CCM's age hints,
+// weighted by cost, and travel in messages that are sent anyway.
 type prices struct {
 	quotes map[NodeID]quote
-	lowest NodeID // the best found by the last search
-	market quote  // the lowest price elsewhere, by the directory's last word
+	lowest NodeID // the cheapest node found by the last search
+	market quote  // the lowest price on other nodes, as a directory last reported it
 }
 
 // quotesSampled bounds a search for the lowest price in a large cluster.
 const quotesSampled = 8
 
-// comparesWorth reports whether a victim keeps its age, and is refused where
-// every page is worth more.
+// comparesWorth reports whether a forwarded page keeps its age, and is refused
+// by a node whose pages are all worth more.
 func (s *Strategy) comparesWorth() bool { return s.place == lowestPrice || s.place == oldestPeer }
 
 func (s *Strategy) usesPrices() bool { return s.comparesWorth() || s.place == homeSpills }
 
-// heard records a sign of life from a node, and its price.
-func (n *Node) heard(from NodeID, price Worth) {
-	if len(n.silences) > 0 {
-		delete(n.silences, from)
+// recordContact notes that a node is alive, and records its price.
+func (n *Node) recordContact(from NodeID, price Worth) {
+	if len(n.unanswered) > 0 {
+		delete(n.unanswered, from)
 	}
 	if n.strategy.usesPrices() && n.members.has(from) {
 		n.prices.quotes[from] = quote{price, n.now}
@@ -182,12 +191,12 @@ func (n *Node) price() Worth {
 	if !n.strategy.usesPrices() || n.room() > 0 {
 		return Worth{}
 	}
-	_, worth := n.firstToGo()
+	_, worth := n.nextVictim()
 	return worth
 }
 
-// lowestQuote returns the member other than except with the lowest price, or
-// zero. One that has not been heard from counts as having free frames.
+// lowestQuote returns the cheapest of a sample of members other than except, or
+// zero. A member that has sent no price yet counts as having free frames.
 func (n *Node) lowestQuote(except NodeID) (best NodeID, lowest Worth) {
 	consider := func(id NodeID) {
 		if id == except || n.suspect(id) {

@@ -75,10 +75,10 @@ func TestAJitteryNodeTurnsFromItsPeersOnlyIfTheyStaySlow(t *testing.T) {
 		}
 	}
 	observe(30, fakeHop)
-	if observe(1, time.Second); n.outrunsPeers(d) {
+	if observe(1, time.Second); n.fasterThanPeers(d) {
 		t.Error("one stall turned it")
 	}
-	if observe(20, 8*fakeHop); !n.outrunsPeers(d) {
+	if observe(20, 8*fakeHop); !n.fasterThanPeers(d) {
 		t.Error("twenty slow replies did not turn it")
 	}
 	for range 2 * probeEvery {
@@ -86,7 +86,7 @@ func TestAJitteryNodeTurnsFromItsPeersOnlyIfTheyStaySlow(t *testing.T) {
 			observe(1, fakeHop)
 		}
 	}
-	if n.outrunsPeers(d) {
+	if n.fasterThanPeers(d) {
 		t.Error("its probes did not turn it back")
 	}
 }
@@ -126,13 +126,13 @@ func TestAJitteryNodeNeedsAWideGapUntilItHasTimedItsPeersOften(t *testing.T) {
 	far.origin.observe(fakeHop, 1)
 	n.observePeer(near, 10*fakeHop, 1)
 	n.observePeer(far, 10*fakeHop, 1)
-	if n.outrunsPeers(near) || !n.outrunsPeers(far) {
-		t.Errorf("after one read, the near origin outruns them: %v; the far one: %v", n.outrunsPeers(near), n.outrunsPeers(far))
+	if n.fasterThanPeers(near) || !n.fasterThanPeers(far) {
+		t.Errorf("after one read, the near origin outruns them: %v; the far one: %v", n.fasterThanPeers(near), n.fasterThanPeers(far))
 	}
 	for range 20 {
 		n.observePeer(near, 10*fakeHop, 1)
 	}
-	if !n.outrunsPeers(near) {
+	if !n.fasterThanPeers(near) {
 		t.Error("twenty reads did not settle it")
 	}
 }

@@ -15,9 +15,10 @@ type listing struct {
 	turn    uint32
 }
 
-// directory lists the holders of pages, up to a limit on copies, past which the
-// least recently listed pages are forgotten. It also serves as a pool of
-// location hints, with one holder for each page.
+// directory lists the holders of pages. Once it lists more copies than its
+// limit, it forgets the least recently listed pages. Strategies without a
+// directory use this type for their location hints, with one holder for each
+// page.
 type directory struct {
 	table[listing]
 	copies, limit int
@@ -25,11 +26,12 @@ type directory struct {
 	recency      queue
 	recencyLinks links
 
-	// wealth[n] queues the pages with n holders, from two up. Bit n of wealthy
-	// says that it has any, which finds the richest in constant time.
-	wealth      [maxHolders + 1]queue
-	wealthLinks links
-	wealthy     uint64
+	// byCopies[n] queues the pages that have n holders, for n from two up. Bit n of
+	// nonEmpty is set if that queue has any, so the page with the most copies is found
+	// in constant time.
+	byCopies      [maxHolders + 1]queue
+	byCopiesLinks links
+	nonEmpty      uint64
 }
 
 // holders returns p's holders, valid until the next change.
@@ -72,8 +74,8 @@ func (d *directory) list(p Page, h Holder) {
 	}
 }
 
-// point makes h the only holder of p.
-func (d *directory) point(p Page, h Holder) {
+// setOnlyHolder makes h the only holder of p.
+func (d *directory) setOnlyHolder(p Page, h Holder) {
 	d.forgetPage(p)
 	d.list(p, h)
 }
@@ -91,7 +93,7 @@ func (d *directory) unlistAt(s slot, id NodeID) {
 	}
 }
 
-// unlistAll forgets every holder that is gone.
+// unlistAll forgets every holder for which gone returns true.
 func (d *directory) unlistAll(gone func(NodeID) bool) {
 	for s := range d.all() {
 		d.setHolders(s, slices.DeleteFunc(d.at(s).holders, func(h Holder) bool { return gone(h.Node) }))
@@ -106,25 +108,25 @@ func (d *directory) forgetPage(p Page) {
 
 func (d *directory) forget(s slot) { d.setHolders(s, d.at(s).holders[:0]) }
 
-// setHolders keeps the count of copies and the wealth vector in step, and
-// removes a row that has no holder left.
+// setHolders replaces a page's holders, and updates copies and byCopies to
+// match. It removes a row that has no holder left.
 func (d *directory) setHolders(s slot, holders []Holder) {
 	before, after := len(d.at(s).holders), len(holders)
 	if cap(holders) > 4*(after+1) {
-		// Or every row would in time keep room for maxHolders.
+		// Shrink the slice, or in time every row would keep room for maxHolders.
 		holders = append([]Holder(nil), holders...)
 	}
 	d.at(s).holders = holders
 	d.copies += after - before
 	if before > 1 {
-		d.wealthLinks.remove(&d.wealth[before], s)
-		if d.wealth[before].len == 0 {
-			d.wealthy &^= 1 << before
+		d.byCopiesLinks.remove(&d.byCopies[before], s)
+		if d.byCopies[before].len == 0 {
+			d.nonEmpty &^= 1 << before
 		}
 	}
 	if after > 1 {
-		d.wealthLinks.pushBack(&d.wealth[after], s)
-		d.wealthy |= 1 << after
+		d.byCopiesLinks.pushBack(&d.byCopies[after], s)
+		d.nonEmpty |= 1 << after
 	}
 	if after == 0 {
 		d.recencyLinks.remove(&d.recency, s)
@@ -132,12 +134,12 @@ func (d *directory) setHolders(s slot, holders []Holder) {
 	}
 }
 
-// richest returns a page with the most holders, if any has two.
-func (d *directory) richest() slot {
-	if d.wealthy == 0 {
+// mostCopied returns a page with the most holders, or zero if no page has two.
+func (d *directory) mostCopied() slot {
+	if d.nonEmpty == 0 {
 		return 0
 	}
-	return d.wealth[bits.Len64(d.wealthy)-1].front
+	return d.byCopies[bits.Len64(d.nonEmpty)-1].front
 }
 
 // bytes estimates the memory in use, counting 16 bytes a page for the index.

@@ -94,7 +94,7 @@ func TestTheMissTableFindsADeadHolder(t *testing.T) {
 	c.nodes[1].down = true
 	c.readEach(2, 0, 1, 2, 3, 4, 5, 6, 7)
 	c.expectReads(18, 0)
-	if copies, _ := c.nodes[9].DirectorySize(); c.sent[Fetch] != silenceLimit || c.sent[Ping] != 1 || copies != 8 {
+	if copies, _ := c.nodes[9].DirectorySize(); c.sent[Fetch] != unansweredLimit || c.sent[Ping] != 1 || copies != 8 {
 		t.Errorf("sent %v, and %d copies are listed", c.sent, copies)
 	}
 }
@@ -132,7 +132,7 @@ func TestTheWealthVectorNamesTheRichest(t *testing.T) {
 		for s := range d.all() {
 			most, copies = max(most, len(d.at(s).holders)), copies+len(d.at(s).holders)
 		}
-		if s := d.richest(); copies != d.copies || (s == 0) != (most < 2) || s != 0 && len(d.at(s).holders) != most {
+		if s := d.mostCopied(); copies != d.copies || (s == 0) != (most < 2) || s != 0 && len(d.at(s).holders) != most {
 			t.Fatalf("the richest is row %d of a directory with %d copies; the most holders are %d, of %d", s, d.copies, most, copies)
 		}
 	}

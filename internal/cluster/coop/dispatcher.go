@@ -6,7 +6,8 @@ import (
 )
 
 const (
-	// A node is overloaded above this many open requests and twice the mean.
+	// A node is overloaded when it has more open requests than this, and more than twice
+	// the mean.
 	overloadedAbove = 20
 	// A file's set of servers shrinks when it has not changed for this long.
 	replicaLife = 20 * time.Second
@@ -31,7 +32,8 @@ func NewDispatcher(nodes int) *Dispatcher {
 	return &Dispatcher{loads: make([]int, nodes), files: map[Object]*serverSet{}}
 }
 
-// Assign returns the node to serve a request that came to the node arrival.
+// Assign chooses the node to serve a request for file that arrived at the node
+// numbered arrival.
 func (d *Dispatcher) Assign(now time.Duration, file Object, arrival int) int {
 	set := d.files[file]
 	if set == nil {

@@ -4,6 +4,16 @@
 // daemon or the simulator, gives each [Node] events and carries out the [Call]s
 // that come back. A node knows its own cache and what messages have told it.
 //
+// # Terms
+//
+// The directory lists the holders of each page, and a page's keeper is the node
+// that stores that entry. A notice tells a keeper which pages a node has gained
+// or lost. A singlet is the cluster's only copy of a page. Where there are
+// several copies, the master is the one to preserve, and the others are
+// duplicates. A guest is a page that another node forwarded here. A node's price
+// is the [Worth] of the page that it would give up first. Members lend memory to
+// the cluster; a server is a home that is not a member.
+//
 // # Driving a node
 //
 // Calls to a Node are serialised by the driver, and take the time on any

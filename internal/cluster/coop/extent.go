@@ -68,7 +68,7 @@ func (e Extent) valid() bool {
 	return e.First >= 0 && e.Count > 0 && e.Count <= StripePages-int(e.First%StripePages)
 }
 
-// precedes reports whether p would lengthen e within its stripe.
+// precedes reports whether p is the page right after e, in the same stripe.
 func (e Extent) precedes(p Page) bool {
 	return p.Index == e.End() && p.Index%StripePages != 0 && p.Object == e.Object
 }

@@ -5,82 +5,84 @@ import (
 	"time"
 )
 
-// standing is what a cached page is to the cluster.
-type standing uint8
+// role says what a cached page means to the cluster, which decides how soon it
+// is given up.
+type role uint8
 
 const (
-	filling   standing = iota // on its way, and in no queue
-	own                       // read here; the master copy, as far as is known
-	duplicate                 // another node's copy is the one to preserve
-	guest                     // forwarded here, and not used since
-	demoted                   // next to go
-	probation                 // goes after half a cache of arrivals
-	standings
+	filling   role = iota // still being read, and in no queue
+	own                   // read by this node, and the master copy as far as it knows
+	duplicate             // another node has the master copy
+	guest                 // forwarded here, and not used since
+	demoted               // the next to be dropped
+	probation             // dropped once half a cache of other pages has arrived
+	roleCount
 )
 
 type holding struct {
-	shelf    *shelf
-	used     time.Duration // the last use known
-	serial   uint64        // filling: the read's number; probation: arrivals so far
-	standing standing
-	becomes  standing // once filled
+	queueSet *queueSet
+	used     time.Duration // the time of the last known use
+	serial   uint64        // if filling, the read's number; if on probation, holdings.arrivals when it came
+	role     role
+	becomes  role // its role once it has been filled
 	chances  uint8
 	reused   bool // it has been hit here
 	fromPeer bool // another node had read it before
-	listed   bool // the directory has been told
-	atOwner  bool // the keeper of its directory supplied it
+	listed   bool // the directory has been told of it
+	atOwner  bool // it was supplied by the keeper of its directory entry
 }
 
-// shelf queues pages of one cost by standing, oldest first.
-type shelf struct {
+// queueSet has one queue for each role, oldest first, of pages that cost the
+// same to read again.
+type queueSet struct {
 	device *device
-	queues [standings]queue
+	queues [roleCount]queue
 }
 
-// holdings shadow the cache. Since hits are not reported, each queue is a Clock
-// of its own: a page at the front that turns out to have been used goes to the
-// back, which also dates its use.
+// holdings is the node's record of the pages in its cache. Hits are not reported
+// to the node, so each queue works like Clock: if the page at the front turns
+// out to have been used, it goes to the back, and counts as used at that moment.
 type holdings struct {
 	table[holding]
-	links    links
-	shelves  []*shelf
-	inFlight int
-	arrivals uint64
+	links     links
+	queueSets []*queueSet
+	inFlight  int
+	arrivals  uint64
 }
 
-func (h *holdings) shelfFor(d *device, apart bool) *shelf {
-	if apart || len(h.shelves) == 0 {
-		h.shelves = append(h.shelves, &shelf{device: d})
+func (h *holdings) queueSetFor(d *device, separate bool) *queueSet {
+	if separate || len(h.queueSets) == 0 {
+		h.queueSets = append(h.queueSets, &queueSet{device: d})
 	}
-	return h.shelves[len(h.shelves)-1]
+	return h.queueSets[len(h.queueSets)-1]
 }
 
 func (h *holdings) unqueue(s slot) {
-	if e := h.at(s); e.standing == filling {
+	if e := h.at(s); e.role == filling {
 		h.inFlight--
 	} else {
-		h.links.remove(&e.shelf.queues[e.standing], s)
+		h.links.remove(&e.queueSet.queues[e.role], s)
 	}
 }
 
-// move gives a page a standing, and the last place in its queue; the first, if
-// it is demoted.
-func (h *holdings) move(s slot, to standing) {
+// move gives a page a role, and puts it at the back of that role's queue. A
+// demoted page goes to the front.
+func (h *holdings) move(s slot, to role) {
 	h.unqueue(s)
 	e := h.at(s)
-	e.standing = to
+	e.role = to
 	switch to {
 	case filling:
 		h.inFlight++
 	case demoted:
-		h.links.pushFront(&e.shelf.queues[to], s)
+		h.links.pushFront(&e.queueSet.queues[to], s)
 	default:
-		h.links.pushBack(&e.shelf.queues[to], s)
+		h.links.pushBack(&e.queueSet.queues[to], s)
 	}
 }
 
-// expect records that p is on its way.
-func (n *Node) expect(p Page, e holding) slot {
+// startFill records that p is being read into the cache.
+func (n *Node) startFill(p Page, e holding) slot {
 	h := &n.holdings
 	s := h.find(p)
 	if s == 0 {
@@ -88,23 +90,24 @@ func (n *Node) expect(p Page, e holding) slot {
 	} else {
 		h.unqueue(s)
 	}
-	e.shelf = n.device(p.Object.Device).shelf
+	e.queueSet = n.device(p.Object.Device).queueSet
 	*h.at(s) = e
 	h.inFlight++
 	return s
 }
 
-// release forgets a page that has left the cache, and queues a notice.
+// release forgets a page that has left the cache, and queues a notice for the directory.
 func (n *Node) release(s slot) {
 	p, listed := n.holdings.page(s), n.holdings.at(s).listed
 	n.holdings.unqueue(s)
 	n.holdings.remove(s)
 	if listed {
-		n.note(p)
+		n.queueNotice(p)
 	}
 }
 
-// drop takes a page out of the cache. One that must stay goes to the back.
+// drop takes a page out of the cache. If the cache refuses, the page goes to the
+// back of its queue and drop returns false.
 func (n *Node) drop(s slot) bool {
 	if n.cache.Drop(n.holdings.page(s)) {
 		n.release(s)
@@ -119,9 +122,9 @@ func (n *Node) renew(s slot) {
 	e := n.holdings.at(s)
 	e.used, e.reused = n.now, true
 	switch {
-	case e.standing == duplicate || n.strategy.localShare > 0:
-		n.holdings.move(s, e.standing)
-	case e.standing == demoted && n.strategy.passesMaster():
+	case e.role == duplicate || n.strategy.localShare > 0:
+		n.holdings.move(s, e.role)
+	case e.role == demoted && n.strategy.passesMaster():
 		n.holdings.move(s, duplicate)
 	default:
 		n.holdings.move(s, own)
@@ -130,7 +133,7 @@ func (n *Node) renew(s slot) {
 
 // front returns the oldest page of a queue that has not been used, or zero.
 func (n *Node) front(q *queue) slot {
-	// Hits go on meanwhile, so the sweep needs an end.
+	// Hits continue during the sweep, so bound it.
 	for range min(q.len, 256) {
 		if !n.cache.Used(n.holdings.page(q.front)) {
 			break
@@ -147,26 +150,26 @@ func (n *Node) capacity() int { return n.holdings.len + n.room() }
 
 func (n *Node) worth(s slot) Worth {
 	e := n.holdings.at(s)
-	duplicateCost, cost := n.pageCosts(e.shelf.device)
-	if e.standing == duplicate {
+	duplicateCost, cost := n.pageCosts(e.queueSet.device)
+	if e.role == duplicate {
 		cost = duplicateCost
 	}
 	return Worth{cost, n.now - e.used}
 }
 
-// firstToGo returns the page that the strategy would give up first, and its
-// worth. With none, the worth is beyond any page's.
-func (n *Node) firstToGo() (first slot, lowest Worth) {
+// nextVictim returns the page that the strategy would give up first, and its
+// worth. If there is none, the slot is zero and the worth exceeds any page's.
+func (n *Node) nextVictim() (first slot, lowest Worth) {
 	lowest = Worth{Cost: math.MaxInt64}
-	for _, sh := range n.holdings.shelves {
-		if s := n.surplus(sh); s != 0 {
+	for _, set := range n.holdings.queueSets {
+		if s := n.surplus(set); s != 0 {
 			return s, Worth{}
 		}
-		for _, st := range [...]standing{duplicate, guest, own} {
+		for _, st := range [...]role{duplicate, guest, own} {
 			if st == duplicate && n.strategy.localShare > 0 {
 				continue
 			}
-			if s := n.front(&sh.queues[st]); s != 0 {
+			if s := n.front(&set.queues[st]); s != 0 {
 				if worth := n.worth(s); worth.rate() < lowest.rate() {
 					first, lowest = s, worth
 				}
@@ -179,73 +182,76 @@ func (n *Node) firstToGo() (first slot, lowest Worth) {
 	return first, lowest
 }
 
-// surplus returns a page that goes before all others whatever its age, or zero.
-func (n *Node) surplus(sh *shelf) slot {
-	if s := n.front(&sh.queues[demoted]); s != 0 {
+// surplus returns a page that should be dropped before all others whatever its
+// age, or zero.
+func (n *Node) surplus(set *queueSet) slot {
+	if s := n.front(&set.queues[demoted]); s != 0 {
 		return s
 	}
-	if s := n.front(&sh.queues[probation]); s != 0 && n.holdings.arrivals-n.holdings.at(s).serial >= uint64(n.capacity()/2) {
+	if s := n.front(&set.queues[probation]); s != 0 && n.holdings.arrivals-n.holdings.at(s).serial >= uint64(n.capacity()/2) {
 		return s
 	}
-	copies := &sh.queues[duplicate]
+	copies := &set.queues[duplicate]
 	if n.strategy.yield == copiesFirst && copies.len > int(n.strategy.localShare*float64(n.capacity())) {
 		return n.front(copies)
 	}
 	return 0
 }
 
-// makeRoom frees frames for the pages in flight, as far as the strategy would
-// rather choose than leave it to the cache's policy. Only that policy's victims
-// are forwarded.
+// makeRoom frees frames for the pages in flight, as long as the strategy has a
+// victim that it prefers. The cache's own policy evicts the rest, and only those
+// victims are forwarded.
 func (n *Node) makeRoom() {
 	if n.strategy.place == homeSpills && n.members.has(n.self) {
 		n.keepToLocalShare()
 	}
 	for range -n.room() {
-		if s := n.ratherDrop(); s == 0 || !n.drop(s) {
+		if s := n.preferredVictim(); s == 0 || !n.drop(s) {
 			return
 		}
 	}
 }
 
-// keepToLocalShare leaves the server's part of the cache to it, used or not.
+// keepToLocalShare limits the node's own pages to its share of the cache. The
+// rest is reserved for the server, even while the server does not use it.
 func (n *Node) keepToLocalShare() {
-	local := &n.holdings.shelves[0].queues[duplicate]
+	local := &n.holdings.queueSets[0].queues[duplicate]
 	for range min(local.len, local.len+n.holdings.inFlight-int(n.strategy.localShare*float64(n.capacity()))) {
 		n.drop(n.front(local))
 	}
 }
 
-func (n *Node) ratherDrop() slot {
+func (n *Node) preferredVictim() slot {
 	switch {
 	case n.strategy.localShare > 0 && n.members.has(n.self):
-		s, _ := n.firstToGo()
+		s, _ := n.nextVictim()
 		return s
 	case n.strategy.yield == leastWorth:
-		s, worth := n.firstToGo()
+		s, worth := n.nextVictim()
 		if s != 0 && worth.rate() <= n.movingCost(s)+n.prices.market.aged(n.now).rate() {
 			return s
 		}
 		return 0
 	default:
-		return n.surplus(n.holdings.shelves[0])
+		return n.surplus(n.holdings.queueSets[0])
 	}
 }
 
-// movingCost is what it costs this node, beyond the page displaced elsewhere, to
-// keep s and have its oldest singlet forwarded: that one is then a peer away.
-// If s is a singlet too, forwarding s itself is the alternative.
+// movingCost returns the cost of keeping s and forwarding this node's oldest
+// singlet instead, which must then be read from a peer. It leaves out the page
+// that is displaced at that peer. It is zero if s is a singlet, which can be
+// forwarded itself.
 func (n *Node) movingCost(s slot) float64 {
-	if e := n.holdings.at(s); e.standing != duplicate && !n.outrunsPeers(e.shelf.device) {
+	if e := n.holdings.at(s); e.role != duplicate && !n.fasterThanPeers(e.queueSet.device) {
 		return 0
 	}
 	lowest := math.Inf(1)
-	for _, sh := range n.holdings.shelves {
-		if sh.queues[guest].len > 0 {
+	for _, set := range n.holdings.queueSets {
+		if set.queues[guest].len > 0 {
 			return 0
 		}
-		if oldest := sh.queues[own].front; oldest != 0 {
-			cost, _ := n.pageCosts(sh.device)
+		if oldest := set.queues[own].front; oldest != 0 {
+			cost, _ := n.pageCosts(set.device)
 			lowest = min(lowest, Worth{cost, n.now - n.holdings.at(oldest).used}.rate())
 		}
 	}

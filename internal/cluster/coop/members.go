@@ -2,8 +2,8 @@ package coop
 
 import "slices"
 
-// NodeID names one run of a node: a restarted node takes a new one, so that
-// others forget its old cache and refill its directory. Zero is no node.
+// NodeID identifies one run of a node. A restarted node takes a new one, so that
+// the others forget its old cache and refill its directory. Zero means no node.
 type NodeID uint64
 
 // Stripes are hashed to buckets and buckets to members, so that the choice
@@ -14,7 +14,7 @@ const ownerBuckets = 1 << 16
 // serialised together may share one.
 type Members struct {
 	ids    []NodeID
-	owners []int32 // for each bucket, 1 + its owner's place in ids, once known
+	owners []int32 // for each bucket, 1 + its owner's index in ids, or 0 if not computed yet
 }
 
 // NewMembers returns a view of the given nodes, in any order.

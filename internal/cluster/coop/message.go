@@ -8,15 +8,15 @@ const MaxHops = 8
 // Kind says what a call asks for.
 type Kind uint8
 
-// The first three kinds belong to reads, and the rest to the background.
+// The first three kinds are steps of a read. The rest are background calls.
 const (
 	Origin  Kind = iota // not sent: read Extent from the device, or through its home
 	Lookup              // asks the directory where Extent is
 	Fetch               // asks a holder for Extent
 	Offer               // asks the directory which Victims are singlets, and where to put them
 	Forward             // carries the bytes of Victims
-	Notice              // carries only the fields that any request may
-	Ping                // checks on a node that others found silent
+	Notice              // carries only corrections for the directory, and a price
+	Ping                // checks on a node that did not answer others
 )
 
 // Call is one thing for the driver to do. It is never addressed to the node
@@ -25,23 +25,23 @@ type Call struct {
 	To NodeID
 	Request
 
-	started  time.Duration // the read
-	sent     time.Duration // this Fetch
+	started  time.Duration // when the read began
+	sent     time.Duration // when this Fetch was sent
 	hops     int
 	fallback Holder
 }
 
-// Request is the part of a call that travels.
+// Request is the part of a call that is sent to the other node.
 type Request struct {
 	Kind Kind
 	From NodeID
 
 	Extent Extent
-	// Fill numbers a node's reads. A Lookup gives the sender's. A Fetch gives
-	// the receiver's latest that the directory had seen, and waits for no later
-	// one, so that two nodes cannot wait for each other.
+	// Fill is the serial number of a read. In a Lookup, it is the sender's read. In a
+	// Fetch, it is the receiver's latest read that the directory had seen. The receiver
+	// waits for no later read, so two nodes cannot wait for each other.
 	Fill uint64
-	// Tried is a location hint from the directory that led nowhere.
+	// Tried is a node that the directory named, but that did not have the pages.
 	Tried NodeID
 
 	Victims []Victim
@@ -54,22 +54,22 @@ type Request struct {
 	Price Worth
 }
 
-// Victim is a run of evicted pages in search of another cache.
+// Victim is a run of evicted pages that may be forwarded to another node.
 type Victim struct {
 	Extent  Extent
 	Worth   Worth
 	Chances int // forwards left, this one included
-	// To and Displace are set in the reply to an Offer: the node to forward to,
-	// and duplicates there that make way.
+	// To and Displace are set in the reply to an Offer. They name the node to forward
+	// to, and the duplicates that it should drop to make room.
 	To       NodeID
 	Displace []Extent
 }
 
-// Worth is what keeping a page saves for each unit of time that it is kept,
-// taking the time since its last use as the time until its next. The zero Worth
-// is that of a free frame.
+// Worth is the value of keeping a page: Cost divided by Age. The time since the
+// page's last use stands in for the time until its next. A free frame has the
+// zero Worth.
 type Worth struct {
-	Cost time.Duration // added to the next read if the page goes
+	Cost time.Duration // how much longer the next read takes if the page is dropped
 	Age  time.Duration
 }
 
@@ -78,7 +78,7 @@ func (w Worth) rate() float64 { return float64(w.Cost) / float64(max(w.Age, 1)) 
 // Reply answers a Request. The zero Reply stands for no answer.
 type Reply struct {
 	From NodeID
-	// Parts tile the Extent of a Lookup or Fetch, in order. For a Forward they
+	// Parts cover the Extent of a Lookup or Fetch exactly, in order. For a Forward they
 	// list the pages accepted.
 	Parts []Part
 	// Victims are those of an Offer that are worth forwarding.
@@ -90,24 +90,24 @@ type Reply struct {
 // Verdict says what became of part of a request.
 type Verdict uint8
 
-// The verdicts.
+// The possible verdicts.
 const (
-	// Missing pages are not here, nor anywhere known.
+	// Missing pages are not on this node, and it knows of no other holder.
 	Missing Verdict = iota
 	// Refer names the holders to ask.
 	Refer
 	// Supply pages are in the cache; the driver attaches them.
 	Supply
-	// Await pages are on their way here; the driver attaches them when they
-	// arrive. It must wait for those pages only, or at most for their stripe:
-	// the rest of the same read may be waiting for the asker.
+	// Await pages are being read into this node's cache, and the driver attaches them
+	// when they arrive. It must wait only for those pages, or at most for their stripe,
+	// because the rest of the same read may be waiting for the node that asked.
 	Await
 	// Uncached pages are in no cache: the asker is to read the origin, and is
 	// already listed as their holder.
 	Uncached
-	// Loaded is what the driver at a device's home may turn Uncached into, to
-	// save a round trip, by attaching the pages from the device. It must not
-	// call Miss for them, which would lead back to the asker.
+	// Loaded replaces Uncached when the driver at a device's home reads the pages from
+	// the origin and attaches them, to save a round trip. It must not call Miss for
+	// them, which would lead back to the node that asked.
 	Loaded
 	// Accept pages of a Forward have room in the cache; the driver stores them.
 	Accept
@@ -131,7 +131,8 @@ type Holder struct {
 	Fill uint64
 }
 
-// add appends the verdict on one page, as part of the last part if it is alike.
+// add appends the verdict on one page. It extends the last part if that has the
+// same verdict and holders.
 func (r *Reply) add(p Page, verdict Verdict, holders [2]Holder) {
 	if len(r.Parts) > 0 {
 		last := &r.Parts[len(r.Parts)-1]

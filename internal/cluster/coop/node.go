@@ -9,8 +9,8 @@ import (
 // 4 GiB of 4 KiB pages.
 const DefaultDirectoryCopies = 1 << 20
 
-// Cache is a node's view of its own cache. No method may block for long or call
-// the node.
+// Cache is a node's view of its own cache. No method may block for long, or call
+// back into the Node.
 type Cache interface {
 	// Holds reports whether the page is cached, complete and clean.
 	Holds(Page) bool
@@ -35,15 +35,15 @@ type Config struct {
 	// directory. Zero is DefaultDirectoryCopies.
 	DirectoryCopies int
 	Seed            uint64
-	// Partner takes the victims of a Partnered strategy.
+	// Partner is the node that takes the victims under a Partnered strategy.
 	Partner NodeID
-	// Jittery timings, as real hosts give, have outliers. The node then trusts
-	// each less, and leans toward its peers and toward keeping singlets.
+	// Jittery says that timings have outliers, as on real hosts. The node then trusts
+	// each timing less, and leans toward using its peers and keeping singlets.
 	Jittery bool
 }
 
-// Node is one node's share of a strategy: its reads, its cache's standing in
-// the cluster, and its part of the directory.
+// Node runs the strategy for one node. It routes the node's reads, tracks the
+// role of each page in its cache, and keeps its part of the directory.
 type Node struct {
 	self     NodeID
 	partner  NodeID
@@ -57,13 +57,13 @@ type Node struct {
 	devices map[DeviceID]*device
 	last    *device
 
-	holdings  holdings
-	directory directory
-	notices   notices
-	prices    prices
-	silences  map[NodeID]int // the miss table: unanswered fetches for each holder
-	fills     uint64
-	outbox    []Call
+	holdings   holdings
+	directory  directory
+	notices    notices
+	prices     prices
+	unanswered map[NodeID]int // for each holder, how many fetches it has not answered
+	fills      uint64
+	outbox     []Call
 }
 
 // New returns a node that is the only member.
@@ -72,18 +72,18 @@ func New(c Config) *Node {
 		c.DirectoryCopies = DefaultDirectoryCopies
 	}
 	return &Node{
-		self:      c.Self,
-		partner:   c.Partner,
-		strategy:  c.Strategy,
-		jittery:   c.Jittery,
-		cache:     c.Cache,
-		random:    rand.New(rand.NewPCG(c.Seed, uint64(c.Self))),
-		members:   NewMembers([]NodeID{c.Self}),
-		devices:   map[DeviceID]*device{},
-		directory: directory{limit: c.DirectoryCopies},
-		notices:   notices{changed: map[NodeID][]Extent{}},
-		prices:    prices{quotes: map[NodeID]quote{}},
-		silences:  map[NodeID]int{},
+		self:       c.Self,
+		partner:    c.Partner,
+		strategy:   c.Strategy,
+		jittery:    c.Jittery,
+		cache:      c.Cache,
+		random:     rand.New(rand.NewPCG(c.Seed, uint64(c.Self))),
+		members:    NewMembers([]NodeID{c.Self}),
+		devices:    map[DeviceID]*device{},
+		directory:  directory{limit: c.DirectoryCopies},
+		notices:    notices{changed: map[NodeID][]Extent{}},
+		prices:     prices{quotes: map[NodeID]quote{}},
+		unanswered: map[NodeID]int{},
 	}
 }
 
@@ -92,28 +92,29 @@ func New(c Config) *Node {
 // the cache and the directory.
 func (n *Node) SetMembers(m *Members) {
 	old := n.members
-	n.rehome(func() { n.members = m })
+	n.moveDirectory(func() { n.members = m })
 	left := func(id NodeID) bool { return id != n.self && old.has(id) && !m.has(id) }
 	n.directory.unlistAll(left)
 	for _, id := range old.ids {
 		if left(id) {
 			delete(n.prices.quotes, id)
-			delete(n.silences, id)
+			delete(n.unanswered, id)
 		}
 	}
 }
 
-// SetHome says which node fronts a device and keeps its directory. Zero, as at
-// first, makes it a shared origin.
+// SetHome names a device's home, which keeps its directory. Zero, the default,
+// makes the device a shared origin.
 func (n *Node) SetHome(id DeviceID, home NodeID) {
 	if d := n.device(id); d.home != home {
-		n.rehome(func() { d.home = home })
+		n.moveDirectory(func() { d.home = home })
 	}
 }
 
-// rehome makes a change that moves parts of the directory, tells their new
-// keepers what this node holds, and forgets the parts that it no longer keeps.
-func (n *Node) rehome(change func()) {
+// moveDirectory applies a change that gives parts of the directory new keepers.
+// It then tells those keepers what this node holds, and forgets the parts that
+// this node no longer keeps.
+func (n *Node) moveDirectory(change func()) {
 	before := make([]NodeID, len(n.holdings.rows))
 	for s, p := range n.holdings.all() {
 		before[s] = n.keeper(p)
@@ -129,7 +130,7 @@ func (n *Node) rehome(change func()) {
 	}
 	for s, p := range n.holdings.all() {
 		if n.keeper(p) != before[s] {
-			n.note(p)
+			n.queueNotice(p)
 		}
 	}
 	n.flushNotices()
@@ -159,7 +160,7 @@ func (n *Node) Outbox() []Call {
 // Handle answers another node's request.
 func (n *Node) Handle(now time.Duration, req Request) Reply {
 	n.now = now
-	n.heard(req.From, req.Price)
+	n.recordContact(req.From, req.Price)
 	n.applyNotices(&req)
 	reply := Reply{From: n.self}
 	switch {
@@ -179,12 +180,12 @@ func (n *Node) Handle(now time.Duration, req Request) Reply {
 	return reply
 }
 
-// Resume takes the outcome of a call. For a read it returns the calls for the
-// pages that the reply did not bring; other work goes to the outbox.
+// Resume handles the reply to a call. For a read, it returns the next calls for
+// the pages that the reply did not bring. Any other work goes to the outbox.
 func (n *Node) Resume(now time.Duration, call Call, reply Reply) []Call {
 	n.now = now
 	if reply.From != 0 {
-		n.heard(reply.From, reply.Price)
+		n.recordContact(reply.From, reply.Price)
 		if call.Kind == Lookup || call.Kind == Offer {
 			n.prices.market = quote{reply.Market, now}
 		}
@@ -201,15 +202,16 @@ func (n *Node) Resume(now time.Duration, call Call, reply Reply) []Call {
 	case Ping:
 		if reply.From == 0 {
 			n.directory.unlistAll(func(id NodeID) bool { return id == call.To })
-			delete(n.silences, call.To)
+			delete(n.unanswered, call.To)
 		}
 	case Notice:
 	}
 	return nil
 }
 
-// send completes a call and appends it to calls. A call to this node's own
-// directory is answered on the spot, and what follows from it is appended.
+// send fills in a call's common fields and appends it to calls. A call to this
+// node itself is answered at once, and the calls that follow from it are
+// appended instead.
 func (n *Node) send(calls []Call, call Call) []Call {
 	call.From, call.Price = n.self, n.price()
 	if call.Kind == Notice || !n.strategy.lateNotice {
@@ -221,7 +223,7 @@ func (n *Node) send(calls []Call, call Call) []Call {
 	return append(calls, call)
 }
 
-// post sends a background call.
+// post puts a background call in the outbox.
 func (n *Node) post(to NodeID, req Request) {
 	calls := n.send(nil, Call{To: to, Request: req})
 	n.outbox = append(n.outbox, calls...)

@@ -10,19 +10,20 @@ const (
 	// noticeBatch is how many pages may change before the directory must be
 	// told: the length of NFS-cc's discard queue.
 	noticeBatch = 400
-	// silenceLimit is how many fetches a holder may leave unanswered before the
-	// directory stops naming it and checks on it.
-	silenceLimit = 3
+	// unansweredLimit is how many fetches a holder may leave unanswered before the
+	// directory stops naming it and pings it.
+	unansweredLimit = 3
 )
 
-// notices queue, for each keeper, the pages that it may be wrong about. Whether
-// a page is held is looked up on sending, so a late notice is still true.
+// notices lists, for each keeper, the pages whose directory entries may be out
+// of date. Whether a page is held is looked up when the notice is sent, so a
+// late notice is still true.
 type notices struct {
 	changed map[NodeID][]Extent
 	pages   int
 }
 
-func (n *Node) note(p Page) {
+func (n *Node) queueNotice(p Page) {
 	if !n.strategy.hasDirectory() {
 		return
 	}
@@ -45,7 +46,7 @@ func (n *Node) takeNotices(keeper NodeID) (held, gone []Extent) {
 			switch s := n.holdings.find(p); {
 			case s == 0:
 				gone = AppendPage(gone, p)
-			case n.holdings.at(s).standing != filling || n.holdings.at(s).becomes == guest:
+			case n.holdings.at(s).role != filling || n.holdings.at(s).becomes == guest:
 				held = AppendPage(held, p)
 			}
 		}
@@ -60,13 +61,14 @@ func (n *Node) Flush(now time.Duration) {
 	n.flushNotices()
 }
 
-// Remind tells keepers again what this node holds, after they have missed its
-// notices or given it up. It takes time in proportion to the cache.
+// Remind tells keepers again what this node holds. Call it after they have
+// missed its notices or have taken it for dead. It takes time in proportion to
+// the cache.
 func (n *Node) Remind(now time.Duration, keepers map[NodeID]bool) {
 	n.now = now
 	for s, p := range n.holdings.all() {
 		if n.holdings.at(s).listed && keepers[n.keeper(p)] {
-			n.note(p)
+			n.queueNotice(p)
 		}
 	}
 	n.flushNotices()
@@ -97,7 +99,7 @@ func (n *Node) applyNotices(req *Request) {
 	apply(req.Gone, false)
 	apply(req.Held, true)
 	if id := req.Silent; id != n.self && n.members.has(id) {
-		if n.silences[id]++; n.silences[id] == silenceLimit {
+		if n.unanswered[id]++; n.unanswered[id] == unansweredLimit {
 			n.post(id, Request{Kind: Ping})
 		}
 	}
@@ -111,13 +113,13 @@ func (n *Node) correct(p Page, holder NodeID, held bool) {
 	}
 }
 
-// reportSilence tells the directory that a holder it named did not answer.
-func (n *Node) reportSilence(call *Call) {
+// reportUnanswered tells the directory that a holder it named did not answer.
+func (n *Node) reportUnanswered(call *Call) {
 	if keeper := n.keeper(call.Extent.Page(0)); n.strategy.hasDirectory() && keeper != call.To {
 		n.post(keeper, Request{Kind: Notice, Silent: call.To})
 	}
 }
 
 func (n *Node) suspect(id NodeID) bool {
-	return len(n.silences) > 0 && n.silences[id] >= silenceLimit
+	return len(n.unanswered) > 0 && n.unanswered[id] >= unansweredLimit
 }

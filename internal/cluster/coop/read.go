@@ -9,7 +9,7 @@ func (n *Node) Miss(now time.Duration, e Extent) []Call {
 	n.fills++
 	asks := n.asksPeers(n.device(e.Object.Device))
 	for p := range e.Pages() {
-		n.expect(p, holding{used: now, serial: n.fills, becomes: n.standingOf(p, false), listed: asks})
+		n.startFill(p, holding{used: now, serial: n.fills, becomes: n.roleOf(p, false), listed: asks})
 	}
 	n.makeRoom()
 	if !asks {
@@ -31,8 +31,8 @@ func (n *Node) originCall(e Extent) Call {
 	return Call{Request: Request{Kind: Origin, From: n.self, Extent: e}, started: n.now}
 }
 
-// standingOf returns the standing of a page that this node reads.
-func (n *Node) standingOf(p Page, fromPeer bool) standing {
+// roleOf returns the role of a page that this node reads.
+func (n *Node) roleOf(p Page, fromPeer bool) role {
 	switch s := &n.strategy; {
 	case s.locate == hashedOwner && n.keeper(p) == n.self:
 		return own
@@ -63,7 +63,7 @@ func (n *Node) askHolder(calls []Call, call Call, h Holder) []Call {
 	return n.send(calls, call)
 }
 
-// followHints starts each run of pages where this node's own hints point.
+// followHints asks for each run of pages at the node that this node's own hints name.
 func (n *Node) followHints(calls []Call, call Call) []Call {
 	var runs Reply
 	for p := range call.Extent.Pages() {
@@ -75,13 +75,14 @@ func (n *Node) followHints(calls []Call, call Call) []Call {
 		if hint := run.Holders[0]; hint.Node != 0 {
 			calls = n.askHolder(calls, call, hint)
 		} else {
-			calls = n.giveUpOn(calls, call)
+			calls = n.tryNext(calls, call)
 		}
 	}
 	return calls
 }
 
-// hint returns where p's master copy was last known to be, unless at except.
+// hint returns the last known holder of p's master copy, unless that is except
+// or this node.
 func (n *Node) hint(p Page, except NodeID) (Holder, bool) {
 	if holders := n.directory.holders(p); len(holders) > 0 && holders[0].Node != except && holders[0].Node != n.self {
 		return holders[0], true
@@ -89,8 +90,9 @@ func (n *Node) hint(p Page, except NodeID) (Holder, bool) {
 	return Holder{}, false
 }
 
-// giveUpOn takes the next way after a holder has failed.
-func (n *Node) giveUpOn(calls []Call, call Call) []Call {
+// tryNext continues a read after a holder has failed. It tries the second
+// choice, the keeper or the origin.
+func (n *Node) tryNext(calls []Call, call Call) []Call {
 	switch next := call.fallback; {
 	case call.hops >= MaxHops:
 	case next.Node != 0 && next.Node != n.self:
@@ -107,7 +109,7 @@ func (n *Node) resumeRead(call *Call, reply *Reply) []Call {
 		if call.Kind == Lookup {
 			return []Call{n.originCall(call.Extent)}
 		}
-		n.reportSilence(call)
+		n.reportUnanswered(call)
 		reply.Parts = []Part{{Extent: call.Extent, Verdict: Missing}}
 	}
 	n.measure(call, reply)
@@ -119,7 +121,7 @@ func (n *Node) resumeRead(call *Call, reply *Reply) []Call {
 		case part.Verdict == Supply || part.Verdict == Await:
 			n.cameFrom(call.To, part.Extent)
 		case part.Verdict == Loaded:
-		// The last hop is kept for telling the home that its trail is cold.
+		// Save the last hop for telling the home that its hint was wrong.
 		case part.Verdict == Refer && holder.Node != 0 && holder.Node != n.self && call.hops < MaxHops-1:
 			if call.Kind == Lookup {
 				next.Tried, next.fallback = holder.Node, part.Holders[1]
@@ -129,14 +131,15 @@ func (n *Node) resumeRead(call *Call, reply *Reply) []Call {
 			calls = append(calls, n.originCall(part.Extent))
 		default:
 			n.forgetHints(part.Extent, call.To)
-			calls = n.giveUpOn(calls, next)
+			calls = n.tryNext(calls, next)
 		}
 	}
 	return calls
 }
 
-// measure learns from a reply that is all of one kind. A wait for another
-// node's fill says nothing of either way.
+// measure updates the timings of peers and origin from a reply that has a single
+// verdict. It ignores Await, because a wait for another node's fill measures
+// neither.
 func (n *Node) measure(call *Call, reply *Reply) {
 	if len(reply.Parts) != 1 || call.To == n.self {
 		return
@@ -144,8 +147,8 @@ func (n *Node) measure(call *Call, reply *Reply) {
 	d, wait := n.device(call.Extent.Object.Device), n.now-call.started
 	switch verdict := reply.Parts[0].Verdict; {
 	case verdict == Supply && n.jittery && d.home != 0 && d.home != n.self:
-		// The home's link is the origin's too. A queue there must not count against
-		// the peers, so a second fetch stands in for the lookup.
+		// The lookup went over the home's link, which the origin shares. A queue there must
+		// not count against the peers, so count the fetch twice instead.
 		if call.To != d.home {
 			n.observePeer(d, 2*(n.now-call.sent), call.Extent.Count)
 		}
@@ -153,8 +156,8 @@ func (n *Node) measure(call *Call, reply *Reply) {
 		n.observePeer(d, wait, call.Extent.Count)
 	case verdict == Loaded:
 		d.origin.observe(wait, call.Extent.Count)
-	case verdict == Uncached && (!d.peer.known() || n.outrunsPeers(d)):
-		// With nothing to fetch, a second round trip is the best guess.
+	case verdict == Uncached && (!d.peer.known() || n.fasterThanPeers(d)):
+		// There is no fetch to time, so assume that it would take as long as the lookup.
 		n.observePeer(d, 2*wait, call.Extent.Count)
 	}
 }
@@ -162,15 +165,15 @@ func (n *Node) measure(call *Call, reply *Reply) {
 // cameFrom records that a peer supplied e.
 func (n *Node) cameFrom(peer NodeID, e Extent) {
 	if n.strategy.locate == hintChain && !n.members.has(peer) {
-		return // a server forwards nothing, so its copy cannot be the master
+		return // A server forwards nothing, so its copy cannot be the master.
 	}
 	for s := range n.holdings.within(e) {
 		p := n.holdings.page(s)
-		n.holdings.at(s).becomes = n.standingOf(p, true)
+		n.holdings.at(s).becomes = n.roleOf(p, true)
 		n.holdings.at(s).fromPeer = true
 		n.holdings.at(s).atOwner = peer == n.keeper(p)
 		if n.strategy.locate == hintChain {
-			n.directory.point(p, Holder{Node: peer})
+			n.directory.setOnlyHolder(p, Holder{Node: peer})
 		}
 	}
 	if n.strategy.locate == ownHints {
@@ -201,30 +204,30 @@ func (n *Node) Filled(now time.Duration, e Extent) {
 			continue
 		}
 		if s == 0 {
-			s = n.expect(p, holding{used: now, becomes: n.standingOf(p, false)})
+			s = n.startFill(p, holding{used: now, becomes: n.roleOf(p, false)})
 		}
-		if n.holdings.at(s).standing == filling {
-			copies = n.settle(s, copies)
+		if n.holdings.at(s).role == filling {
+			copies = n.finishFill(s, copies)
 		}
 	}
 	n.forward(copies)
 }
 
-// settle queues a page that has arrived. If its hashed owner is due a copy, it
-// is appended to copies.
-func (n *Node) settle(s slot, copies []Victim) []Victim {
+// finishFill queues a page that has arrived. If the page's hashed owner should
+// get a copy, it appends the page to copies.
+func (n *Node) finishFill(s slot, copies []Victim) []Victim {
 	p, e := n.holdings.page(s), n.holdings.at(s)
 	n.holdings.arrivals++
 	e.serial = n.holdings.arrivals
 	n.holdings.move(s, e.becomes)
-	if !e.listed && !n.outrunsPeers(n.device(p.Object.Device)) {
+	if !e.listed && !n.fasterThanPeers(n.device(p.Object.Device)) {
 		e.listed = true
-		n.note(p)
+		n.queueNotice(p)
 	}
-	if n.strategy.locate == hintChain && e.standing != duplicate && n.members.has(n.self) {
+	if n.strategy.locate == hintChain && e.role != duplicate && n.members.has(n.self) {
 		n.directory.forgetPage(p)
 	}
-	if n.strategy.place == toOwner && e.standing == duplicate && e.listed && !e.atOwner {
+	if n.strategy.place == toOwner && e.role == duplicate && e.listed && !e.atOwner {
 		return appendVictim(copies, p, Victim{To: n.keeper(p), Chances: 1})
 	}
 	return copies
@@ -234,7 +237,7 @@ func (n *Node) settle(s slot, copies []Victim) []Victim {
 // longer caches it. The extent may be of any length.
 func (n *Node) Invalidated(e Extent) {
 	for s := range n.holdings.within(e) {
-		if n.holdings.at(s).standing != filling {
+		if n.holdings.at(s).role != filling {
 			n.release(s)
 		}
 	}

@@ -2,9 +2,9 @@ package coop
 
 import "time"
 
-// lookup tells a reader where each page is. It lists the reader at once, on the
-// optimistic view that the pages will arrive, so that the next reader can wait
-// for them there instead of reading the origin again.
+// lookup tells a reader where each page is. It lists the reader as a holder at
+// once, before the pages have arrived, so that the next reader can wait for them
+// there instead of reading the origin again.
 func (n *Node) lookup(req *Request, reply *Reply) {
 	var previous [2]Holder
 	for p := range req.Extent.Pages() {
@@ -23,8 +23,8 @@ func (n *Node) lookup(req *Request, reply *Reply) {
 	}
 }
 
-// choose picks a supplier for p and a second choice. It stays with those of the
-// previous page if it can, so that extents travel whole.
+// choose picks a holder to supply p, and a second choice. It keeps the previous
+// page's holders if it can, so that one fetch covers a whole extent.
 func (n *Node) choose(p Page, reader NodeID, previous [2]Holder) (Verdict, [2]Holder) {
 	here := Missing
 	var buffer [maxHolders]Holder
@@ -75,7 +75,7 @@ func (n *Node) pick(p Page, l *listing, usable []Holder) int {
 	case newestHolder:
 		newest := len(usable) - 1
 		if newest > 0 && usable[newest].Node == n.self && n.loadedForPeer(p) {
-			return newest - 1 // the home's link carries every first copy already
+			return newest - 1 // Spare the home's link, which already carries every first copy.
 		}
 		return newest
 	default:
@@ -83,15 +83,15 @@ func (n *Node) pick(p Page, l *listing, usable []Holder) int {
 	}
 }
 
-// loadedForPeer reports whether this node, though listed after another holder of
-// p, has it from its own device.
+// loadedForPeer reports whether this node is p's home and read p from the
+// origin, and not from a peer.
 func (n *Node) loadedForPeer(p Page) bool {
 	s := n.holdings.find(p)
 	return n.strategy.Measured && n.device(p.Object.Device).home == n.self && s != 0 && !n.holdings.at(s).fromPeer
 }
 
-// lookupHint is a home's part in finding a master copy. It knows only where it
-// last sent one.
+// lookupHint answers a Lookup under a strategy without a directory. The home
+// knows only where it last sent the master copy.
 func (n *Node) lookupHint(p Page, req *Request, reply *Reply) {
 	if req.From != n.self {
 		var fill uint64
@@ -101,7 +101,7 @@ func (n *Node) lookupHint(p Page, req *Request, reply *Reply) {
 		if verdict := n.availability(p, fill); verdict != Missing {
 			reply.add(p, verdict, [2]Holder{})
 			if !n.members.has(n.self) {
-				n.directory.point(p, Holder{req.From, req.Fill})
+				n.directory.setOnlyHolder(p, Holder{req.From, req.Fill})
 			}
 			return
 		}
@@ -111,17 +111,17 @@ func (n *Node) lookupHint(p Page, req *Request, reply *Reply) {
 		return
 	}
 	reply.add(p, Uncached, [2]Holder{})
-	n.directory.point(p, Holder{req.From, req.Fill})
+	n.directory.setOnlyHolder(p, Holder{req.From, req.Fill})
 }
 
-// availability says whether p can be supplied, now or after a read of this
-// node's that is no later than fill.
+// availability returns Supply if p is cached, and Await if one of this node's
+// reads, numbered fill or lower, is fetching it. Otherwise it returns Missing.
 func (n *Node) availability(p Page, fill uint64) Verdict {
 	if n.cache.Holds(p) {
 		return Supply
 	}
 	if s := n.holdings.find(p); s != 0 {
-		if e := n.holdings.at(s); e.standing == filling && e.serial <= fill {
+		if e := n.holdings.at(s); e.role == filling && e.serial <= fill {
 			return Await
 		}
 	}
@@ -141,12 +141,12 @@ func (n *Node) fetch(req *Request, reply *Reply) {
 			}
 		default:
 			stale = true
-			n.note(p)
+			n.queueNotice(p)
 		}
 		reply.add(p, verdict, holders)
 	}
 	if stale {
-		// One wrong referral suggests that more are to come.
+		// The directory was wrong once and is likely to be again, so update it now.
 		n.flushNoticesTo(n.keeper(req.Extent.Page(0)))
 	}
 }
@@ -154,7 +154,7 @@ func (n *Node) fetch(req *Request, reply *Reply) {
 // Supplied reports that the bytes of e have been copied out for a peer.
 func (n *Node) Supplied(now time.Duration, e Extent) {
 	n.now = now
-	// Backwards, so that demoted pages leave in rising order, as extents.
+	// Demote pages in reverse, so that they are dropped in rising order and form extents.
 	for i := range e.Count {
 		p := e.Page(i)
 		if n.strategy.serve == demote {
@@ -168,13 +168,13 @@ func (n *Node) Supplied(now time.Duration, e Extent) {
 
 func (n *Node) supplied(s slot, p Page) {
 	e := n.holdings.at(s)
-	if e.standing == filling {
+	if e.role == filling {
 		if n.strategy.passesMaster() {
-			e.becomes = n.asCopy(e)
+			e.becomes = n.roleAfterSupplying(e)
 		}
 		return
 	}
-	// A server's cache is there for its clients, so their reads are its hits.
+	// A server's cache exists for its clients, so their reads count as hits.
 	if n.strategy.serve == renew || (n.strategy.locate != ownHints && !n.members.has(n.self)) {
 		n.cache.Touch(p)
 		n.renew(s)
@@ -184,29 +184,30 @@ func (n *Node) supplied(s slot, p Page) {
 	case demote:
 		n.cache.Used(p)
 		n.holdings.move(s, demoted)
-	case surrender:
+	case dropCopy:
 		n.drop(s)
 	case guestLeaves:
-		if e.standing == guest && !n.cache.Used(p) {
+		if e.role == guest && !n.cache.Used(p) {
 			n.drop(s)
-		} else if e.standing == guest {
+		} else if e.role == guest {
 			n.renew(s)
 		}
 	case becomeCopy, copyIfHit:
 		if n.cache.Used(p) {
 			n.renew(s)
 		}
-		if to := n.asCopy(e); to != e.standing {
+		if to := n.roleAfterSupplying(e); to != e.role {
 			n.holdings.move(s, to)
 		}
 	case unchanged, renew:
 	}
 }
 
-// asCopy returns the standing of a page whose master has passed to a reader. The
-// age of a page that was read only once says little of when it is next wanted.
-func (n *Node) asCopy(e *holding) standing {
-	if e.standing == guest || (n.strategy.serve == copyIfHit && !e.reused) {
+// roleAfterSupplying returns the role of a page once the reader's copy has
+// become the master. A page that was never hit here is demoted, because its age
+// says little about when it is next wanted.
+func (n *Node) roleAfterSupplying(e *holding) role {
+	if e.role == guest || (n.strategy.serve == copyIfHit && !e.reused) {
 		return demoted
 	}
 	return duplicate

@@ -8,74 +8,75 @@ import (
 // Default is the strategy used when none is named.
 const Default = "auto"
 
-// locating is how a copy is found.
-type locating uint8
+// locateRule says how a copy is found.
+type locateRule uint8
 
 const (
-	nowhere      locating = iota
-	anyHolder             // the directory supplies from its own cache, or names a holder at random
-	holderInTurn          // the directory names the holders, itself among them, round robin
-	newestHolder          // the directory names the last reader, so each reader serves one other
-	hashedOwner           // as anyHolder, at a member chosen by hashing even if the device has a home
-	hintChain             // follow the trail of a master copy, from a local hint or the home's
-	ownHints              // look only where this node put the page
+	nowhere      locateRule = iota
+	anyHolder               // the directory supplies from its own cache, or names a holder at random
+	holderInTurn            // the directory names the holders, itself among them, round robin
+	newestHolder            // the directory names the last reader, so each reader serves one other
+	hashedOwner             // as anyHolder, at a member chosen by hashing even if the device has a home
+	hintChain               // follow hints from node to node, starting with this node's or the home's
+	ownHints                // look only where this node forwarded the page
 )
 
-// serving is what supplying a peer does to the supplier's copy.
-type serving uint8
+// serveRule says what supplying a peer does to the supplier's copy.
+type serveRule uint8
 
 const (
-	unchanged   serving = iota
-	renew               // as a local hit
-	demote              // next to go, unless it is hit first
-	surrender           // dropped
-	guestLeaves         // dropped if it was held only for others
-	becomeCopy          // a duplicate from now on: the reader's is the one to preserve
-	copyIfHit           // as becomeCopy if it has ever been hit here, else as demote
+	unchanged   serveRule = iota
+	renew                 // it counts as a local hit
+	demote                // it is dropped next, unless it is hit first
+	dropCopy              // it is dropped
+	guestLeaves           // it is dropped if it was held only for others
+	becomeCopy            // it becomes a duplicate, and the reader's copy the master
+	copyIfHit             // as becomeCopy if it has ever been hit here, else as demote
 )
 
-// placing is where a victim goes.
-type placing uint8
+// placeRule says where a victim goes.
+type placeRule uint8
 
 const (
-	discard     placing = iota
-	randomPeer          // a singlet goes to any member
-	richestPeer         // a singlet replaces the page with the most copies, else as randomPeer
-	lowestPrice         // a singlet replaces the page worth least anywhere, by the directory's hints
-	oldestPeer          // a master goes to the member with the oldest page, by this node's hints
-	homeSpills          // as oldestPeer, but only the home's victims
-	toOwner             // not a victim: what the origin supplies is copied to its hashed owner
-	toPartner           // every victim goes to one idle node
+	discard     placeRule = iota
+	randomPeer            // a singlet goes to any member
+	richestPeer           // a singlet replaces the page with the most copies, else as randomPeer
+	lowestPrice           // a singlet replaces the page worth least anywhere, by the directory's hints
+	oldestPeer            // a master goes to the member with the oldest page, by this node's hints
+	homeSpills            // as oldestPeer, but only the home's victims
+	toOwner               // victims are dropped, but a page from the origin is copied to its hashed owner
+	toPartner             // every victim goes to one idle node
 )
 
-// yielding is which page makes way, for a guest and, from copiesFirst on, for the
-// node's own reads as well.
-type yielding uint8
+// yieldRule says which page is dropped to make room for a forwarded one. The
+// rules from copiesFirst on also apply to the node's own reads.
+type yieldRule uint8
 
 const (
-	oldestPage  yielding = iota
-	sparesOwn            // the oldest duplicate, or else the oldest guest
-	copiesFirst          // duplicates beyond the local share, then the oldest page
-	leastWorth           // the lowest cost for its age
+	oldestPage  yieldRule = iota
+	sparesOwn             // the oldest duplicate, or else the oldest guest
+	copiesFirst           // duplicates beyond the local share, then the oldest page
+	leastWorth            // the lowest cost for its age
 )
 
-// Strategy is a choice along each axis of cooperation.
+// Strategy is one choice of each rule: how copies are found, what supplying
+// does, where victims go, and which page makes room.
 type Strategy struct {
 	Name string
-	// Live strategies are offered by the daemon. The others are for comparison,
-	// and some rest on the simulator's help, as the last four fields say.
+	// Live strategies are offered by the daemon. The others are for comparison, and some
+	// need the simulator's help, as the last four fields describe.
 	Live bool
-	// Measured strategies leave a device out of cooperation while it is
-	// measured to be faster than the peers. A driver may set it on any.
+	// Measured strategies leave a device out of cooperation while its origin is faster
+	// than the peers. A driver may set this on any strategy.
 	Measured bool
 
-	locate locating
-	serve  serving
-	place  placing
-	yield  yielding
+	locate locateRule
+	serve  serveRule
+	place  placeRule
+	yield  yieldRule
 
 	chances    int     // how often an unused page is forwarded
-	localShare float64 // of the cache, kept for the node's own reads; the rest is the cluster's
+	localShare float64 // the part of the cache for the node's own reads; the rest is the cluster's
 	midInsert  bool    // a page from a peer starts half way to eviction
 	lateNotice bool    // discard notices wait for a full queue or a failed fetch
 	noNotice   bool
@@ -91,10 +92,11 @@ var strategies = []Strategy{
 
 	// Dahlin, Wang, Anderson and Patterson, "Cooperative Caching", 1994.
 	{Name: "none"},
-	{Name: "direct", locate: ownHints, serve: surrender, place: toPartner, chances: 1, Partnered: true},
+	{Name: "direct", locate: ownHints, serve: dropCopy, place: toPartner, chances: 1, Partnered: true},
 	{Name: "greedy", Live: true, locate: anyHolder},
 	{Name: "central", locate: anyHolder, serve: renew, place: homeSpills, yield: copiesFirst, chances: 1, localShare: 0.2},
-	// As the 2010 paper restates it. The original chooses with more care what makes way.
+	// This is the 2010 paper's version. The original, next, is more careful about which
+	// page makes room.
 	{Name: "n-chance", Live: true, locate: anyHolder, place: randomPeer, chances: 2},
 	{Name: "n-chance-94", locate: newestHolder, serve: becomeCopy, place: randomPeer, yield: sparesOwn, chances: 2},
 	{Name: "hash", Live: true, locate: hashedOwner, serve: renew, place: toOwner, yield: copiesFirst, localShare: 0.2},
@@ -107,7 +109,7 @@ var strategies = []Strategy{
 	{Name: "c-lru-l", locate: anyHolder, midInsert: true},
 	{Name: "c-lru-lr", locate: anyHolder, serve: demote, midInsert: true},
 	{Name: "robinhood", Live: true, locate: anyHolder, serve: guestLeaves, place: richestPeer, chances: 2},
-	{Name: "one-copy", locate: newestHolder, serve: surrender},
+	{Name: "one-copy", locate: newestHolder, serve: dropCopy},
 
 	// Xu and Fleisch, "NFS-cc: Tuning NFS for Concurrent Read Sharing", 2004.
 	{Name: "nfs-cc", Live: true, locate: holderInTurn, lateNotice: true},
@@ -165,8 +167,8 @@ func (s *Strategy) hasDirectory() bool {
 // passesMaster reports whether the newest reader's copy is the one to preserve.
 func (s *Strategy) passesMaster() bool { return s.serve == becomeCopy || s.serve == copyIfHit }
 
-// knowsStorage reports whether pages are valued by their device's measured cost.
-func (s *Strategy) knowsStorage() bool { return s.Measured && s.yield == leastWorth }
+// storageAware reports whether pages are valued by their device's measured cost.
+func (s *Strategy) storageAware() bool { return s.Measured && s.yield == leastWorth }
 
 // NeedsServer reports whether the strategy works only with a home that lends no
 // memory itself.

@@ -6,7 +6,7 @@ import (
 	"github.com/ballastcache/ballast/internal/cluster/pagemap"
 )
 
-// slot is a row of a table; zero is none.
+// slot is the index of a row in a table. Zero means no row.
 type slot = int32
 
 type row[T any] struct {
@@ -15,7 +15,8 @@ type row[T any] struct {
 	value T
 }
 
-// table keeps a value for each of a set of pages. Adding a page moves the rows.
+// table keeps a value for each of a set of pages. Adding a page invalidates
+// pointers to the values.
 type table[T any] struct {
 	index pagemap.Map[Object]
 	rows  []row[T]
@@ -27,8 +28,8 @@ func (t *table[T]) find(p Page) slot { return t.index.Get(p.Object, p.Index) }
 func (t *table[T]) at(s slot) *T     { return &t.rows[s].value }
 func (t *table[T]) page(s slot) Page { return t.rows[s].page }
 
-// add makes a row for p, which has none. Its value is that of the row's last
-// page, so that memory it points to is reused.
+// add makes a row for p, which must not have one. A reused row keeps its old
+// value, so that the caller can reuse the memory that it points to.
 func (t *table[T]) add(p Page) slot {
 	var s slot
 	if last := len(t.free) - 1; last >= 0 {
@@ -93,7 +94,8 @@ type queue struct {
 
 type link struct{ prev, next slot }
 
-// links threads any number of queues, with each slot in at most one.
+// links holds the prev and next pointers of any number of queues. Each slot is
+// in at most one of them.
 type links []link
 
 func (l *links) pushBack(q *queue, s slot)  { l.insert(q, s, q.back, 0) }

@@ -13,11 +13,11 @@ func (n *Node) Evicted(now time.Duration, extents []Extent) {
 	for _, e := range extents {
 		for p := range e.Pages() {
 			s := n.holdings.find(p)
-			if n.cache.Holds(p) || (s != 0 && n.holdings.at(s).standing == filling) {
-				continue // it has been wanted again since
+			if n.cache.Holds(p) || (s != 0 && n.holdings.at(s).role == filling) {
+				continue // The page has been requested again since it was evicted.
 			}
 			if s == 0 {
-				s = n.expect(p, holding{used: now})
+				s = n.startFill(p, holding{used: now})
 				n.holdings.move(s, own)
 			}
 			if chances := n.chancesOf(s); chances > 0 {
@@ -26,41 +26,42 @@ func (n *Node) Evicted(now time.Duration, extents []Extent) {
 			n.release(s)
 		}
 	}
-	n.dispose(victims)
+	n.routeVictims(victims)
 }
 
 // chancesOf returns how many more times a victim may be forwarded.
 func (n *Node) chancesOf(s slot) int {
 	e, d := n.holdings.at(s), n.device(n.holdings.page(s).Object.Device)
 	switch {
-	case !n.strategy.Forwards() || n.outrunsPeers(d) || n.rereadsCheaply(d):
+	case !n.strategy.Forwards() || n.fasterThanPeers(d) || n.rereadsCheaply(d):
 		return 0
 	case (n.strategy.place == homeSpills) == n.members.has(n.self):
-		return 0 // either the server forwards or its clients do
-	case e.standing == duplicate && n.strategy.locate == hintChain:
+		return 0 // Under homeSpills only the server forwards; otherwise only members do.
+	case e.role == duplicate && n.strategy.locate == hintChain:
 		return 0
-	case e.standing == guest:
+	case e.role == guest:
 		return int(e.chances) - 1
 	default:
 		return n.strategy.chances
 	}
 }
 
-// readOnceAgeing is how much older a victim counts if no node has wanted it
-// twice. From 2 to 4 it saves 2 to 3% of a Zipf workload's origin reads.
+// readOnceAgeing multiplies the age of a victim that no node has read twice.
+// Values from 2 to 4 save 2 to 3% of a Zipf workload's origin reads.
 const readOnceAgeing = 3
 
 func (n *Node) singletWorth(s slot) Worth {
 	e := n.holdings.at(s)
-	_, cost := n.pageCosts(e.shelf.device)
+	_, cost := n.pageCosts(e.queueSet.device)
 	age := n.now - e.used
-	if n.strategy.knowsStorage() && e.standing == own && !e.reused && !e.fromPeer {
+	if n.strategy.storageAware() && e.role == own && !e.reused && !e.fromPeer {
 		age *= readOnceAgeing
 	}
 	return Worth{cost, age}
 }
 
-// appendVictim adds page p, described by v, to the last victim if it is alike.
+// appendVictim appends page p, described by v. It extends the last victim if p
+// follows it and has the same destination and chances.
 func appendVictim(victims []Victim, p Page, v Victim) []Victim {
 	if len(victims) > 0 {
 		last := &victims[len(victims)-1]
@@ -74,8 +75,9 @@ func appendVictim(victims []Victim, p Page, v Victim) []Victim {
 	return append(victims, v)
 }
 
-// dispose finds each victim a destination, or the directory that will.
-func (n *Node) dispose(victims []Victim) {
+// routeVictims forwards each victim to another node, or offers it to the
+// directory, which chooses one.
+func (n *Node) routeVictims(victims []Victim) {
 	kind := Forward
 	for i := range victims {
 		v := &victims[i]
@@ -114,8 +116,8 @@ func (n *Node) postVictims(kind Kind, victims []Victim) {
 	}
 }
 
-// place is the directory's answer to an offer. As with a lookup, it lists each
-// page at its destination at once.
+// place answers an Offer by choosing a destination for each victim. As in
+// lookup, the directory lists the page there at once.
 func (n *Node) place(req *Request, reply *Reply) {
 	for _, v := range req.Victims {
 		if !v.Extent.valid() {
@@ -124,18 +126,19 @@ func (n *Node) place(req *Request, reply *Reply) {
 		fallback, chances := n.destination(v, req.From), v.Chances
 		for p := range v.Extent.Pages() {
 			n.directory.unlist(p, req.From)
-			if heir := n.newestMember(p); heir != 0 {
-				// Those that remain all take theirs for a duplicate, so one must be told.
+			if remaining := n.newestMember(p); remaining != 0 {
+				// Each remaining holder still marks its copy as a duplicate. Forward the page to one
+				// of them, which makes its copy the master.
 				if n.strategy.passesMaster() && v.Chances == n.strategy.chances {
-					v.To = heir
+					v.To = remaining
 					reply.Victims = appendVictim(reply.Victims, p, v)
 				}
 				continue
 			}
-			var rich Page
-			var robbed bool
-			if v.To, rich, robbed = n.rob(req.From); robbed {
-				v.Chances = n.strategy.chances // only forwards that may cost a singlet are counted
+			var extra Page
+			var displaces bool
+			if v.To, extra, displaces = n.takeExtraCopy(req.From); displaces {
+				v.Chances = n.strategy.chances // Displacing a duplicate uses up no chance.
 			} else {
 				v.To, v.Chances = fallback, chances
 			}
@@ -143,17 +146,17 @@ func (n *Node) place(req *Request, reply *Reply) {
 				continue
 			}
 			reply.Victims = appendVictim(reply.Victims, p, v)
-			if robbed {
+			if displaces {
 				last := &reply.Victims[len(reply.Victims)-1]
-				last.Displace = AppendPage(last.Displace, rich)
+				last.Displace = AppendPage(last.Displace, extra)
 			}
 			n.directory.list(p, Holder{Node: v.To})
 		}
 	}
 }
 
-// newestMember returns the last member to be listed for p, or zero. A server's
-// copy does not count, since nothing will save it in turn.
+// newestMember returns the member that was last listed for p, or zero. A server
+// does not count, because it will not forward its copy when it evicts it.
 func (n *Node) newestMember(p Page) NodeID {
 	for _, h := range slices.Backward(n.directory.holders(p)) {
 		if n.members.has(h.Node) {
@@ -167,7 +170,7 @@ func (n *Node) newestMember(p Page) NodeID {
 func (n *Node) destination(v Victim, from NodeID) NodeID {
 	if n.strategy.place == lowestPrice {
 		if to, price := n.lowestQuote(from); price.rate() < v.Worth.rate() {
-			// That page is spoken for, or every victim would go after it.
+			// Raise that node's price now, or every later victim would be sent there too.
 			n.prices.quotes[to] = quote{v.Worth, n.now}
 			return to
 		}
@@ -182,9 +185,10 @@ func (n *Node) destination(v Victim, from NodeID) NodeID {
 	return 0
 }
 
-// rob takes from the directory the earliest copy of the page that has the most.
-func (n *Node) rob(except NodeID) (holder NodeID, rich Page, ok bool) {
-	s := n.directory.richest()
+// takeExtraCopy is RobinHood's rule. It finds the page with the most copies, and
+// unlists its earliest holder other than except, who is to drop it.
+func (n *Node) takeExtraCopy(except NodeID) (holder NodeID, extra Page, ok bool) {
+	s := n.directory.mostCopied()
 	if n.strategy.place != richestPeer || s == 0 {
 		return 0, Page{}, false
 	}
@@ -199,36 +203,36 @@ func (n *Node) rob(except NodeID) (holder NodeID, rich Page, ok bool) {
 	if copies < 2 {
 		return 0, Page{}, false
 	}
-	rich = n.directory.page(s)
+	extra = n.directory.page(s)
 	n.directory.unlistAt(s, holder)
-	return holder, rich, true
+	return holder, extra, true
 }
 
-// receive makes room for forwarded pages. What makes way is dropped and never
-// forwarded in turn, so there is no ripple.
+// receive makes room for forwarded pages. The pages that they displace are
+// dropped and never forwarded in turn, so one eviction cannot set off a chain.
 func (n *Node) receive(req *Request, reply *Reply) {
 	for _, v := range req.Victims {
 		if !v.Extent.valid() {
 			continue
 		}
 		n.displace(v.Displace)
-		if d := n.device(v.Extent.Object.Device); n.strategy.knowsStorage() && !d.origin.known() {
+		if d := n.device(v.Extent.Object.Device); n.strategy.storageAware() && !d.origin.known() {
 			d.origin.observe(v.Worth.Cost, 1)
 		}
 		if !n.strategy.comparesWorth() {
-			v.Worth.Age = 0 // as if just read here
+			v.Worth.Age = 0 // Treat it as just read here.
 		}
 		for p := range v.Extent.Pages() {
 			if s := n.holdings.find(p); s != 0 {
 				n.promote(s, v)
 			} else if n.roomForGuest(v.Worth) {
-				// No read is that late, so nobody waits for the driver to store it.
-				n.expect(p, holding{used: n.now - v.Worth.Age, serial: ^uint64(0), becomes: guest, chances: uint8(v.Chances), listed: true})
+				// With the highest serial number, availability never makes a reader wait for this page.
+				n.startFill(p, holding{used: n.now - v.Worth.Age, serial: ^uint64(0), becomes: guest, chances: uint8(v.Chances), listed: true})
 				reply.add(p, Accept, [2]Holder{})
 			}
-			n.note(p)
+			n.queueNotice(p)
 		}
-		// At once, since it carries this node's new price.
+		// Send the notice at once, because it carries this node's new price.
 		n.flushNoticesTo(n.keeper(v.Extent.Page(0)))
 	}
 }
@@ -239,21 +243,21 @@ func (n *Node) displace(extents []Extent) {
 			continue
 		}
 		for s := range n.holdings.within(e) {
-			if n.holdings.at(s).standing == filling || !n.drop(s) {
-				n.note(n.holdings.page(s))
+			if n.holdings.at(s).role == filling || !n.drop(s) {
+				n.queueNotice(n.holdings.page(s))
 			}
 		}
 	}
 }
 
-// promote makes this node's copy the one to preserve.
+// promote makes this node's copy the master.
 func (n *Node) promote(s slot, v Victim) {
 	switch e := n.holdings.at(s); {
-	case e.standing == filling:
+	case e.role == filling:
 	case n.strategy.localShare > 0:
 		e.used = n.now
 		n.holdings.move(s, guest)
-	case e.standing == duplicate || e.standing == demoted:
+	case e.role == duplicate || e.role == demoted:
 		e.used = max(e.used, n.now-v.Worth.Age)
 		n.holdings.move(s, own)
 	}
@@ -263,16 +267,16 @@ func (n *Node) roomForGuest(worth Worth) bool {
 	if n.room() > 0 {
 		return true
 	}
-	s, price := n.firstToGo()
+	s, price := n.nextVictim()
 	return s != 0 && (!n.strategy.comparesWorth() || price.rate() < worth.rate()) && n.drop(s)
 }
 
-// forwarded leaves a trail to where the pages went, for strategies that have no
-// directory to tell.
+// forwarded handles the reply to a Forward. Under a strategy without a
+// directory, it records a hint of where the pages went.
 func (n *Node) forwarded(call *Call, reply *Reply) {
 	if reply.From == 0 {
-		// Or a dead node, whose price is never heard, would look the cheapest.
-		n.heard(call.To, Worth{Cost: assumedOriginCost})
+		// Give the node a high price. A dead node sends none, so it would always look the cheapest.
+		n.recordContact(call.To, Worth{Cost: assumedOriginCost})
 		return
 	}
 	if n.strategy.hasDirectory() {
@@ -280,7 +284,7 @@ func (n *Node) forwarded(call *Call, reply *Reply) {
 	}
 	for _, v := range call.Victims {
 		for p := range v.Extent.Pages() {
-			n.directory.point(p, Holder{Node: call.To})
+			n.directory.setOnlyHolder(p, Holder{Node: call.To})
 		}
 	}
 }

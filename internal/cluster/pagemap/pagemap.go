@@ -17,8 +17,8 @@ type group struct {
 	used   int32
 }
 
-// Map maps (object, index) to a value other than zero. The zero Map is empty.
-// Even Get is unsafe for concurrent use.
+// Map maps (object, index) to a nonzero value. The zero Map is empty. It is not
+// safe for concurrent use, even by Get alone, which caches its last lookup.
 type Map[O comparable] struct {
 	index  map[groupKey[O]]int32
 	groups []group // groups[0] stays empty and stands for every absent group
