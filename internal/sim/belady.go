@@ -11,10 +11,11 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// maxBeladyAccesses keeps the trace and its future within a few GiB.
+// maxBeladyAccesses keeps the trace and its table of next uses within a few GiB.
 const maxBeladyAccesses = 1 << 27
 
-// beladyRun collects the trace, and runs it once its future is known.
+// beladyRun collects the whole trace before it simulates any of it, because
+// belady must know each page's next use.
 type beladyRun struct {
 	cfg      Config
 	batches  [][]trace.Request
@@ -67,12 +68,12 @@ func (b *beladyRun) finish(ctx context.Context) (Result, error) {
 // belady evicts the page whose next use is furthest away. It follows the trace
 // by counting calls to Touch and Admit, and ignores costs and partition limits.
 type belady struct {
-	next   []uint32 // for each access to come, when its page is accessed again
+	next   []uint32 // for each remaining access, the index of the next access to the same page
 	frames int
 
-	heap     []beladyFrame // the latest next use first
-	place    []int32       // of each frame in heap
-	resident []int
+	heap      []beladyFrame // a max-heap by next use
+	heapIndex []int32       // each frame's index in heap
+	resident  []int
 }
 
 type beladyFrame struct {
@@ -88,19 +89,19 @@ func (b *belady) AddPartition(policy.PartitionConfig) (int, error) {
 
 func (b *belady) Admit(part int, _ uint64, _ policy.Origin) (f policy.Frame, evicted, ok bool) {
 	if f = policy.Frame(len(b.heap)); len(b.heap) < b.frames {
-		b.heap, b.place = append(b.heap, beladyFrame{frame: f, part: -1}), append(b.place, int32(f))
+		b.heap, b.heapIndex = append(b.heap, beladyFrame{frame: f, part: -1}), append(b.heapIndex, int32(f))
 	} else {
 		f = b.heap[0].frame
 	}
 	evicted = b.vacate(f)
-	b.heap[b.place[f]].part = int32(part)
+	b.heap[b.heapIndex[f]].part = int32(part)
 	b.resident[part]++
 	b.Touch(f)
 	return f, evicted, true
 }
 
 func (b *belady) vacate(f policy.Frame) (wasUsed bool) {
-	item := &b.heap[b.place[f]]
+	item := &b.heap[b.heapIndex[f]]
 	if wasUsed = item.part >= 0; wasUsed {
 		b.resident[item.part]--
 		item.part = -1
@@ -119,12 +120,12 @@ func (b *belady) Remove(f policy.Frame) {
 }
 
 func (b *belady) setNextUse(f policy.Frame, nextUse uint32) {
-	hole := b.place[f]
+	hole := b.heapIndex[f]
 	item := b.heap[hole]
 	item.nextUse = nextUse
 	move := func(from int32) {
 		b.heap[hole] = b.heap[from]
-		b.place[b.heap[hole].frame], hole = hole, from
+		b.heapIndex[b.heap[hole].frame], hole = hole, from
 	}
 	for hole > 0 && b.heap[(hole-1)/2].nextUse < nextUse {
 		move((hole - 1) / 2)
@@ -138,7 +139,7 @@ func (b *belady) setNextUse(f policy.Frame, nextUse uint32) {
 		}
 		move(child)
 	}
-	b.heap[hole], b.place[f] = item, hole
+	b.heap[hole], b.heapIndex[f] = item, hole
 }
 
 func (b *belady) Status(part int) policy.PartitionStatus {

@@ -55,13 +55,13 @@ type Config struct {
 
 	// Devices are indexed by Request.Device, or striped over if StripeBytes is set.
 	Devices []Device
-	// Spare, if set, is the model for devices that the trace names beyond Devices.
+	// Spare, if set, is the model for any devices in the trace that Devices does not list.
 	Spare       *model.Model
 	StripeBytes int64
 	// Network, if set, lies between the cache and its devices.
 	Network *Network
 	Faults  []Fault
-	// Overhead is added to every request, as a front end's own time.
+	// Overhead is added to every request, to model the front end's time.
 	Overhead time.Duration
 
 	// Warmup is the fraction of the requests that throughput and latency leave
@@ -93,8 +93,8 @@ func DevicesOf(models []model.Model) []Device {
 	return devices
 }
 
-// Fault afflicts the requests that a device starts from From to Until. An Until
-// of 0 is the end of the run.
+// Fault applies to the requests that a device starts between From and Until. An
+// Until of 0 is the end of the run.
 type Fault struct {
 	Device      int
 	From, Until time.Duration
@@ -155,7 +155,7 @@ func (f Fault) check(devices int) error {
 	return f.Check()
 }
 
-// ParseFault reads a device's number and what befalls it, as in
+// ParseFault parses a device's number and its fault, as in
 // 3:slow=2x,from=10s,until=1m. See model.Fault.Set for the other keys.
 func ParseFault(text string) (f Fault, err error) {
 	device, settings, _ := strings.Cut(text, ":")

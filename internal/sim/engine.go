@@ -13,11 +13,13 @@ import (
 
 const (
 	tickEvery = 100 * time.Millisecond
-	// horizon is far enough from overflow that no one request can cross both.
-	horizon = 100 * 365 * 24 * time.Hour
+	// maxTime limits virtual time. It is so far from overflow that no single request can
+	// pass both.
+	maxTime = 100 * 365 * 24 * time.Hour
 )
 
-// replacer is what the engine asks of a policy.Pool, so that belady can stand in.
+// replacer is the part of policy.Pool that the engine uses, so that belady can
+// stand in for it.
 type replacer interface {
 	AddPartition(policy.PartitionConfig) (int, error)
 	Admit(part int, key uint64, why policy.Origin) (f policy.Frame, evicted, ok bool)
@@ -30,7 +32,7 @@ type replacer interface {
 	Epochs() uint64
 }
 
-// device is a Device in a run. Its number is also its partition's.
+// device is the state of a Device during a run. Its index is also its partition's.
 type device struct {
 	Device
 	server *Server
@@ -39,7 +41,7 @@ type device struct {
 	accesses, misses, reads, writes int64
 	waited, waitedForWrites         float64 // nanoseconds
 
-	// The call that the request in hand makes here: pages first to last.
+	// These describe the current request's call to this device, for pages first to last.
 	called      bool
 	first, last int64
 	done        time.Duration
@@ -48,13 +50,13 @@ type device struct {
 
 // An event is the end of a device read, of a client's request, or of both.
 type event struct {
-	issued time.Duration
-	pages  int32 // 0 unless a read ended
-	device uint16
-	frees  bool // a client
+	issued      time.Duration
+	pages       int32 // 0 unless a read ended
+	device      uint16
+	freesClient bool // the client becomes idle
 }
 
-// A fill is a page that the request in hand brought in.
+// A fill is a page that the current request brought in.
 type fill struct {
 	key    uint64
 	frame  policy.Frame
@@ -72,7 +74,7 @@ type engine struct {
 	port    Endpoint
 
 	now, nextTick time.Duration
-	idle          int // clients
+	idle          int // the number of idle clients
 	events        Queue[event]
 	calls         []uint32
 	fills         []fill
@@ -130,7 +132,7 @@ func (e *engine) feed(batch []trace.Request) error {
 	var keys [lookAhead]uint64
 	for i := range batch {
 		if i%lookAhead == 0 {
-			e.index.warm(firstPageKeys(keys[:0], batch[i:min(i+lookAhead, len(batch))], e.pageShift))
+			e.index.prefetch(firstPageKeys(keys[:0], batch[i:min(i+lookAhead, len(batch))], e.pageShift))
 		}
 		r := &batch[i]
 		for e.stripePages == 0 && int(r.Device) >= len(e.devices) {
@@ -145,7 +147,7 @@ func (e *engine) feed(batch []trace.Request) error {
 			e.handle(e.events.Pop())
 		}
 		e.issue(r)
-		if e.now > horizon || e.now < 0 {
+		if e.now > maxTime || e.now < 0 {
 			return errors.New("the run would last over 100 years: use faster devices or milder faults")
 		}
 	}
@@ -161,16 +163,17 @@ func (e *engine) handle(at time.Duration, ev event) {
 	if ev.pages > 0 && e.pool.Observe(int(ev.device), at, at-ev.issued, int(ev.pages)) {
 		e.trim()
 	}
-	if ev.frees {
+	if ev.freesClient {
 		e.idle++
 	}
 }
 
-// passTime takes the ticks and samples that are due by until.
+// passTime runs the policy ticks and takes the samples that are due by until.
 func (e *engine) passTime(until time.Duration) {
-	// A minute of ticks tells a policy all there is to know about a long wait.
+	// In a long wait, run only the last minute of ticks. More would not change the
+	// policy's state.
 	e.nextTick = max(e.nextTick, until.Truncate(tickEvery)-time.Minute)
-	for until >= min(e.nextTick, e.timeline.next) && until <= horizon {
+	for until >= min(e.nextTick, e.timeline.next) && until <= maxTime {
 		if e.timeline.next < e.nextTick {
 			e.timeline.add(e.sample(e.timeline.next))
 			continue
@@ -207,8 +210,8 @@ func (e *engine) issue(r *trace.Request) {
 	}
 	e.meter.add(e.now, finish-e.now, r.Length, failed)
 
-	// The read that ends the request, if one does, shares its event.
-	last := event{frees: true}
+	// If the request ends with a read, one event serves for both.
+	last := event{freesClient: true}
 	for _, id := range e.calls {
 		d := e.devices[id]
 		if r.Write || d.failed {
@@ -216,7 +219,7 @@ func (e *engine) issue(r *trace.Request) {
 		}
 		read := event{issued: e.now, pages: int32(d.last - d.first + 1), device: uint16(id)}
 		if d.done == finish && last.pages == 0 {
-			last, last.frees = read, true
+			last, last.freesClient = read, true
 		} else {
 			e.events.Push(d.done, read)
 		}
@@ -228,8 +231,9 @@ func (e *engine) issue(r *trace.Request) {
 	}
 }
 
-// access takes a request's pages through the cache and notes the device calls
-// that it needs. It returns when the request would end without those.
+// access looks up a request's pages in the cache, and records the device calls
+// that it needs. It returns the time at which the request would end without
+// those calls.
 func (e *engine) access(r *trace.Request) time.Duration {
 	// Copying a page takes about a microsecond for each 4 KiB.
 	finish := e.now + e.cfg.Overhead + time.Duration(r.Length/4+1)
@@ -275,9 +279,9 @@ func (e *engine) access(r *trace.Request) time.Duration {
 	return finish
 }
 
-// stripe places a page in RAID-0. It returns the disk, what to add to the page
-// for its place there, and the last page of its stripe unit. Each object starts
-// on a disk of its own.
+// stripe locates a page in RAID-0. It returns the disk, the number to add to
+// page to get its position on that disk, and the last page of its stripe unit.
+// The disk of an object's first page is chosen by hashing.
 func (e *engine) stripe(object uint64, page int64) (disk uint32, shift, end int64) {
 	disks, unit := uint64(len(e.devices)), page/e.stripePages
 	turn := uint64(unit) + object*golden>>40
@@ -289,7 +293,7 @@ func (e *engine) stripe(object uint64, page int64) (disk uint32, shift, end int6
 func (e *engine) call(d *device, r *trace.Request) {
 	offset, length := d.first<<e.pageShift, (d.last-d.first+1)<<e.pageShift
 	if r.Object != 0 || e.stripePages > 0 && r.Device != 0 {
-		// Objects that share a device lie scattered over a disk's worth of it.
+		// Scatter the objects that share a device over 8 GiB of it.
 		offset += int64(policy.Key(objectOf(r), 1) % (8 * size.GiB))
 	}
 	var sent, received int64
@@ -340,7 +344,7 @@ func (e *engine) sample(at time.Duration) Sample {
 	return s
 }
 
-// finish lets the requests in flight end.
+// finish runs until the requests in flight have ended, and returns the result.
 func (e *engine) finish(context.Context) (Result, error) {
 	if e.meter.requests == 0 {
 		return Result{}, errors.New("the trace has no requests")

@@ -17,7 +17,7 @@ func (h *Histogram) Add(d time.Duration) {
 	h.counts[shift<<subBits+int(d>>shift)]++
 }
 
-// Quantile returns the duration that the fraction q of those counted do not exceed.
+// Quantile returns the q quantile of the durations counted.
 func (h *Histogram) Quantile(q float64) time.Duration {
 	var total, seen int64
 	for _, count := range &h.counts {

@@ -7,12 +7,13 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// Host is a simulation for a caller that chooses requests by the clock.
+// Host is a simulation that its caller drives one request at a time, so that the
+// requests can depend on the virtual clock.
 type Host struct{ e *engine }
 
 const spareClients = 1
 
-// Served is what becomes of one request.
+// Served is the outcome of one request.
 type Served struct {
 	Latency time.Duration
 	Failed  bool
@@ -20,7 +21,7 @@ type Served struct {
 	Hits, Misses int64
 }
 
-// NewHost starts a simulation of listed devices that are not striped.
+// NewHost starts a simulation. The config must list its devices, and not stripe them.
 func NewHost(cfg Config) (*Host, error) {
 	r, err := newRunner(cfg)
 	if err != nil {
@@ -30,7 +31,7 @@ func NewHost(cfg Config) (*Host, error) {
 	if !online {
 		return nil, errors.New(Belady + " needs the whole trace beforehand: choose another policy")
 	}
-	// An engine with no idle client would move the clock by itself.
+	// Keep one extra client idle, because an engine with none advances the clock by itself.
 	e.idle += spareClients
 	return &Host{e}, nil
 }

@@ -8,14 +8,15 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// An object's pages have consecutive keys, from a random point among 2^64. Two
-// objects' ranges are as good as certain never to meet.
+// firstKey returns the key of page 0 of a request's object. An object's pages
+// have consecutive keys from a pseudo-random point among 2^64, so two objects'
+// ranges almost certainly never overlap.
 func firstKey(r *trace.Request) uint64 { return policy.Key(objectOf(r), 0) }
 
-// objectOf numbers a request's object among those of all devices.
+// objectOf returns a number for a request's object that is distinct across devices.
 func objectOf(r *trace.Request) uint64 { return uint64(r.Device) + r.Object*golden }
 
-// golden is 2^64 divided by the golden ratio, which spreads what it multiplies.
+// golden is 2^64 divided by the golden ratio, the multiplier of Fibonacci hashing.
 const golden = 0x9e3779b97f4a7c15
 
 // pagesOf returns the first and last page that a request overlaps.
@@ -25,7 +26,7 @@ func pagesOf(r *trace.Request, pageShift uint) (first, last int64) {
 
 func shiftOf(pageBytes int64) uint { return uint(bits.TrailingZeros64(uint64(pageBytes))) }
 
-// lookAhead is how many requests have their memory loaded together.
+// lookAhead is how many requests have their index entries prefetched together.
 const lookAhead = 32
 
 // firstPageKeys appends the key of each request's first page.
@@ -36,13 +37,14 @@ func firstPageKeys(keys []uint64, requests []trace.Request, pageShift uint) []ui
 	return keys
 }
 
-// Index maps page keys to frames, and keeps a value for each frame. Its chains
-// run through the frames, so a victim is found and unlinked by its frame alone.
+// Index is a hash table from page keys to frames, with a value for each frame.
+// Its chains are linked through the frames, so a victim is unlinked without a
+// lookup.
 type Index[V any] struct {
-	buckets []uint32 // a frame plus one, or 0
-	frames  []indexed[V]
-	shift   uint
-	warmed  uint64 // keeps the compiler from dropping warm's loads
+	buckets      []uint32 // a frame plus one, or 0
+	frames       []indexed[V]
+	shift        uint
+	prefetchSink uint64 // keeps the compiler from removing the loads in prefetch
 }
 
 type indexed[V any] struct {
@@ -52,17 +54,17 @@ type indexed[V any] struct {
 	next, previous uint32
 }
 
-// firstInChain is the previous of a frame that its bucket points to.
+// firstInChain is the value of previous in the first frame of a chain.
 const firstInChain = math.MaxUint32
 
 // NewIndex returns an empty index of that many frames.
 func NewIndex[V any](frames int) *Index[V] {
-	// At most a quarter of the buckets are taken, so few lookups meet another page.
+	// At most a quarter of the buckets are used, so few lookups collide.
 	width := uint(max(bits.Len(uint(frames-1))+2, 4))
 	return &Index[V]{buckets: make([]uint32, 1<<width), frames: make([]indexed[V], frames), shift: 64 - width}
 }
 
-// bucket keeps runs of 16 pages within one cache line.
+// bucket returns key's bucket. The buckets of 16 consecutive pages share a cache line.
 func (x *Index[V]) bucket(key uint64) *uint32 {
 	return &x.buckets[key>>4*golden>>(x.shift&63)^key&15]
 }
@@ -77,9 +79,10 @@ func (x *Index[V]) Get(key uint64) (policy.Frame, bool) {
 	return 0, false
 }
 
-// warm loads what Get will read for each key, and overwrites keys. The processor
-// overlaps these cache misses, which lookups would take one after another.
-func (x *Index[V]) warm(keys []uint64) {
+// prefetch loads the memory that Get will read for each key, and overwrites
+// keys. The processor overlaps these cache misses, which lookups would take one
+// after another.
+func (x *Index[V]) prefetch(keys []uint64) {
 	for i, key := range keys {
 		keys[i] = uint64(*x.bucket(key))
 	}
@@ -87,10 +90,10 @@ func (x *Index[V]) warm(keys []uint64) {
 	for _, link := range keys {
 		sum += x.frames[link-min(link, 1)].key
 	}
-	x.warmed = sum
+	x.prefetchSink = sum
 }
 
-// Value returns the place of a frame's value.
+// Value returns a pointer to a frame's value.
 func (x *Index[V]) Value(f policy.Frame) *V { return &x.frames[f].value }
 
 // Put gives f to key, which must be absent, in place of any page that was there.

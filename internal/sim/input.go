@@ -20,9 +20,9 @@ import (
 // Generated is the Summary.Format of a synthetic workload.
 const Generated = "generated"
 
-// InputOptions name a trace as a user does.
+// InputOptions name a trace as the command line does.
 type InputOptions struct {
-	// Traces are files and "-", or generators, which run one after another.
+	// Traces are either files and "-", or generators. Generators run one after another.
 	Traces []string
 	trace.Options
 	// Seed and Nodes are for generators.
@@ -55,7 +55,7 @@ func (o InputOptions) generator() (*workload.Workload, error) {
 	return workload.New(phases, workload.Options{PageSize: o.PageSize, Seed: o.Seed, Nodes: o.Nodes})
 }
 
-// Summary describes a trace, whatever cache it meets.
+// Summary holds the facts about a trace that do not depend on any cache.
 type Summary struct {
 	Names        []string `json:"names"`
 	Format       string   `json:"format"`
@@ -85,7 +85,7 @@ type Summary struct {
 // called during a Replay.
 type Input struct {
 	options InputOptions
-	// next is opened ahead for the first pass, and reader is its files, if any.
+	// next is the source for the coming pass. If it reads files, reader is the same source.
 	next   trace.Source
 	reader *trace.Reader
 	spool  *spool
@@ -158,8 +158,8 @@ func (in *Input) piped() bool {
 	})
 }
 
-// Replay gives the whole trace to use, which reads it to its end. again says
-// that another Replay may follow, for which a pipe is copied to a temporary file.
+// Replay passes the whole trace to use, which must read it to its end. Set again
+// if another Replay may follow; a pipe is then copied to a temporary file.
 func (in *Input) Replay(again bool, use func(trace.Source) error) (err error) {
 	defer in.closeFiles()
 	p := &pass{in: in}
@@ -181,7 +181,7 @@ func (in *Input) Replay(again bool, use func(trace.Source) error) (err error) {
 	return use(p)
 }
 
-// Survey returns the trace's summary, and reads it for that if no Replay has.
+// Survey returns the trace's summary. It reads the trace if no Replay has yet.
 func (in *Input) Survey(ctx context.Context) (Summary, error) {
 	if in.surveyed {
 		return in.summary, nil
@@ -192,7 +192,8 @@ func (in *Input) Survey(ctx context.Context) (Summary, error) {
 	return in.summary, err
 }
 
-// Progress suits report.ShowProgress.
+// Progress reports how far the current pass is, in the form that
+// report.ShowProgress takes.
 func (in *Input) Progress() (fraction float64, label string) {
 	label = fmt.Sprintf("%.1f M requests", float64(in.read.Load())/1e6)
 	if passes := in.passes.Load(); passes > 1 {
@@ -246,7 +247,7 @@ func (p *pass) count(batch []trace.Request) {
 	var buffer [lookAhead]uint64
 	for requests := range slices.Chunk(batch, lookAhead) {
 		keys := firstPageKeys(buffer[:0], requests, shiftOf(s.PageBytes))
-		p.survey.warm(keys)
+		p.survey.prefetch(keys)
 		for i, key := range keys {
 			first, last := pagesOf(&requests[i], shiftOf(s.PageBytes))
 			s.PageAccesses += last - first + 1

@@ -22,24 +22,25 @@ func (t tally) since(earlier tally) (mibPerSecond, requestsPerSecond, meanUS flo
 	return (t.bytes - earlier.bytes) / size.MiB / seconds, requests / seconds, (t.waited - earlier.waited) / max(requests, 1) / 1e3
 }
 
-type reading struct {
+type snapshot struct {
 	tally
 	latencies Histogram
 }
 
-// A meter measures throughput and latency after a warm-up that is a fraction of
-// a trace of unknown length. It keeps a reading at every 3% of growth, and in
-// the end subtracts the one nearest below that fraction.
+// A meter measures throughput and latency after the warm-up. The warm-up is a
+// fraction of a trace whose length is not known in advance. So the meter saves a
+// snapshot each time the count of requests grows by 3%, and at the end subtracts
+// the last one from within the warm-up.
 type meter struct {
-	reading
-	warmup   float64
-	readings []*reading // the first is the best start so far
-	nextKeep int64
+	snapshot
+	warmup       float64
+	snapshots    []*snapshot // the first is the latest that is known to lie within the warm-up
+	nextSnapshot int64
 }
 
 func (m *meter) add(now, latency time.Duration, bytes int64, failed bool) {
-	if m.requests == m.nextKeep {
-		m.keep(now)
+	if m.requests == m.nextSnapshot {
+		m.takeSnapshot(now)
 	}
 	m.requests++
 	m.waited += float64(latency)
@@ -51,27 +52,27 @@ func (m *meter) add(now, latency time.Duration, bytes int64, failed bool) {
 	}
 }
 
-func (m *meter) keep(now time.Duration) {
+func (m *meter) takeSnapshot(now time.Duration) {
 	m.at = now
-	kept := m.reading
-	m.readings = append(m.readings, &kept)
-	m.forget()
-	m.nextKeep += m.requests/32 + 1
+	kept := m.snapshot
+	m.snapshots = append(m.snapshots, &kept)
+	m.dropOldSnapshots()
+	m.nextSnapshot += m.requests/32 + 1
 	if m.warmup == 0 {
-		m.nextKeep = -1
+		m.nextSnapshot = -1
 	}
 }
 
-func (m *meter) forget() {
-	for len(m.readings) > 1 && float64(m.readings[1].requests) <= m.warmup*float64(m.requests) {
-		m.readings[0], m.readings = nil, m.readings[1:]
+func (m *meter) dropOldSnapshots() {
+	for len(m.snapshots) > 1 && float64(m.snapshots[1].requests) <= m.warmup*float64(m.requests) {
+		m.snapshots[0], m.snapshots = nil, m.snapshots[1:]
 	}
 }
 
 func (m *meter) finish(now time.Duration, r *Result) {
 	m.at = now
-	m.forget()
-	start := m.readings[0]
+	m.dropOldSnapshots()
+	start := m.snapshots[0]
 	m.latencies.subtract(&start.latencies)
 	r.Requests, r.Errors, r.Seconds = m.requests, m.errors, now.Seconds()
 	r.ThroughputMBs, r.RequestsPerSecond, r.MeanLatencyUS = m.since(start.tally)
@@ -108,8 +109,8 @@ func (t *timeline) add(s Sample) {
 	t.next += t.every
 }
 
-// finish works out each interval's rates. Devices that came late get empty
-// partitions in the samples before.
+// finish computes each interval's rates. A device that first appears late in the
+// trace gets empty partitions in the earlier samples.
 func (t *timeline) finish(devices int) []Sample {
 	var before tally
 	for i := range t.samples {

@@ -21,8 +21,8 @@ func PaperNetwork() *Network {
 // Endpoint is a host's or a device's full-duplex port. The zero Endpoint is idle.
 type Endpoint struct{ In, Out Link }
 
-// Send returns when a message that is ready at the time at has been received.
-// now, at most at, must never fall from one call to the next.
+// Send returns the time at which a message is received, given that it is ready
+// to send at the time at. now must not exceed at, or decrease between calls.
 func (n *Network) Send(now, at time.Duration, from, to *Endpoint, length int64) time.Duration {
 	wire := time.Duration(float64(length) * float64(time.Second) / n.BytesPerSecond)
 	occupied := max(n.Gap, n.Overhead, wire)
@@ -30,10 +30,11 @@ func (n *Network) Send(now, at time.Duration, from, to *Endpoint, length int64) 
 	return to.In.Reserve(now, sent+n.Overhead+n.Latency, occupied) + wire + n.Overhead
 }
 
-// Link carries one message at a time. It keeps a calendar, so that a reply can
-// be booked as soon as its request is queued without holding up earlier ones.
+// Link carries one message at a time. It keeps a list of booked intervals, so
+// that a reply can be booked in advance without delaying messages that are ready
+// sooner.
 type Link struct {
-	// booked is in order. Entries before first are over.
+	// booked is sorted by time. The entries before first have ended.
 	booked []interval
 	first  int
 }

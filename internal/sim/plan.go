@@ -44,8 +44,8 @@ func (s CacheSize) For(t Summary) int64 {
 
 // Plan asks for each policy at each size, on one trace.
 type Plan struct {
-	// Config holds what the runs share: all but Policy, CacheBytes, Devices and
-	// Spare. Its faults number the devices in natural order.
+	// Config holds the settings that the runs share: all but Policy, CacheBytes, Devices
+	// and Spare. Its faults number the devices in the natural order of their names.
 	Config
 	Policies []string
 	Sizes    []CacheSize
@@ -58,7 +58,7 @@ type Plan struct {
 // Outcome is what a Plan found.
 type Outcome struct {
 	Trace Summary `json:"trace"`
-	// Results runs through the policies for each size in turn.
+	// Results is ordered by size, and within each size by policy.
 	Results []Result `json:"results"`
 	// Curves holds the runs that Plan.Curves added.
 	Curves []Result `json:"-"`
@@ -98,8 +98,8 @@ func (p Plan) configs(sizes []int64) (configs []Config) {
 	return configs
 }
 
-// Assign deals models to the named devices in natural order, starting the list
-// again if it is too short. The result follows names.
+// Assign gives models to the named devices in the natural order of their names,
+// and repeats the list if it is too short. The result is in the order of names.
 func Assign(names []string, models []model.Model) []Device {
 	devices := make([]Device, len(names))
 	for rank, id := range trace.NaturalOrder(names) {
@@ -171,7 +171,8 @@ func (p *Plan) placeDevices(ctx context.Context, in *Input) error {
 	return nil
 }
 
-// DeviceWarning says how the models do not fit a trace that names that many devices, if so.
+// DeviceWarning returns a warning if the number of models does not match the
+// trace's number of devices, and otherwise "".
 func (p Plan) DeviceWarning(named int) string {
 	switch listed := len(p.Models); {
 	case p.StripeBytes > 0 || listed == 1 || listed == named:
@@ -228,7 +229,7 @@ func curveSizes(given []int64, t Summary) (more []int64) {
 	largest := min(slices.Max(given)/t.PageBytes, t.WorkingSetPages)
 	for doublings := range 8 {
 		pages := cmp.Or(min(largest<<doublings>>4, t.WorkingSetPages), 1)
-		// The runs go side by side, so their sum is what must fit in memory.
+		// The runs are in memory together, so limit the size of each.
 		if bytes := pages * t.PageBytes; pages <= MaxPages/32 && !slices.Contains(given, bytes) && !slices.Contains(more, bytes) {
 			more = append(more, bytes)
 		}

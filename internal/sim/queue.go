@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// Queue holds events in order of time. Events at one time leave in an order
-// that depends only on the calls made. The zero Queue is empty.
+// Queue is a priority queue of events by time. Ties are broken
+// deterministically. The zero Queue is empty.
 type Queue[T any] struct{ heap []timed[T] }
 
 type timed[T any] struct {
@@ -17,7 +17,7 @@ type timed[T any] struct {
 // Len returns the number of events.
 func (q *Queue[T]) Len() int { return len(q.heap) }
 
-// Next returns the time of the earliest event, or the end of time if there is none.
+// Next returns the time of the earliest event, or the largest Duration if there is none.
 func (q *Queue[T]) Next() time.Duration {
 	if len(q.heap) == 0 {
 		return math.MaxInt64
@@ -28,10 +28,10 @@ func (q *Queue[T]) Next() time.Duration {
 // Push adds an event.
 func (q *Queue[T]) Push(at time.Duration, event T) {
 	q.heap = append(q.heap, timed[T]{})
-	q.rise(len(q.heap)-1, timed[T]{at, event})
+	q.siftUp(len(q.heap)-1, timed[T]{at, event})
 }
 
-func (q *Queue[T]) rise(hole int, item timed[T]) {
+func (q *Queue[T]) siftUp(hole int, item timed[T]) {
 	for heap := q.heap; hole > 0 && heap[(hole-1)/2].at > item.at; hole = (hole - 1) / 2 {
 		heap[hole] = heap[(hole-1)/2]
 	}
@@ -42,13 +42,14 @@ func (q *Queue[T]) rise(hole int, item timed[T]) {
 func (q *Queue[T]) Pop() (time.Duration, T) {
 	heap, last := q.heap, len(q.heap)-1
 	first, hole := heap[0], 0
-	// The last item usually belongs near the bottom, so sink the hole all the way.
+	// The last item usually belongs near the bottom, so move the hole down to a leaf
+	// first, and then sift that item up.
 	for child := 1; child < last; child = 2*hole + 1 {
 		child += int(uint64(heap[child+1].at-heap[child].at) >> 63)
 		heap[hole], hole = heap[child], child
 	}
 	if hole != last {
-		q.rise(hole, heap[last])
+		q.siftUp(hole, heap[last])
 	}
 	q.heap = heap[:last]
 	return first.at, first.event

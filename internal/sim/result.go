@@ -50,7 +50,7 @@ type DeviceResult struct {
 	MeanWaitUS       float64 `json:"mean_wait_us"`
 	// Utilization is the fraction of its channels' time that the device was busy.
 	Utilization float64 `json:"utilization"`
-	// Partition is as the run left it.
+	// Partition is the device's partition at the end of the run.
 	Partition
 }
 
@@ -73,7 +73,7 @@ type Sample struct {
 	PageMisses int64  `json:"page_misses"`
 	Errors     int64  `json:"errors"`
 	Epochs     uint64 `json:"epochs"`
-	// Partitions follows Result.Devices.
+	// Partitions is in the order of Result.Devices.
 	Partitions []Partition `json:"partitions"`
 	// DeviceMisses splits PageMisses by device.
 	DeviceMisses []int64 `json:"-"`

@@ -18,7 +18,7 @@ const (
 	batchesAhead = 8
 )
 
-// A runner is fed a whole trace, and then asked what it made of it.
+// A runner is fed a whole trace, and then asked for the result.
 type runner interface {
 	feed([]trace.Request) error
 	finish(context.Context) (Result, error)
@@ -75,7 +75,8 @@ func eachBatch(ctx context.Context, source trace.Source, visit func([]trace.Requ
 	return ctx.Err()
 }
 
-// sharedBatch goes back to the reader when its last run is done with it.
+// sharedBatch is a batch of requests that every run reads. It is reused once the
+// last run is done with it.
 type sharedBatch struct {
 	requests []trace.Request
 	users    atomic.Int32
@@ -113,8 +114,8 @@ func RunAll(ctx context.Context, configs []Config, source trace.Source) ([]Resul
 	return results, nil
 }
 
-// broadcast closes the inboxes only at the source's end, so that no run
-// mistakes an error for it.
+// broadcast sends each batch to every inbox. It closes them only at the end of
+// the source, so that no run mistakes an error for the end.
 func broadcast(ctx context.Context, source trace.Source, inboxes []chan *sharedBatch, free chan *sharedBatch) error {
 	for {
 		var batch *sharedBatch

@@ -44,7 +44,8 @@ func (s *Server) Serve(arrival time.Duration, offset, length int64, write bool) 
 		}
 	}
 	start, service := max(arrival, s.free[channel]), s.timer.Service(offset, length, write)
-	// As on a live device, only slowness holds the channel: the rest lies on the way to it.
+	// As on a live device, only a slow fault keeps the channel busy for longer. Other
+	// faults delay the request without occupying it.
 	held := service
 	if len(s.faults) > 0 {
 		start = s.afterStalls(start)

@@ -10,13 +10,14 @@ import (
 const maxWorkingSetSlots = 1 << 20
 
 // A workingSet counts distinct pages in bounded memory. It keeps a bitmap for
-// each group of 64 pages, and so is exact until its table is full. From then on
-// it keeps the half of the groups that their hashes choose, as often as needed.
+// each group of 64 pages, and is exact until its table is full. Each time the
+// table fills, it discards half of the groups by hash, and scales up the count
+// to match.
 type workingSet struct {
-	slots    []pageGroup // open addressing; a power of two
-	used     int
-	halvings uint
-	warmed   uint64
+	slots        []pageGroup // open addressing; a power of two
+	used         int
+	halvings     uint
+	prefetchSink uint64
 }
 
 type pageGroup struct {
@@ -26,8 +27,8 @@ type pageGroup struct {
 
 func groupHash(key uint64) uint64 { return policy.Key(0, int64(key/64)) }
 
-// warm is to add what Index.warm is to Get.
-func (w *workingSet) warm(keys []uint64) {
+// prefetch loads the memory that add will read for each key, as Index.prefetch does.
+func (w *workingSet) prefetch(keys []uint64) {
 	if len(w.slots) == 0 {
 		return
 	}
@@ -35,7 +36,7 @@ func (w *workingSet) warm(keys []uint64) {
 	for _, key := range keys {
 		sum += w.slots[groupHash(key)&uint64(len(w.slots)-1)].hash
 	}
-	w.warmed = sum
+	w.prefetchSink = sum
 }
 
 // add records the pages with keys from first on.

@@ -11,16 +11,17 @@ import (
 
 type frame struct {
 	page  coop.Page
-	ready bool // or reserved for a fill in flight
+	ready bool // false while the frame is reserved for a fill in flight
 }
 
-// cache is a node's pool and index, as a coop.Cache. With no frames it has no pool.
+// cache is a node's pool and index. It implements coop.Cache. A cache with no
+// frames has a nil pool.
 type cache struct {
 	pool     *policy.Pool
 	index    *sim.Index[frame]
 	hits     []uint64 // for each partition
 	reserved int
-	victims  []coop.Extent // not yet reported
+	victims  []coop.Extent // evicted, and not yet reported to the node
 
 	lastObject coop.Object
 	lastKey    uint64
@@ -42,7 +43,7 @@ func newCache(cfg policy.Config, devices []model.Model, pageBytes int64) (*cache
 	return c, err
 }
 
-// objectKey starts an object's pages at a random point among 2^64.
+// objectKey returns the key of an object's first page, a pseudo-random point among 2^64.
 func objectKey(o coop.Object) uint64 { return policy.Key(policy.Key(o.ID, int64(o.Device)), 0) }
 
 func (c *cache) key(p coop.Page) uint64 {
@@ -104,7 +105,7 @@ func (c *cache) evict(f policy.Frame) {
 	c.vacate(f)
 }
 
-// reserve finds a frame for a page that has none, if the policy will.
+// reserve takes a frame for a page that has none, unless the policy refuses it.
 func (c *cache) reserve(p coop.Page, why policy.Origin) {
 	if c.pool == nil {
 		return
@@ -130,7 +131,7 @@ func (c *cache) complete(p coop.Page) {
 	}
 }
 
-// store caches pages whose data is at hand.
+// store caches pages whose data has already arrived.
 func (c *cache) store(e coop.Extent, why policy.Origin) {
 	for p := range e.Pages() {
 		if _, ok := c.find(p); !ok {

@@ -7,7 +7,7 @@ import (
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 )
 
-// The size of a message, apart from its pages.
+// These give the size of a message, apart from its pages.
 const (
 	headerBytes = 64
 	extentBytes = 24
@@ -17,8 +17,9 @@ func transferTime(bytes int64, rate float64) time.Duration {
 	return time.Duration(float64(bytes) / rate * float64(time.Second))
 }
 
-// send delivers a message. Pages queue for both links. A message without any is
-// a packet or so, which a fair link lets past the transfers that are waiting.
+// send delivers a message, and calls then when it arrives. A message with pages
+// queues for the links at both ends. One without is about a packet, which a fair
+// link lets past the waiting transfers.
 func (e *engine) send(from, to *host, pages int, then func()) { e.sendWith(from, to, pages, 0, then) }
 
 func (e *engine) sendWith(from, to *host, pages, extents int, then func()) {
@@ -46,7 +47,8 @@ func (e *engine) sendWith(from, to *host, pages, extents int, then func()) {
 	e.events.Push(at, func() { e.events.Push(to.compute(e.now, e.Hardware.MessageCPU), then) })
 }
 
-// request sends a call, and passes the receiver's reply to answered, at the receiver.
+// request sends a call. Once the receiver has handled it, answered runs there
+// with the reply.
 func (e *engine) request(from *host, call *coop.Call, pages int, answered func(to *host, reply coop.Reply)) {
 	to := e.hosts[call.To-1]
 	if call.Kind != coop.Fetch && call.Kind != coop.Forward {
@@ -64,7 +66,7 @@ func (e *engine) fetch(h *host, f *fill, call coop.Call) {
 			e.countOriginRead(call.Extent)
 			h.node.Resume(e.now, call, coop.Reply{})
 			e.arrive(h, f, call.Extent)
-			e.settle(h, e.now)
+			e.runBackgroundWork(h, e.now)
 		})
 		return
 	}
@@ -79,12 +81,12 @@ func (e *engine) fetch(h *host, f *fill, call coop.Call) {
 			for _, c := range next {
 				e.fetch(h, f, c)
 			}
-			e.settle(h, e.now)
+			e.runBackgroundWork(h, e.now)
 		})
 	})
 }
 
-// answer gathers the pages that a reply promises, and sends it.
+// answer gathers the pages that a reply promises, and sends the reply.
 func (e *engine) answer(h, reader *host, call *coop.Call, reply coop.Reply, then func()) {
 	pages := 0
 	b := newBarrier(func() {
@@ -94,12 +96,13 @@ func (e *engine) answer(h, reader *host, call *coop.Call, reply coop.Reply, then
 			}
 		}
 		if pages == 0 && e.Hardware.Relayed {
-			// The reader's next message stands for the one passed on.
+			// A relaying directory sends no reply. The reader's next message stands in for the
+			// relayed request.
 			e.events.Push(e.now, then)
 		} else {
 			e.sendWith(h, reader, pages, len(reply.Parts), then)
 		}
-		e.settle(h, e.now)
+		e.runBackgroundWork(h, e.now)
 	})
 	for i := range reply.Parts {
 		part := &reply.Parts[i]
@@ -120,9 +123,9 @@ func (e *engine) answer(h, reader *host, call *coop.Call, reply coop.Reply, then
 	b.done()
 }
 
-// settle reports a host's victims and sends its background calls. since is when
-// the bytes of any pages that they forward were last known to be current.
-func (e *engine) settle(h *host, since time.Duration) {
+// runBackgroundWork reports a host's victims and sends its background calls. A
+// forwarded page is discarded if it has been written after since.
+func (e *engine) runBackgroundWork(h *host, since time.Duration) {
 	if len(h.cache.victims) > 0 {
 		h.node.Evicted(e.now, h.cache.victims)
 		h.cache.victims = h.cache.victims[:0]
@@ -148,10 +151,10 @@ func (e *engine) post(h *host, call coop.Call, since time.Duration) {
 			}
 			to.node.Filled(e.now, part.Extent)
 		}
-		e.settle(to, e.now)
+		e.runBackgroundWork(to, e.now)
 		e.sendWith(to, h, 0, len(reply.Parts)+len(reply.Victims), func() {
 			h.node.Resume(e.now, call, reply)
-			e.settle(h, since)
+			e.runBackgroundWork(h, since)
 		})
 	})
 }

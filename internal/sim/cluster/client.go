@@ -10,7 +10,8 @@ import (
 
 const (
 	// leadPerClient is how many requests the average client may run ahead of the
-	// slowest. Without a bound, a quiet node would be through its share at once.
+	// slowest. Without a bound, a node with few requests would finish them all at the
+	// start.
 	leadPerClient = 64
 
 	progressStep = 256
@@ -19,12 +20,13 @@ const (
 	flushEvery = time.Second
 )
 
-// pace keeps the nodes within a window of the trace.
+// pace keeps all nodes within one window of the trace, by holding back those
+// that run ahead.
 type pace struct {
 	window int
 	oldest int // the first request that is not done
 	done   []bool
-	held   sim.Queue[*host] // by the place of their next request
+	held   sim.Queue[*host] // ordered by the trace position of their next request
 	isHeld []bool
 }
 
@@ -40,20 +42,20 @@ func newPace(cfg Config, w *Workload) pace {
 func (e *engine) startRequests(h *host) {
 	share := e.workload.byNode[h.number]
 	for h.idle > 0 && h.next < len(share) && !e.pace.isHeld[h.number] {
-		place := int(share[h.next])
-		if place >= e.pace.oldest+e.pace.window {
+		position := int(share[h.next])
+		if position >= e.pace.oldest+e.pace.window {
 			e.pace.isHeld[h.number] = true
-			e.pace.held.Push(time.Duration(place), h)
+			e.pace.held.Push(time.Duration(position), h)
 			return
 		}
 		h.next++
 		h.idle--
-		e.issue(h, place)
+		e.issue(h, position)
 	}
 }
 
-func (e *engine) issue(client *host, place int) {
-	r, issued, h := &e.workload.requests[place], e.now, client
+func (e *engine) issue(client *host, position int) {
+	r, issued, h := &e.workload.requests[position], e.now, client
 	if e.dispatcher != nil {
 		h = e.nodes[e.dispatcher.Assign(e.now, coop.Object{Device: coop.DeviceID(r.device), ID: r.object}, client.number)]
 	}
@@ -61,8 +63,8 @@ func (e *engine) issue(client *host, place int) {
 		if e.dispatcher != nil {
 			e.dispatcher.Done(h.number)
 		}
-		e.meter.add(client, r, place, e.now, e.now-issued)
-		e.finish(client, place)
+		e.meter.add(client, r, position, e.now, e.now-issued)
+		e.finish(client, position)
 	}
 	serve := func() {
 		b := newBarrier(func() {
@@ -79,13 +81,13 @@ func (e *engine) issue(client *host, place int) {
 	}
 }
 
-func (e *engine) finish(client *host, place int) {
+func (e *engine) finish(client *host, position int) {
 	p := &e.pace
-	p.done[place] = true
+	p.done[position] = true
 	for p.oldest < len(p.done) && p.done[p.oldest] {
 		p.oldest++
 	}
-	if e.finished != nil && place%progressStep == 0 {
+	if e.finished != nil && position%progressStep == 0 {
 		e.finished.Add(progressStep)
 	}
 	client.idle++
@@ -97,7 +99,7 @@ func (e *engine) finish(client *host, place int) {
 	}
 }
 
-// access takes a request's pages in rising order. b waits for them.
+// access reads or writes a request's pages in rising order. b waits for them.
 func (e *engine) access(h *host, r *request, b *barrier) {
 	if e.now >= h.nextTick {
 		h.nextTick = e.now + tickEvery
@@ -117,7 +119,7 @@ func (e *engine) access(h *host, r *request, b *barrier) {
 		}
 		page = extent.End()
 	}
-	e.settle(h, e.now)
+	e.runBackgroundWork(h, e.now)
 }
 
 func (e *engine) read(h *host, extent coop.Extent, b *barrier) {
@@ -132,7 +134,7 @@ func (e *engine) read(h *host, extent coop.Extent, b *barrier) {
 		case h.cache.hit(p):
 			h.cache.hits[h.cache.partition(p.Object)]++
 			e.meter.LocalReads++
-		case h.fetching(p): // and evicted before it could arrive
+		case h.fetching(p): // Its frame was evicted before the data arrived.
 			h.cache.reserve(p, policy.Read)
 			e.meter.PageMisses++
 			e.meter.LocalReads++
@@ -160,7 +162,7 @@ func (e *engine) miss(h *host, run coop.Extent) {
 	}
 }
 
-// arrive completes pages of a fill.
+// arrive completes some pages of a fill, and wakes the readers that wait for them.
 func (e *engine) arrive(h *host, f *fill, extent coop.Extent) {
 	waiters := h.finishPart(f, extent)
 	h.node.Filled(e.now, extent)

@@ -33,7 +33,7 @@ const (
 // Layout says where the devices and the directory are.
 type Layout string
 
-// The layouts.
+// The possible layouts.
 const (
 	// Home is one server that has the devices and keeps the directory.
 	Home Layout = "home"
@@ -51,7 +51,7 @@ type Config struct {
 	Policy string
 	Tuning policy.Tuning
 
-	CacheBytes       int64 // for each node
+	CacheBytes       int64 // of each node
 	ServerCacheBytes int64
 	PageBytes        int64 // 0 means 4096
 	Clients          int   // requests outstanding at each node; 0 means 1
@@ -65,25 +65,26 @@ type Config struct {
 	// DirectoryCopies limits each node's directory. 0 is enough for all caches.
 	DirectoryCopies int
 
-	// Warmup is as in sim.Config.
+	// Warmup is the fraction of requests left out, as in sim.Config.
 	Warmup float64
 
-	finished *atomic.Int64 // requests, for a Progress
+	finished *atomic.Int64 // counts finished requests, for Progress
 }
 
-// Hardware is what moving a request through the cluster costs.
+// Hardware gives the costs of moving a request through the cluster.
 type Hardware struct {
 	// LinkRate and OriginLinkRate are in bytes of payload a second, each way.
 	LinkRate, OriginLinkRate float64
 	Latency                  time.Duration // for each message
-	// Relayed directories pass a request on to the holder, in three hops. The
-	// daemon's send the holder's name back, which makes four.
+	// Relayed makes a directory pass a request on to the holder, so a read takes three
+	// hops. The daemon's directory sends the holder's name back instead, which makes
+	// four.
 	Relayed bool
-	// Unqueued clusters take one request at a time and have no contention.
+	// Unqueued makes the cluster take one request at a time, with no contention.
 	Unqueued bool
 
-	// A node's processor takes RequestCPU for each request, a second for each
-	// CopyRate bytes of it, and MessageCPU for each message received.
+	// A node's processor takes RequestCPU for each request, and MessageCPU for each
+	// message received. It copies CopyRate bytes a second.
 	RequestCPU, MessageCPU time.Duration
 	CopyRate               float64
 

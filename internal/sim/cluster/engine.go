@@ -13,8 +13,9 @@ import (
 	"github.com/ballastcache/ballast/internal/sim"
 )
 
-// horizon is far enough from overflow that no one event can cross both.
-const horizon = 100 * 365 * 24 * time.Hour
+// maxTime limits virtual time. It is so far from overflow that no single event
+// can pass both.
+const maxTime = 100 * 365 * 24 * time.Hour
 
 type engine struct {
 	Config
@@ -32,7 +33,7 @@ type engine struct {
 	pace   pace
 
 	seen    pagemap.Map[coop.Object] // pages that the cluster has had
-	stripes map[coop.Page]*stripe    // kept only if the workload writes
+	stripes map[coop.Page]*stripe    // for ordering writes; empty if the workload has none
 	meter   meter
 }
 
@@ -68,7 +69,7 @@ func (e *engine) run(ctx context.Context) error {
 			return ctx.Err()
 		}
 		var event func()
-		if e.now, event = e.events.Pop(); e.now > horizon {
+		if e.now, event = e.events.Pop(); e.now > maxTime {
 			return errors.New("the run would last over 100 years: use faster devices and links")
 		}
 		event()
@@ -85,7 +86,7 @@ func (e *engine) build() error {
 		frames *= 2
 	}
 	if e.DirectoryCopies == 0 {
-		// With room for the copies whose discard has not been reported yet.
+		// Leave room for copies whose eviction has not been reported yet.
 		e.DirectoryCopies = 2*(count*frames+int(e.ServerCacheBytes/e.PageBytes)) + 1024
 	}
 	ids := make([]coop.NodeID, count)
@@ -159,8 +160,8 @@ func (e *engine) homeOf(d coop.DeviceID) *host {
 	return e.server
 }
 
-// extentAt returns the pages of a request from first on, as far as they lie on
-// one device and in one of the directory's stripes.
+// extentAt returns a request's pages from first on, up to the end of the
+// device's stripe unit or the directory's stripe.
 func (e *engine) extentAt(r *request, first int64) coop.Extent {
 	end := min((r.offset+r.length-1)>>e.pageShift+1, (first/coop.StripePages+1)*coop.StripePages)
 	id, device := policy.Key(r.object, int64(r.device)), uint64(r.device)

@@ -11,7 +11,7 @@ import (
 
 // host is a node, the server or an idle partner.
 type host struct {
-	number int // its place in engine.hosts, and one less than its NodeID
+	number int // its index in engine.hosts, and one less than its NodeID
 	node   *coop.Node
 	cache  *cache
 	disks  []disk
@@ -20,11 +20,11 @@ type host struct {
 	linkRate float64
 	cpuFree  time.Duration
 
-	// inFlight maps each page being fetched to 1 + its fill's place in fills.
+	// inFlight maps each page being fetched to 1 + its fill's index in fills.
 	inFlight pagemap.Map[coop.Object]
 	fills    []*fill
 
-	next, idle          int // its next request in Workload.byNode, and its clients without one
+	next, idle          int // the index of its next request in Workload.byNode, and how many clients are idle
 	nextTick, nextFlush time.Duration
 
 	tally hostTally
@@ -40,10 +40,10 @@ func (h *host) compute(now, work time.Duration) time.Duration {
 
 // fill is one miss, whose pages may arrive in several parts.
 type fill struct {
-	place   int
-	started time.Duration
-	left    int
-	waiters []waiter
+	position int
+	started  time.Duration
+	left     int
+	waiters  []waiter
 }
 
 type waiter struct {
@@ -51,8 +51,8 @@ type waiter struct {
 	*barrier
 }
 
-// barrier calls then once everything counted in left is done. Whoever makes one
-// counts itself, until it has counted the rest.
+// barrier calls then when left reaches zero. It starts at 1, and its creator
+// calls done after adding the other work, so that it cannot fire early.
 type barrier struct {
 	left int
 	then func()
@@ -69,13 +69,13 @@ func (b *barrier) pass(count int) {
 func (b *barrier) done() { b.pass(1) }
 
 func (h *host) startFill(now time.Duration, e coop.Extent) *fill {
-	f := &fill{place: slices.Index(h.fills, nil), started: now, left: e.Count}
-	if f.place < 0 {
-		f.place, h.fills = len(h.fills), append(h.fills, nil)
+	f := &fill{position: slices.Index(h.fills, nil), started: now, left: e.Count}
+	if f.position < 0 {
+		f.position, h.fills = len(h.fills), append(h.fills, nil)
 	}
-	h.fills[f.place] = f
+	h.fills[f.position] = f
 	for p := range e.Pages() {
-		h.inFlight.Set(p.Object, p.Index, int32(f.place+1))
+		h.inFlight.Set(p.Object, p.Index, int32(f.position+1))
 	}
 	return f
 }
@@ -85,12 +85,12 @@ func (h *host) fetching(p coop.Page) bool { return h.inFlight.Get(p.Object, p.In
 // await makes b wait for those pages of e that are in flight.
 func (h *host) await(e coop.Extent, b *barrier) {
 	for p := range e.Pages() {
-		place := h.inFlight.Get(p.Object, p.Index)
-		if place == 0 {
+		position := h.inFlight.Get(p.Object, p.Index)
+		if position == 0 {
 			continue
 		}
 		b.left++
-		f := h.fills[place-1]
+		f := h.fills[position-1]
 		if last := len(f.waiters) - 1; last >= 0 && f.waiters[last].barrier == b && f.waiters[last].extent.End() == p.Index {
 			f.waiters[last].extent.Count++
 		} else {
@@ -99,14 +99,14 @@ func (h *host) await(e coop.Extent, b *barrier) {
 	}
 }
 
-// finishPart completes pages of a fill, and returns those who may be waiting.
+// finishPart completes some pages of a fill, and returns all the fill's waiters.
 func (h *host) finishPart(f *fill, e coop.Extent) []waiter {
 	for p := range e.Pages() {
 		h.inFlight.Delete(p.Object, p.Index)
 		h.cache.complete(p)
 	}
 	if f.left -= e.Count; f.left == 0 {
-		h.fills[f.place] = nil
+		h.fills[f.position] = nil
 	}
 	return f.waiters
 }

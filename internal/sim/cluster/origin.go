@@ -66,7 +66,7 @@ func (e *engine) useDisk(h *host, extent coop.Extent, write bool, then func()) {
 	e.events.Push(d.serve(e.now, extent.Object, extent.First<<e.pageShift, int64(extent.Count)<<e.pageShift, write), then)
 }
 
-// readOrigin reads as a node without peers would.
+// readOrigin reads from the origin, as a node without peers would.
 func (e *engine) readOrigin(reader *host, extent coop.Extent, then func()) {
 	home := e.homeOf(extent.Object.Device)
 	if e.Layout == Local && e.strategy.Dispatched {
@@ -120,5 +120,5 @@ func (e *engine) cacheAtServer(extent coop.Extent) {
 	case e.strategy.NeedsServer():
 		s.cache.victims = append(s.cache.victims, extent)
 	}
-	e.settle(s, e.now)
+	e.runBackgroundWork(s, e.now)
 }

@@ -10,12 +10,12 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// alone is the strategy that each node's gain or loss is measured against.
-const alone = "none"
+// noCooperation is the strategy that each node's gain or loss is measured against.
+const noCooperation = "none"
 
 // Plan asks for each strategy under each policy at each size.
 type Plan struct {
-	// Config holds what the runs share: all but Strategy, Policy and CacheBytes.
+	// Config holds the settings that the runs share: all but Strategy, Policy and CacheBytes.
 	Config
 	Strategies []string
 	// Policies may hold "", for each strategy's default.
@@ -23,12 +23,12 @@ type Plan struct {
 	Sizes    []int64
 }
 
-// configs lists the runs. Those of one size and policy are together, and include
-// one without cooperation.
+// configs lists the runs, grouped by size and policy. Each group includes a run
+// without cooperation.
 func (p Plan) configs() (configs []Config, strategies []string) {
 	strategies = p.Strategies
-	if !slices.Contains(strategies, alone) {
-		strategies = append(slices.Clip(strategies), alone)
+	if !slices.Contains(strategies, noCooperation) {
+		strategies = append(slices.Clip(strategies), noCooperation)
 	}
 	for _, p.CacheBytes = range p.Sizes {
 		for _, p.Policy = range p.Policies {
@@ -54,7 +54,7 @@ func (p Plan) Check(nodes int) error {
 	return nil
 }
 
-// Progress follows a Compare from another goroutine.
+// Progress lets another goroutine follow a call to Compare.
 type Progress struct{ finished, planned atomic.Int64 }
 
 // Fraction returns how much of the work is done.
@@ -82,7 +82,7 @@ func Compare(ctx context.Context, p Plan, w *Workload, progress *Progress) ([]Re
 	var results []Result
 	for alike := range slices.Chunk(runs, len(strategies)) {
 		for _, r := range alike[:len(p.Strategies)] {
-			r.CompareWith(alike[slices.Index(strategies, alone)])
+			r.CompareWith(alike[slices.Index(strategies, noCooperation)])
 			results = append(results, r)
 		}
 	}

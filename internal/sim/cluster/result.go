@@ -22,7 +22,7 @@ type Counts struct {
 	// An origin read is hot if the cluster had the page before, and else cold.
 	HotMisses  int64 `json:"hot_misses"`
 	ColdMisses int64 `json:"cold_misses"`
-	// DiskReads are the origin reads that the server's cache did not spare its disks.
+	// DiskReads are the origin reads that missed the server's cache.
 	DiskReads int64 `json:"disk_reads"`
 
 	// Referrals are the pages asked of a supposed holder, and WrongReferrals
@@ -82,10 +82,10 @@ func (r Result) MeanLatency() time.Duration { return time.Duration(r.MeanLatency
 
 // CompareWith sets each node's Speedup from a run of the same workload without
 // cooperation. A node with no request after the warm-up has none.
-func (r *Result) CompareWith(alone Result) {
+func (r *Result) CompareWith(noCooperation Result) {
 	for i := range r.Nodes {
 		if n := &r.Nodes[i]; n.MeanLatencyUS > 0 {
-			n.Speedup = alone.Nodes[i].MeanLatencyUS / n.MeanLatencyUS
+			n.Speedup = noCooperation.Nodes[i].MeanLatencyUS / n.MeanLatencyUS
 		}
 	}
 }
@@ -127,9 +127,10 @@ type meter struct {
 	bytes     float64
 }
 
-// add records a finished request. Latency goes by its place in the trace, so
-// that every strategy is judged on the same requests.
-func (m *meter) add(client *host, r *request, place int, now, latency time.Duration) {
+// add records a finished request. Its latency counts as warm-up by its position
+// in the trace, and not by when it finished, so that every strategy is judged on
+// the same requests.
+func (m *meter) add(client *host, r *request, position int, now, latency time.Duration) {
 	if m.Requests++; m.Requests <= m.warmup {
 		m.warm, m.atWarm = now, m.Counts
 	} else {
@@ -139,7 +140,7 @@ func (m *meter) add(client *host, r *request, place int, now, latency time.Durat
 	if !r.write {
 		m.reads++
 	}
-	if int64(place) >= m.warmup {
+	if int64(position) >= m.warmup {
 		m.waits.add(latency)
 		m.latencies.Add(latency)
 		client.tally.add(latency)

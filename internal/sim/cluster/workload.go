@@ -65,7 +65,8 @@ func Load(ctx context.Context, source trace.Source, nodes int) (*Workload, error
 	return w, nil
 }
 
-// DealInTurn shares the requests out as round-robin DNS would, whoever made them.
+// DealInTurn assigns the requests to nodes round robin, as DNS would, whichever
+// client made them.
 func (w *Workload) DealInTurn() { w.deal(true) }
 
 func (w *Workload) deal(inTurn bool) {
@@ -79,8 +80,8 @@ func (w *Workload) deal(inTurn bool) {
 	}
 }
 
-// placeFiles fills the nodes' disks evenly: each file, in order of appearance,
-// goes to the one that has least. It knows sizes, but not popularity.
+// placeFiles fills the nodes' disks evenly. Each file, in order of appearance,
+// goes to the emptiest disk, whatever its popularity.
 func (w *Workload) placeFiles() {
 	type file struct {
 		object uint64
@@ -91,7 +92,7 @@ func (w *Workload) placeFiles() {
 		f := file{r.object, r.device}
 		sizes[f] = max(sizes[f], min(r.offset+r.length, trace.MaxObjectBytes))
 	}
-	var disks sim.Queue[uint16] // by the bytes that they hold
+	var disks sim.Queue[uint16] // A priority queue, keyed by the bytes that each disk holds.
 	for node := range w.Nodes() {
 		disks.Push(0, uint16(node))
 	}

@@ -8,11 +8,11 @@ import (
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 )
 
-// stripe is the home's record for ordering writes. Unlike the directory, it
-// errs only toward naming too many hosts.
+// stripe is the home's record of who may cache a stripe, and when each page was
+// written. Unlike the directory, it may name too many hosts but never too few.
 type stripe struct {
 	sharers []int
-	written [coop.StripePages]time.Duration // a nanosecond late, so that zero is never
+	written [coop.StripePages]time.Duration // the time plus a nanosecond, so that zero means never
 }
 
 func (e *engine) stripeOf(extent coop.Extent) *stripe {
@@ -44,7 +44,7 @@ func (e *engine) writtenSince(extent coop.Extent, since time.Duration) bool {
 	return e.workload.writes && slices.Max(e.stripeOf(extent).writes(extent)) > since
 }
 
-// write caches the pages at the writer, takes them from everyone else and sends
+// write caches the pages at the writer, invalidates every other copy, and sends
 // them to the device. b waits for the device and the invalidations.
 func (e *engine) write(h *host, extent coop.Extent, b *barrier) {
 	home, s := e.homeOf(extent.Object.Device), e.stripeOf(extent)

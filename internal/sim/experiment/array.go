@@ -17,8 +17,9 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// The disk array of the storage-aware caching paper. It gives neither the stripe
-// unit nor the number of clients; with these, LRU lands on its figures.
+// These describe the disk array of the storage-aware caching paper. The paper
+// gives neither the stripe unit nor the number of clients, so those were chosen
+// to make LRU match its figures.
 const (
 	arrayDisks   = 16
 	arrayBlock   = 8 * size.KiB
@@ -49,17 +50,18 @@ func (s synthetic) open(env Env) (trace.Source, error) {
 	return workload.New(fmt.Sprintf("%s,requests=%d", s.name, s.requests), workload.Options{PageSize: arrayBlock, Seed: env.Seed})
 }
 
-// Lines that depart from the paper's tuning, to show where a difference comes from.
+// These lines of a chart use other tuning than the paper's, to show where a
+// difference from its results comes from.
 const (
-	keenLRU   = "lazy-lru, T=2"
-	keenClock = "lazy-clock, T=1.5"
-	boldLRU   = "lazy-lru, I=20"
+	lowThresholdLRU   = "lazy-lru, T=2"
+	lowThresholdClock = "lazy-clock, T=1.5"
+	highIncrementLRU  = "lazy-lru, I=20"
 )
 
-var retuned = map[string]policy.Tuning{keenLRU: {Threshold: 2}, keenClock: {Threshold: 1.5}, boldLRU: {Increment: 20}}
+var retuned = map[string]policy.Tuning{lowThresholdLRU: {Threshold: 2}, lowThresholdClock: {Threshold: 1.5}, highIncrementLRU: {Increment: 20}}
 
-// arrayConfig returns the array with its last old disks aged. All but the
-// default policy get the paper's W, T and I.
+// arrayConfig returns the array, with as many of its last disks aged as old
+// says. Every policy but the default gets the paper's W, T and I.
 func arrayConfig(env Env, line string, old int, age float64) sim.Config {
 	name, _, _ := strings.Cut(line, ",")
 	models := append(slices.Repeat([]model.Model{model.IBM9LZX(0)}, arrayDisks-old), slices.Repeat([]model.Model{model.IBM9LZX(age)}, old)...)
@@ -81,7 +83,7 @@ func andDefault(names ...string) []string {
 	return append(names, policy.Default)
 }
 
-// A panel is one graph of a figure: a line of throughputs for each name.
+// A panel is one graph of a figure. It has a line of throughputs for each name in lines.
 type panel struct {
 	name, title, xLabel string
 	lines               []string
@@ -89,11 +91,11 @@ type panel struct {
 	config              func(line string, x float64) sim.Config
 	open                func(line string) (trace.Source, error)
 
-	results map[string][]sim.Result // by line, following xs
+	results map[string][]sim.Result // for each line, a result for each of xs
 	paper   []report.Series
 }
 
-// agePanel ages one disk.
+// agePanel plots throughput against the age of one disk.
 func agePanel(env Env, t synthetic, policies ...string) *panel {
 	p := &panel{
 		name: t.name, title: t.title + ", one disk aged", xLabel: "age of the slow disk (years)", lines: policies,
@@ -107,7 +109,7 @@ func agePanel(env Env, t synthetic, policies ...string) *panel {
 	return p
 }
 
-// countPanel makes more and more disks two years old.
+// countPanel plots throughput against the number of two-year-old disks.
 func countPanel(env Env, t synthetic, policies ...string) *panel {
 	p := &panel{
 		name: t.name + "-count", title: t.title + ", more and more old disks", xLabel: "two-year-old disks", lines: policies,
@@ -164,7 +166,7 @@ func (p *panel) compareAged(line string, age, paper float64) Check {
 	return p.compare(line, age, paper, fmt.Sprintf("%s, %s, age %g", line, p.name, age))
 }
 
-// closeTo is what it takes for a figure to hold.
+// closeTo reports whether our figure is within 15% of the paper's.
 func closeTo(ours, paper float64) bool { return math.Abs(ours-paper) <= 0.15*paper }
 
 func megabytes(v float64) string { return report.Format(v) + " MB/s" }
@@ -197,7 +199,8 @@ func (p *panel) table() report.Table {
 	return table
 }
 
-// figureOf gathers measured panels. Its checks must have been made already.
+// figureOf builds a result from measured panels. Call it after compare, which
+// adds the paper's points to their charts.
 func figureOf(env Env, checks []Check, panels ...*panel) Result {
 	result := Result{Checks: checks}
 	if env.Quick {

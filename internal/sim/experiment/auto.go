@@ -14,7 +14,8 @@ func init() {
 	register(Experiment{"auto", "The default policy against LRU, LANDLORD and the best fixed split", runAuto})
 }
 
-// autoRivals are what auto is set against, each with the least ratio that it must reach.
+// autoRivals are the policies that auto is compared with, each with the lowest
+// ratio of throughputs that auto must reach.
 var autoRivals = [...]struct {
 	name  string
 	least float64
@@ -27,9 +28,10 @@ const (
 )
 
 const (
-	// leastLead is what auto's geometric mean must be over LANDLORD's, on mixed devices.
-	leastLead   = 1.2
-	randomMixes = 16
+	// minGainOverLandlord is the target for the geometric mean of auto's throughput over
+	// LANDLORD's, on mixed devices.
+	minGainOverLandlord = 1.2
+	randomMixes         = 16
 )
 
 // An autoOutcome holds a scenario's throughputs, in MiB a second.
@@ -67,7 +69,7 @@ func runAuto(ctx context.Context, env Env) (Result, error) {
 	}
 	outcomes := make([]autoOutcome, len(scenarios))
 	err := env.each(ctx, len(scenarios), func(i int) (err error) {
-		outcomes[i], err = scenarios[i].contest(ctx, env)
+		outcomes[i], err = scenarios[i].runAgainstRivals(ctx, env)
 		return err
 	})
 	if err != nil {
@@ -83,8 +85,8 @@ func runAuto(ctx context.Context, env Env) (Result, error) {
 	return r, nil
 }
 
-// contest runs the scenario under auto and its rivals.
-func (s autoScenario) contest(ctx context.Context, env Env) (autoOutcome, error) {
+// runAgainstRivals runs the scenario under auto and its rivals.
+func (s autoScenario) runAgainstRivals(ctx context.Context, env Env) (autoOutcome, error) {
 	t, err := s.prepare(env.Traces, env.Seed)
 	if err != nil {
 		return autoOutcome{}, err
@@ -133,7 +135,7 @@ func (r *Result) addScenarios(outcomes []autoOutcome) {
 	lead := meanRatio(mixed, landlordRival)
 	r.Checks = append(r.Checks, Check{
 		Claim: fmt.Sprintf("auto/landlord, geometric mean of %d on mixed devices", len(mixed)),
-		Paper: fmt.Sprintf("at least %.2f", leastLead), Ours: fmt.Sprintf("%.3f", lead), Holds: lead >= leastLead,
+		Paper: fmt.Sprintf("at least %.2f", minGainOverLandlord), Ours: fmt.Sprintf("%.3f", lead), Holds: lead >= minGainOverLandlord,
 	})
 }
 
@@ -171,7 +173,7 @@ func (r *Result) addRandomMixes(outcomes []autoOutcome) {
 	})
 }
 
-// meanRatio is a geometric mean.
+// meanRatio returns the geometric mean of auto's throughput over a rival's.
 func meanRatio(outcomes []autoOutcome, rival int) float64 {
 	logs := 0.0
 	for _, o := range outcomes {

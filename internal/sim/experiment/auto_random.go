@@ -7,8 +7,8 @@ import (
 	"strings"
 )
 
-// randomScenario draws a mix of two to five devices. Nobody chose these, so
-// they show whether auto holds beyond the cases that it was designed on.
+// randomScenario draws a mix of two to five devices. Random mixes show whether
+// auto does well beyond the cases that it was designed on.
 func randomScenario(seed uint64) autoScenario {
 	random := rand.New(rand.NewPCG(seed, 0x6d6978))
 	between := func(low, high float64) float64 { return low * math.Pow(high/low, random.Float64()) }
@@ -31,7 +31,7 @@ func randomScenario(seed uint64) autoScenario {
 		terms = append(terms, term+choose("", "", "", "", "", ",writes=0.2"))
 		shares, pagesRead = shares+share, pagesRead+share*float64(length)
 	}
-	const cachefuls = 100 // of pages accessed
+	const cachefuls = 100 // The trace accesses this many times the cache's pages.
 	s.devices = strings.Join(models, ",")
 	s.generator = fmt.Sprintf("%s,requests=%.0f", strings.Join(terms, "+"), cachefuls*float64(s.pages)*shares/pagesRead)
 	return s

@@ -21,7 +21,7 @@ type autoScenario struct {
 	groups string
 	// alike is set if all the devices are of one model.
 	alike bool
-	// quick is set for those that a quick run keeps, and charted for those in the chart.
+	// quick marks the scenarios that a quick run keeps, and charted those in the chart.
 	quick, charted bool
 }
 

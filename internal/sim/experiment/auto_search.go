@@ -12,8 +12,8 @@ import (
 const (
 	// finestStep is the smallest move of the search, as a fraction of the cache.
 	finestStep = 1.0 / 256
-	// level is the change in throughput below which the search sees no slope.
-	level = 0.002
+	// flatBelow is the relative change in throughput that the search treats as none.
+	flatBelow = 0.002
 )
 
 // A splitSearch looks for the fixed split with the highest throughput. A point
@@ -26,13 +26,13 @@ type splitSearch struct {
 	score   float64
 }
 
-// bestSplit returns the throughput of the best fixed split that it finds. It
-// starts from the best of an equal split, all pages to one group, and the
+// bestSplit searches for the best fixed split, and returns its throughput. It
+// starts from the best of these: an equal split, all pages to one group, and the
 // splits at which the given runs ended.
 func (t *trial) bestSplit(ctx context.Context, runs ...sim.Result) (float64, error) {
 	s := splitSearch{trial: t, members: t.members(), scores: map[string]float64{}}
 	if t.striped {
-		// These workloads are steady, so an eighth of one ranks the splits as well.
+		// These workloads are steady, so an eighth of the trace is enough to rank the splits.
 		short := *t
 		short.requests = t.requests[:len(t.requests)/8]
 		s.trial = &short
@@ -89,9 +89,9 @@ func (s *splitSearch) starts(runs []sim.Result) (points [][]float64) {
 	return points
 }
 
-// climb moves pages between each pair of groups for as long as that helps, in
-// ever smaller steps. It gives up on a move that makes no difference, until
-// another has helped.
+// climb is a hill climb. It moves pages between each pair of groups for as long
+// as that helps, in ever smaller steps. A move that made no difference is
+// skipped until another move has helped.
 func (s *splitSearch) climb(ctx context.Context) error {
 	flat := map[[2]int]bool{}
 	for step := 0.25; step >= finestStep; {
@@ -108,9 +108,9 @@ func (s *splitSearch) climb(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			flat[[2]int{from, to}] = math.Abs(score/before-1) < level
+			flat[[2]int{from, to}] = math.Abs(score/before-1) < flatBelow
 		}
-		if s.score > before*(1+level) {
+		if s.score > before*(1+flatBelow) {
 			clear(flat)
 		} else {
 			step /= 2

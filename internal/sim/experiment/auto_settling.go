@@ -16,14 +16,15 @@ const (
 	// over the next settlingSpan epochs. One epoch alone is too noisy to tell.
 	settledShare = 0.9
 	settlingSpan = 8
-	// allowedEpochs is how long that may take, unless reading the pages takes longer.
+	// allowedEpochs is how long settling may take, unless just reading the new pages
+	// takes longer.
 	allowedEpochs = 20
-	// leastSpeedUp is what auto must reach over LRU soon after a cold start.
-	leastSpeedUp = 2.8
+	// minSpeedUp is what auto must reach over LRU soon after a cold start.
+	minSpeedUp = 2.8
 )
 
-// A slowdown makes a scenario's first device four times slower from one period
-// after the start until two.
+// A slowdown is a scenario whose first device is four times slower during the
+// second period.
 type slowdown struct {
 	autoScenario
 	period time.Duration
@@ -44,7 +45,7 @@ var slowdowns = []slowdown{
 	}, 150 * time.Second},
 }
 
-// A settling describes the time after one change.
+// A settling describes how the cache adapted to one change of speed.
 type settling struct {
 	first, steady float64 // requests a second
 	epochs        uint64  // until throughput had settled
@@ -60,10 +61,10 @@ func steadyRate(samples []sim.Sample) float64 {
 	return requestRate(samples[len(samples)/2], samples[len(samples)-1])
 }
 
-// settle examines the samples from one change to the next. unchanged are those
-// of a cache whose device always had the new speed: without them, one that is
-// stuck at the old split would pass for settled.
-func settle(samples, unchanged []sim.Sample, pageBytes int64) (s settling) {
+// measureSettling examines the samples from one change of speed to the next.
+// unchanged are the samples of a cache whose device always had the new speed.
+// Without them, a cache that is stuck at the old split would look settled.
+func measureSettling(samples, unchanged []sim.Sample, pageBytes int64) (s settling) {
 	start, late := samples[0], samples[len(samples)/2:]
 	rateAfter := func(i int) float64 {
 		end := i + 1
@@ -101,7 +102,8 @@ func (s slowdown) run(ctx context.Context, seed uint64) (after [2]settling, err 
 		return after, err
 	}
 	t.config.SampleEvery = s.period / samplesPerPeriod
-	// periods runs with the device slow in one period, and returns the first n.
+	// periods runs with the device slow in period number slow, and returns each period's
+	// samples. There must be at least n periods.
 	periods := func(slow, n int) (samples [][]sim.Sample, err error) {
 		from := time.Duration(slow) * s.period
 		t.config.Faults = []sim.Fault{{From: from, Until: from + s.period, Fault: model.Fault{Slow: 4}}}
@@ -116,11 +118,11 @@ func (s slowdown) run(ctx context.Context, seed uint64) (after [2]settling, err 
 		return after, err
 	}
 	t.requests = t.requests[:len(t.requests)/2]
-	bornSlow, err := periods(0, 1)
+	slowFromStart, err := periods(0, 1)
 	if err != nil {
 		return after, err
 	}
-	return [2]settling{settle(changing[1], bornSlow[0], t.config.PageBytes), settle(changing[2], changing[0], t.config.PageBytes)}, nil
+	return [2]settling{measureSettling(changing[1], slowFromStart[0], t.config.PageBytes), measureSettling(changing[2], changing[0], t.config.PageBytes)}, nil
 }
 
 func (r *Result) addRecoveries(ctx context.Context, env Env) error {
@@ -157,7 +159,8 @@ func (r *Result) addRecoveries(ctx context.Context, env Env) error {
 	return nil
 }
 
-// addColdStarts measures reads a second in the fifth of a warm-up's length that follows it.
+// addColdStarts measures reads a second just after a warm-up, for a fifth as
+// long as the warm-up.
 func (r *Result) addColdStarts(ctx context.Context, env Env) error {
 	table := report.Table{Name: "cold", Title: "Reads a second after a cold start", Columns: []string{"scenario", "after", "lru", "auto", "auto/lru"}}
 	for i, warmUp := range []time.Duration{30 * time.Second, 6 * time.Second} {
@@ -178,7 +181,7 @@ func (r *Result) addColdStarts(ctx context.Context, env Env) error {
 		table.Add(t.name, warmUp, rates[0], rates[1], speedUp)
 		r.Checks = append(r.Checks, Check{
 			Claim: fmt.Sprintf("auto/lru %v after a cold start: %s", warmUp, t.name),
-			Paper: fmt.Sprintf("at least %.1f", leastSpeedUp), Ours: fmt.Sprintf("%.2f", speedUp), Holds: speedUp >= leastSpeedUp,
+			Paper: fmt.Sprintf("at least %.1f", minSpeedUp), Ours: fmt.Sprintf("%.2f", speedUp), Holds: speedUp >= minSpeedUp,
 		})
 	}
 	r.Tables = append(r.Tables, table)

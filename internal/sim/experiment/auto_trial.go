@@ -34,7 +34,8 @@ func collect(source trace.Source) (all trace.List, err error) {
 	}
 }
 
-// prepare loads the scenario's requests, from the folder traces if they are public ones.
+// prepare loads the scenario's requests. Public traces are read from the
+// directory traces.
 func (s autoScenario) prepare(traces string, seed uint64) (*trial, error) {
 	models, err := model.ParseList(s.devices)
 	if err != nil {

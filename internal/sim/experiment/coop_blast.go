@@ -34,9 +34,10 @@ func runBlast(ctx context.Context, env Env) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	stored := float64(dataBytes + files*chunk/2) // each file ends in part of a chunk
-	// A victim cannot be read on its way to another cache. Few of the paper's
-	// 32 KiB chunks are on their way at once, but chunks this large would be.
+	stored := float64(dataBytes + files*chunk/2) // On average, each file wastes half of its last chunk.
+	// A victim cannot be read while it travels to another cache. That is rare with the
+	// paper's 32 KiB chunks, but would be common with these large ones, so run one
+	// request at a time.
 	untimed := cluster.Gigabit()
 	untimed.Unqueued = true
 	var cases []clusterCase

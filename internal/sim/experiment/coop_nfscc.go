@@ -19,9 +19,9 @@ func init() {
 
 const (
 	nfsccClients = 12
-	// The clients had 64 MB, of which the paper does not say how much was cache.
-	// Its Table 5 does: one hotcold run touches 37 MiB and evicts nothing, and two
-	// touch 51 MiB and evict a lot.
+	// The clients had 64 MB, and the paper does not say how much of it was cache. Its
+	// Table 5 bounds the size: one hotcold run touches 37 MiB and evicts nothing, and
+	// two touch 51 MiB and evict a lot.
 	nfsccCacheBytes = 40 * size.MiB
 	nfsccFileBytes  = 100 * size.MiB
 )

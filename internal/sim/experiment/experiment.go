@@ -24,13 +24,13 @@ type Experiment struct {
 // Env is what the user chose for a run.
 type Env struct {
 	Seed uint64
-	// Traces is a folder of public traces, or "".
+	// Traces is a directory of public traces, or "".
 	Traces string
 	// WebLog holds the files of a web server's log, if any.
 	WebLog []string
 	// Quick asks for fewer points and shorter traces.
 	Quick bool
-	// Progress, if set, follows the calls to each.
+	// Progress, if set, is updated as simulations are planned and finish.
 	Progress *Progress
 }
 

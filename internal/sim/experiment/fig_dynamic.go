@@ -22,7 +22,7 @@ func init() {
 
 func figure5(ctx context.Context, env Env) (Result, error) {
 	policies := []string{"lru", "eager-lru", "lazy-lru", "landlord"}
-	even, uneven := agePanel(env, trace2, policies...), agePanel(env, trace3, append(policies, keenLRU)...)
+	even, uneven := agePanel(env, trace2, policies...), agePanel(env, trace3, append(policies, lowThresholdLRU)...)
 	if err := measurePanels(ctx, env, even, uneven); err != nil {
 		return Result{}, err
 	}
@@ -55,7 +55,7 @@ func figure6(ctx context.Context, env Env) (Result, error) {
 }
 
 func figure7(ctx context.Context, env Env) (Result, error) {
-	p := countPanel(env, trace2, andDefault("clock", "lazy-clock", keenClock)...)
+	p := countPanel(env, trace2, andDefault("clock", "lazy-clock", lowThresholdClock)...)
 	if err := measurePanels(ctx, env, p); err != nil {
 		return Result{}, err
 	}

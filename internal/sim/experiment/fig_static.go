@@ -52,8 +52,8 @@ const (
 	tenBusy    = "8 KB, 10:1"
 )
 
-// skewed returns one-block reads that are uniform over 400 MiB, of which the
-// last disk has that many times as much as each of the others.
+// skewed returns one-block reads that are uniform over 400 MiB. The last disk
+// holds times as much of the data as each of the others.
 func skewed(times int) synthetic {
 	each := 400 * size.MiB / (arrayDisks - 1 + times)
 	fast := fmt.Sprintf("uniform,size=%d+", each)

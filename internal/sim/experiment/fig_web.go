@@ -29,7 +29,7 @@ func webLogFiles(env Env) []string {
 		return env.WebLog
 	}
 	var paths []string
-	entries, _ := os.ReadDir(env.Traces) // a folder that cannot be read holds no log
+	entries, _ := os.ReadDir(env.Traces) // An unreadable directory is treated as having no log.
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), "calgary") {
 			paths = append(paths, filepath.Join(env.Traces, entry.Name()))
@@ -126,7 +126,7 @@ func figure9(ctx context.Context, env Env) (Result, error) {
 		}
 		return p
 	}
-	lru := webPanel("lru", "Web log, LRU family", "lru", "eager-lru", "lazy-lru", "landlord", boldLRU)
+	lru := webPanel("lru", "Web log, LRU family", "lru", "eager-lru", "lazy-lru", "landlord", highIncrementLRU)
 	clock := webPanel("clock", "Web log, Clock family", andDefault("clock", "lazy-clock")...)
 	if err := measurePanels(ctx, env, lru, clock); err != nil {
 		return Result{}, err

@@ -112,7 +112,8 @@ func (c Cluster) Page(command string) report.Page {
 	}
 }
 
-// labels names each result by its strategy, and by what else tells it apart.
+// labels names each result by its strategy, and by its policy and size where
+// those differ.
 func (c Cluster) labels() (labels []string) {
 	for _, r := range c.Results {
 		label := r.Coop

@@ -12,10 +12,11 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-// maxLayers is how many partitions a chart can show apart.
+// maxLayers is how many partitions a chart shows separately.
 const maxLayers = 16
 
-// Page lays out an outcome whose results have timelines. command is how it was made.
+// Page lays out an outcome whose results have timelines. command is shown for
+// running it again.
 func Page(o sim.Outcome, command string) report.Page {
 	var names []string
 	for _, name := range o.Trace.Names {
@@ -138,11 +139,11 @@ func Partitions(r sim.Result) report.Chart {
 	newLayer := func(name string) report.Series {
 		return report.Series{Name: name, X: times, Y: make([]float64, len(times)), States: slices.Repeat([]string{""}, len(times))}
 	}
-	apart := largest(held, maxLayers)
-	others := newLayer(fmt.Sprintf("%d others", len(held)-len(apart)))
+	shownSeparately := largest(held, maxLayers)
+	others := newLayer(fmt.Sprintf("%d others", len(held)-len(shownSeparately)))
 	for id, d := range r.Devices {
 		layer := others
-		if slices.Contains(apart, id) {
+		if slices.Contains(shownSeparately, id) {
 			layer = newLayer(d.Name + " " + filepath.Base(d.Model))
 			for i, s := range r.Timeline {
 				layer.States[i] = s.Partitions[id].State
@@ -153,7 +154,7 @@ func Partitions(r sim.Result) report.Chart {
 			layer.Y[i] += float64(s.Partitions[id].ResidentBytes)
 		}
 	}
-	if len(apart) < len(held) {
+	if len(shownSeparately) < len(held) {
 		chart.Series = append(chart.Series, others)
 	}
 	return chart

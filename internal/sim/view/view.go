@@ -99,8 +99,8 @@ func resultTable(o sim.Outcome) report.Table {
 	return table
 }
 
-// deviceTable lists every device if there are at most limit, and otherwise half
-// that many: those that were waited for most.
+// deviceTable lists every device if there are at most limit. Otherwise it lists
+// the limit/2 devices with the most waiting.
 func deviceTable(o sim.Outcome, limit int) report.Table {
 	table := report.Table{Columns: []string{"policy", "cache", "device", "model", "hits", "mean wait", "share of wait", "busy", "holds"}}
 	devices := len(o.Results[0].Devices)

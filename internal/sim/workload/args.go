@@ -57,7 +57,8 @@ func (a *args) take(key string) (string, bool) {
 	return value, ok
 }
 
-// finish returns the first bad value, or an option that nobody asked for.
+// finish returns an error for the first bad value, or for an option that the
+// generator does not take.
 func (a *args) finish() error {
 	slices.Sort(a.known)
 	for _, key := range slices.Sorted(maps.Keys(a.values)) {

@@ -36,8 +36,8 @@ func (a *args) clients(paper int) int64 {
 
 func inOrder(_, step, blocks int64) int64 { return step % blocks }
 
-// sharedFile has the clients take turns. In each run, each makes as many
-// requests as the file has blocks.
+// sharedFile has the clients take turns reading one file. In each run, each
+// client makes as many requests as the file has blocks.
 func (a *args) sharedFile(length, runs int64, pick func(client, step, blocks int64) int64) pattern {
 	b, clients, turn := a.blocks(100*size.MiB, length), a.clients(12), int64(0)
 	requests := float64(a.count("runs", runs)) * float64(clients) * float64(b.count)
@@ -97,9 +97,9 @@ func blast(a *args) pattern {
 	}}
 }
 
-// skewed stands in for an office's file server. The clients' activity, and the
-// popularity of their private blocks, follow Zipf's law. A read goes to one of
-// those, to any block of the client's team, or to data never read before.
+// skewed models an office's file server. The clients' activity, and the
+// popularity of their private blocks, follow Zipf's law. Each read is of a
+// private block, a block of the client's team, or data never read before.
 func skewed(a *args) pattern {
 	clients, length := a.clients(42), a.requestLength(8*size.KiB)
 	activity := newZipf(a.number("skew", 1.2, 0, 10), 2, clients)

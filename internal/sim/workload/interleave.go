@@ -61,7 +61,7 @@ func (in *interleaved) Read(batch []trace.Request) (int, error) {
 			l.pending = l.buffer[:count]
 		}
 		r := l.pending[0]
-		// The source's own devices stay apart, as objects of the one device.
+		// Keep the source's own devices distinct, as separate objects on the one device.
 		r.Object += uint64(r.Device) * 0x9e3779b97f4a7c15
 		r.Device = l.device
 		batch[n], l.pending = r, l.pending[1:]

@@ -35,7 +35,8 @@ func init() {
 	})
 }
 
-// exponentialReads are whole blocks, so their lengths are geometric.
+// exponentialReads generates reads of whole blocks, so their lengths have the
+// geometric distribution, the discrete form of the paper's exponential.
 func exponentialReads(a *args, firstDisk func() int64) pattern {
 	const (
 		row        = paperDisks * paperBlock

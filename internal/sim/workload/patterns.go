@@ -30,7 +30,7 @@ func init() {
 	register("scan", "new blocks in order, never repeated", func(a *args) pattern {
 		length, offset := a.requestLength(a.PageSize), int64(0)
 		return pattern{next: func(r *trace.Request) {
-			// An object of its own keeps the scan clear of every other term.
+			// The scan has its own object, so it never overlaps another term.
 			r.Object, r.Offset, r.Length = a.serial, offset, length
 			offset += length
 		}}
@@ -85,8 +85,8 @@ func hotCold(a *args) pattern {
 	})
 }
 
-// zipf draws ranks by Hörmann and Derflinger's rejection-inversion. The
-// standard library's refuses s ≤ 1, where most storage workloads lie.
+// zipf draws ranks by Hörmann and Derflinger's rejection-inversion. The standard
+// library's generator refuses s ≤ 1, where most storage workloads lie.
 type zipf struct {
 	s, v      float64
 	count     int64

@@ -35,7 +35,7 @@ type Options struct {
 
 // A pattern is one term of a description.
 type pattern struct {
-	// next fills in a zeroed request. It is never asked to stop.
+	// next fills in a zeroed request. A pattern never runs out.
 	next func(*trace.Request)
 	// requests is the pattern's own length, if it has one.
 	requests int64
