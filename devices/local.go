@@ -53,7 +53,8 @@ func openLocal(path string, options Options) (_ *local, err error) {
 	if isBlock {
 		protected, err := unix.IoctlGetUint32(int(file.Fd()), unix.BLKROGET)
 		l.readOnly = l.readOnly || err == nil && protected != 0
-	} else if !claimFile(file.Fd(), options.ReadOnly) {
+	}
+	if !lockImage(file.Fd(), l.readOnly, isBlock) {
 		return nil, fmt.Errorf("%s is in use: it is given twice, or another program has locked it (%w)", path, unix.EBUSY)
 	}
 	if l.size, err = file.Seek(0, io.SeekEnd); err != nil {
@@ -63,34 +64,6 @@ func openLocal(path string, options Options) (_ *local, err error) {
 		return nil, err
 	}
 	return l, nil
-}
-
-// QEMU takes no flock. It marks an image with read locks on single bytes.
-const (
-	qemuWritesByte         = 101
-	qemuForbidsWritingByte = 201
-)
-
-// claimFile locks a file against other writers, and reports false if it is in
-// use. A file system without locks cannot tell, and is given the benefit of
-// the doubt.
-func claimFile(fd uintptr, readOnly bool) bool {
-	other := unix.Flock_t{Type: unix.F_WRLCK, Start: qemuWritesByte, Len: 1}
-	if unix.FcntlFlock(fd, unix.F_OFD_GETLK, &other) == nil {
-		// A read lock on the whole file is only another reader.
-		if other.Type == unix.F_WRLCK || other.Type == unix.F_RDLCK && other.Start > 0 {
-			return false
-		}
-	}
-	how := unix.LOCK_EX
-	if readOnly {
-		how = unix.LOCK_SH
-	}
-	if errors.Is(unix.Flock(int(fd), how|unix.LOCK_NB), unix.EWOULDBLOCK) {
-		return false
-	}
-	_ = unix.FcntlFlock(fd, unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: qemuForbidsWritingByte, Len: 1})
-	return true
 }
 
 func explainOpenError(path string, err error, readOnly bool) error {
