@@ -26,11 +26,13 @@ var uriScheme = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 //
 // Files and block devices are claimed against other writers, and their data
 // stays out of the kernel's page cache. A remote is reconnected when its
-// connection breaks; if that may have lost writes, the next Flush fails.
+// connection breaks; if that may have lost writes, the next Flush fails. It is
+// flushed whenever writes pause, so that an idle server can restart.
 //
 // The device is also a [Zeroer], a [Trimmer] and a [Mapper], and has a method
 // ReadOnly() bool, which is true if either the options or the source forbid
-// writing.
+// writing, and SectorSize() int, the least that the source moves at once, or 1
+// for a file.
 func Open(source string, options Options) (Device, error) {
 	var (
 		store storage
@@ -55,6 +57,7 @@ type storage interface {
 	Trimmer
 	Mapper
 	ReadOnly() bool
+	SectorSize() int
 }
 
 // bounded passes on only the calls that storage can take.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 )
 
@@ -21,12 +22,11 @@ const (
 	// maxRemoteEffect bounds one zero, trim or status request, so that a
 	// server that writes the zeroes out can answer within the timeout.
 	maxRemoteEffect = 256 << 20
+	// remoteIdleTime is how long after the last write a remote is flushed unasked.
+	remoteIdleTime = 500 * time.Millisecond
 )
 
-var (
-	errRemoteChanged = errors.New("the export has changed")
-	errWritesLost    = fmt.Errorf("the connection broke after writes that were not flushed, which may be lost: %w", syscall.EIO)
-)
+var errRemoteChanged = errors.New("the export has changed")
 
 // remote is an export of an NBD server, over one connection at a time.
 type remote struct {
@@ -39,13 +39,19 @@ type remote struct {
 	open   context.Context // done once closed
 	cancel context.CancelFunc
 
-	dialing  chan struct{} // a lock that can be given up on
+	dialing chan struct{} // a lock that can be given up on
+
 	flushing sync.Mutex
+	// unconfirmed is set from a failed flush until the server has answered
+	// another. It is guarded by flushing.
+	unconfirmed bool
 
 	mu        sync.Mutex
 	client    *nbdclient.Client
 	unflushed *nbdclient.Client // the connection that has taken writes since the last flush
-	lost      bool              // an earlier connection had too
+	flushErr  error             // what the next Flush must report
+	idleTime  time.Duration
+	idle      *time.Timer // runs flushWhenIdle; nil before the first write
 }
 
 func openRemote(source string, options Options) (*remote, error) {
@@ -53,7 +59,7 @@ func openRemote(source string, options Options) (*remote, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &remote{uri: uri, timeout: cmp.Or(options.Timeout, defaultRemoteTimeout), dialing: make(chan struct{}, 1)}
+	r := &remote{uri: uri, timeout: cmp.Or(options.Timeout, defaultRemoteTimeout), idleTime: remoteIdleTime, dialing: make(chan struct{}, 1)}
 	ctx, cancel := context.WithTimeout(context.Background(), r.timeout)
 	defer cancel()
 	if r.client, err = nbdclient.Dial(ctx, uri); err != nil {
@@ -66,8 +72,9 @@ func openRemote(source string, options Options) (*remote, error) {
 	return r, nil
 }
 
-func (r *remote) Size() int64    { return r.info.Size }
-func (r *remote) ReadOnly() bool { return r.readOnly }
+func (r *remote) Size() int64     { return r.info.Size }
+func (r *remote) ReadOnly() bool  { return r.readOnly }
+func (r *remote) SectorSize() int { return int(r.info.MinBlock) }
 
 func (r *remote) ReadAt(p []byte, off int64) (int, error)  { return r.blocks.ReadAt(p, off) }
 func (r *remote) WriteAt(p []byte, off int64) (int, error) { return r.blocks.WriteAt(p, off) }
@@ -200,56 +207,10 @@ func (r *remote) connection(deadline time.Time, pause time.Duration) (*nbdclient
 
 func (r *remote) checkSameExport(now nbdclient.Info) error {
 	if now.Size != r.info.Size {
-		return fmt.Errorf("%w: it had %d bytes and now has %d; restore it, or open it again", errRemoteChanged, r.info.Size, now.Size)
+		return health.WithCure(fmt.Errorf("%w: it had %d bytes and now has %d", errRemoteChanged, r.info.Size, now.Size), "restore its size, or open it again")
 	}
 	if now.MinBlock > r.info.MinBlock || now.MaxPayload < r.info.MaxPayload {
-		return fmt.Errorf("%w: its block sizes are now stricter; restore them, or open it again", errRemoteChanged)
-	}
-	return nil
-}
-
-// noteChange records, if err is nil, that only a flush on c can make a change
-// durable. It returns err.
-func (r *remote) noteChange(c *nbdclient.Client, err error) error {
-	if err != nil || !c.Info().CanFlush {
-		return err
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.unflushed != nil && r.unflushed != c {
-		r.lost = true
-	}
-	if r.unflushed == nil || c == r.client {
-		r.unflushed = c
-	}
-	return nil
-}
-
-// Flush never reconnects: a server that has restarted would gladly flush the
-// writes that it no longer has.
-func (r *remote) Flush() error {
-	r.flushing.Lock()
-	defer r.flushing.Unlock()
-	r.mu.Lock()
-	client, lost := r.unflushed, r.lost
-	r.unflushed, r.lost = nil, false
-	r.mu.Unlock()
-
-	var err error
-	if client != nil {
-		err = client.Flush(time.Now().Add(r.timeout))
-	}
-	switch {
-	case errors.Is(err, nbdclient.ErrDisconnected):
-		lost = true
-	case err != nil:
-		_ = r.noteChange(client, nil) // the writes still wait for a flush
-	}
-	if lost {
-		err = errWritesLost
-	}
-	if err != nil {
-		return fmt.Errorf("flush %s: %w", r.uri, err)
+		return health.WithCure(fmt.Errorf("%w: its block sizes are now stricter", errRemoteChanged), "restore them, or open it again")
 	}
 	return nil
 }
@@ -258,6 +219,11 @@ func (r *remote) Close() error {
 	r.cancel()
 	r.dialing <- struct{}{} // so that no connection is made after ours is closed
 	defer func() { <-r.dialing }()
+	r.mu.Lock()
+	if r.idle != nil {
+		r.idle.Stop()
+	}
+	r.mu.Unlock()
 	r.current().Close()
 	return nil
 }

@@ -98,6 +98,7 @@ func TestRemoteRestart(t *testing.T) {
 	path := testenv.SparseFile(t, 8192)
 	server := testenv.NBDKit(t, "file", path)
 	device := mustOpen(t, server.URI, Options{})
+	device.(bounded).storage.(*remote).idleTime = time.Hour
 	restart := func() {
 		server.Kill()
 		server = testenv.NBDKitAt(t, server.Socket, "file", path)

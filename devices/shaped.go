@@ -52,6 +52,13 @@ func (d *shaped) ReadOnly() bool {
 	return ok && inner.ReadOnly()
 }
 
+func (d *shaped) SectorSize() int {
+	if inner, ok := d.inner.(interface{ SectorSize() int }); ok {
+		return inner.SectorSize()
+	}
+	return 1
+}
+
 func (d *shaped) ReadAt(p []byte, off int64) (n int, err error) {
 	err = d.do(access{off: off, moved: int64(len(p))}, func() (err error) {
 		n, err = d.inner.ReadAt(p, off)

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -104,7 +105,7 @@ func (m *Monitor) Fail(operation string, err error) {
 	}
 	p := &problem{operation: operation, cause: err.Error(), cure: usualCure(err), at: time.Now()}
 	if known, ok := errors.AsType[*curable](err); ok {
-		p.cause, p.cure = known.cause.Error(), known.cure
+		p.cause, p.cure = strings.Replace(p.cause, "; "+known.cure, "", 1), known.cure
 	}
 	m.mu.Lock()
 	earlier := m.remove(operation)
