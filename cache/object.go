@@ -63,13 +63,14 @@ type Object struct {
 	watcher   atomic.Pointer[bridge.Watcher]
 
 	// Guarded by Cache.mu.
-	claims       []*claim
-	resident     int
-	pagesEver    int64 // no page from here on has been cached
-	dirty        map[int64]struct{}
-	dirtySince   time.Time
-	writeBackErr error // for the next Flush
-	closers      int   // while above zero, writes go through
+	claims     []*claim
+	resident   int
+	pagesEver  int64 // no page from here on has been cached
+	dirty      map[int64]struct{}
+	dirtySince time.Time
+	closers    int // while above zero, writes go through
+
+	flushes flushes
 }
 
 // Open caches a store of the given size in the partition.

@@ -47,9 +47,10 @@ type Partition struct {
 	hasWriter       bool
 	closing, closed bool
 
-	writerWake  chan struct{}
-	writerSlots chan struct{}
-	stop        chan struct{}
+	writerWake     chan struct{}
+	writerSlots    chan struct{}
+	gaveUpDraining atomic.Bool // set if the last drain left runs untried
+	stop           chan struct{}
 }
 
 // AddPartition makes room for another device.

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
@@ -22,22 +24,31 @@ const (
 	writersPerDevice = 8
 	// runsPerSample is how often the drain rate, and so the cap, is revised.
 	runsPerSample = 64
+	// A drain gives up on a source once every write has failed for this long.
+	giveUpTime = 2 * time.Second
 )
 
 // Flush makes every write that has returned durable. It also fails, once, if a
-// write-back has failed since the last Flush, even one that succeeded later.
+// write-back or a FlushRange has failed since the last Flush, even one that
+// succeeded later. Flushes that are under way together all get that error.
 func (o *Object) Flush() error {
+	c, f := o.cache, &o.flushes
+	c.mu.Lock()
+	reported := f.reported
+	c.mu.Unlock()
 	err := o.flush(wholeObject)
-	o.cache.mu.Lock()
-	defer o.cache.mu.Unlock()
-	if earlier := o.writeBackErr; err == nil && earlier != nil {
-		err = fmt.Errorf("an earlier write-back failed: %w", earlier)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err == nil && f.failures > reported {
+		err = fmt.Errorf("an earlier write-back or flush failed: %w", f.lastFailure)
 	}
-	o.writeBackErr = nil
+	f.reported = f.failures
 	return err
 }
 
-// FlushRange makes the writes to one range durable.
+// FlushRange makes the writes to one range durable. It never uses up an error
+// that the next Flush should report, so it also serves to flush a whole object
+// on behalf of someone who is not its writer.
 func (o *Object) FlushRange(off, length int64) error {
 	if err := o.checkRange(off, length); err != nil {
 		return err
@@ -45,13 +56,47 @@ func (o *Object) FlushRange(off, length int64) error {
 	return o.flush(o.cache.touched(off, length))
 }
 
+// flushes is the state of an object's flushes.
+type flushes struct {
+	// running is held while the source is flushed, and guards result.
+	running sync.Mutex
+	started atomic.Uint64
+	result  error
+
+	// Guarded by Cache.mu.
+	failures, reported uint64
+	lastFailure        error
+}
+
+// noteFailure keeps an error for the next Flush.
+func (o *Object) noteFailure(err error) {
+	o.cache.mu.Lock()
+	defer o.cache.mu.Unlock()
+	o.flushes.failures++
+	o.flushes.lastFailure = err
+}
+
 func (o *Object) flush(pages span) error {
 	if o.closed() {
 		return ErrClosed
 	}
-	if err := o.writeBack(pages); err != nil {
-		return err
+	writeErr := o.writeBack(pages) // the pages that could be written are still flushed
+	// A source reports a failure once, to whichever flush comes first. So flushes
+	// take turns, and one that began while this call waited covers it too.
+	f := &o.flushes
+	before := f.started.Load()
+	f.running.Lock()
+	defer f.running.Unlock()
+	if f.started.Load() == before {
+		f.started.Add(1)
+		if f.result = o.flushSource(); f.result != nil {
+			o.noteFailure(f.result)
+		}
 	}
+	return cmp.Or(writeErr, f.result)
+}
+
+func (o *Object) flushSource() error {
 	switch store := o.store.(type) {
 	case flusher:
 		return store.Flush()
@@ -92,36 +137,71 @@ func (o *Object) dirtyRuns(pages span) (runs []run) {
 	return runs
 }
 
-// drain writes runs, several at a time, and times the device as it goes. It
-// gives up once a whole batch has failed, but not for one bad page.
-func (p *Partition) drain(runs []run, background bool) (firstErr error) {
-	c := p.cache
+// drain writes runs, several at a time, and times the source as it goes. Runs
+// that fail do not stop the others, unless they also fail slowly: to try every
+// run on a dead source could take hours.
+func (p *Partition) drain(runs []run, background bool) error {
+	if len(runs) == 0 {
+		return nil
+	}
+	if p.gaveUpDraining.Load() {
+		// The runs that failed last time must not keep the others waiting for ever.
+		rand.Shuffle(len(runs), func(i, j int) { runs[i], runs[j] = runs[j], runs[i] })
+	}
+	c, progress := p.cache, drainProgress{lastSuccess: time.Now()}
 	for batch := range slices.Chunk(runs, runsPerSample) {
-		began := time.Now()
-		errs := make([]error, len(batch))
+		began, before := time.Now(), progress.pages
 		var writers sync.WaitGroup
-		for i, r := range batch {
+		for _, r := range batch {
 			p.writerSlots <- struct{}{}
+			if progress.giveUp() {
+				<-p.writerSlots
+				break
+			}
 			writers.Go(func() {
-				errs[i] = r.write(background)
+				progress.note(r, r.write(background))
 				<-p.writerSlots
 			})
 		}
 		writers.Wait()
-		pages := 0
-		for i, r := range batch {
-			if errs[i] == nil {
-				pages += r.len()
-			}
-		}
 		c.mu.Lock()
-		p.drainRate.add(float64(c.bytes(pages)) / max(time.Since(began), time.Microsecond).Seconds())
+		p.drainRate.add(float64(c.bytes(progress.pages-before)) / max(time.Since(began), time.Microsecond).Seconds())
 		c.mu.Unlock()
-		if firstErr = cmp.Or(firstErr, cmp.Or(errs...)); pages == 0 {
+		if progress.gaveUp {
 			break
 		}
 	}
-	return firstErr
+	p.gaveUpDraining.Store(progress.gaveUp)
+	return progress.firstErr
+}
+
+// drainProgress collects the results of one drain's writers.
+type drainProgress struct {
+	mu          sync.Mutex
+	pages       int // written so far
+	failures    int // since lastSuccess
+	lastSuccess time.Time
+	firstErr    error
+	gaveUp      bool
+}
+
+func (d *drainProgress) note(r run, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err != nil {
+		d.failures++
+		d.firstErr = cmp.Or(d.firstErr, err)
+		return
+	}
+	d.pages += r.len()
+	d.failures, d.lastSuccess = 0, time.Now()
+}
+
+func (d *drainProgress) giveUp() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.gaveUp = d.failures >= writersPerDevice && time.Since(d.lastSuccess) >= giveUpTime
+	return d.gaveUp
 }
 
 func (r run) write(background bool) error {
@@ -129,14 +209,12 @@ func (r run) write(background bool) error {
 	err := o.withClaim(r.span, func(*claim) error {
 		err := o.clean(r.span)
 		if err != nil && background {
-			o.cache.mu.Lock()
-			o.writeBackErr = err
-			o.cache.mu.Unlock()
+			o.noteFailure(err)
 		}
 		return err
 	})
 	if errors.Is(err, ErrClosed) && o.closed() {
-		return nil // closing dealt with these pages
+		return nil // Close has written or abandoned these pages
 	}
 	return err
 }
@@ -211,7 +289,7 @@ func (p *Partition) writeInBackground() {
 		}
 		wake = p.writerWake
 		if p.drain(p.dueRuns(false), true) != nil {
-			wake = nil // retry on the clock, however hard writers press
+			wake = nil // after a failure, only the ticker starts the next try
 		}
 	}
 }
