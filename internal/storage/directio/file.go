@@ -25,9 +25,9 @@ import (
 // file, it goes through the kernel's cache and empties it behind itself.
 type File struct {
 	plain   *os.File
-	direct  *os.File // nil if refused at the start; plain itself for a block device
+	direct  *os.File // nil if O_DIRECT was refused at the start; for a block device, the same as plain
 	refused atomic.Bool
-	slow    atomic.Bool // the last transfer was
+	slow    atomic.Bool // set if the last transfer took over slowTransfer
 	device  bool
 	blocks  aligned.Blocks
 
@@ -86,29 +86,6 @@ func (f *File) goDirect(fd int) error {
 	return nil
 }
 
-// alignment returns what O_DIRECT asks of offsets and of addresses, or zeroes
-// if the file does not support it.
-func alignment(fd int, device bool) (block, memory int) {
-	var stat unix.Statx_t
-	err := unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_DIOALIGN, &stat)
-	if err == nil && stat.Mask&unix.STATX_DIOALIGN != 0 {
-		// Each page's part of a buffer must hold whole sectors too.
-		block = int(stat.Dio_offset_align)
-		return block, min(max(block, int(stat.Dio_mem_align)), aligned.Page)
-	}
-	if device {
-		if sector, err := unix.IoctlGetUint32(fd, unix.BLKSSZGET); err == nil {
-			return int(sector), min(int(sector), aligned.Page)
-		}
-		return aligned.Page, aligned.Page
-	}
-	var volume unix.Statfs_t
-	if unix.Fstatfs(fd, &volume) == nil && (volume.Type == unix.NFS_SUPER_MAGIC || volume.Type == unix.TMPFS_MAGIC) {
-		return 1, 1
-	}
-	return aligned.Page, aligned.Page
-}
-
 // control calls op, again if a signal interrupts it, on a descriptor that
 // stays open meanwhile.
 func control(file *os.File, name string, op func(fd int) error) error {
@@ -128,6 +105,14 @@ func control(file *os.File, name string, op func(fd int) error) error {
 		return &fs.PathError{Op: name, Path: file.Name(), Err: err}
 	}
 	return nil
+}
+
+// SectorSize returns a block device's logical sector size, or 1 for a file.
+func (f *File) SectorSize() int {
+	if f.device {
+		return int(f.blocks.Size)
+	}
+	return 1
 }
 
 // ReadAt implements [io.ReaderAt].
