@@ -42,7 +42,8 @@ func parseURI(text string) (*URI, error) {
 	if err != nil {
 		return nil, errors.Unwrap(err) // without a second copy of the text
 	}
-	query, err := url.ParseQuery(parsed.RawQuery)
+	// Only in HTML forms does + stand for a space, or ; part two values.
+	query, err := url.ParseQuery(strings.NewReplacer("+", "%2B", ";", "%3B").Replace(parsed.RawQuery))
 	if err != nil {
 		return nil, err
 	}

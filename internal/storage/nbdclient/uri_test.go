@@ -13,6 +13,7 @@ func TestParseURI(t *testing.T) {
 		"nbds://example.com?tls-type=x509":       "tcp example.com:10809 ",
 		"nbd+unix:///disk?socket=/run/s":         "unix /run/s disk",
 		"nbd+unix:///?socket=%00abstract":        "unix @abstract ",
+		"nbd+unix:///a+b?socket=/c++/d%20e;f":    "unix /c++/d e;f a+b",
 		"nbd://example.com:99999":                "not a port",
 		"nbd://example.com/%zz":                  "invalid URL escape",
 		"nbd://example.com?tls-certificates=/x":  "takes no parameter",

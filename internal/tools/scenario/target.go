@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"strings"
 	"os"
 	"path/filepath"
 	"slices"
@@ -78,7 +79,7 @@ func (t Target) dial(ctx context.Context, name string, extent int64) (*nbdclient
 	} else {
 		link.Host = string(t.NBD)
 	}
-	link.RawQuery = query.Encode()
+	link.RawQuery = strings.ReplaceAll(query.Encode(), "+", "%20") // an NBD URI takes + as itself
 	uri, err := nbdclient.ParseURI(link.String())
 	if err != nil {
 		return nil, err
