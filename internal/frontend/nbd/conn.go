@@ -97,6 +97,12 @@ func (c *conn) serveRequest(wait waiting) error {
 	if err != nil {
 		return err
 	}
+	// A request that comes after the drain began gets no answer. To refuse it with
+	// ESHUTDOWN would fail it for good in QEMU, which otherwise sends it again
+	// once it has reconnected.
+	if c.draining.Load() {
+		return io.EOF
+	}
 	if wire.Uint32(header) != nbdproto.MagicRequest {
 		return errors.New("malformed request")
 	}
@@ -151,8 +157,6 @@ func (c *conn) check(r nbdproto.Request) (code syscall.Errno, message string) {
 	writes := r.Command == nbdproto.CmdWrite || r.Command == nbdproto.CmdWriteZeroes
 	beyond := r.Offset < 0 || r.Length > c.export.size-r.Offset
 	switch {
-	case c.draining.Load():
-		return syscall.ESHUTDOWN, "the export is shutting down"
 	case int(r.Command) >= len(commandFlags):
 		return syscall.EINVAL, "unknown command"
 	case r.Flags&^(commandFlags[r.Command]|nbdproto.CmdFlagFUA) != 0 || r.Flags&nbdproto.CmdFlagDF != 0 && !c.structured:

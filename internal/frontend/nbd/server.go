@@ -124,8 +124,8 @@ func (s *Server) Remove(ctx context.Context, name string) error {
 	return drain(ctx, conns)
 }
 
-// Shutdown closes the listeners, finishes the requests in flight, refuses
-// later ones with ESHUTDOWN, and closes the connections. Once it returns nil,
+// Shutdown closes the listeners, finishes the requests in flight, leaves
+// later ones unanswered, and closes the connections. Once it returns nil,
 // no export is called again. If ctx ends first it cuts the connections, and
 // calls that are stuck in an export may outlive it. It does not flush.
 func (s *Server) Shutdown(ctx context.Context) error {

@@ -210,10 +210,11 @@ func TestShutdownFinishesRequestsInFlight(t *testing.T) {
 	expectHangUp(t, greeting)
 	testenv.Eventually(t, "the drain to start", func() bool { return s.sum(isServing) == 0 })
 	send(t, busy, nbdproto.Request{Command: nbdproto.CmdFlush, Cookie: 2}.Append([]byte{'c'}))
-	expectReply(t, busy, appendSimpleReply(nil, 2, syscall.ESHUTDOWN))
 	gate.open()
 	expectReply(t, busy, appendSimpleReply(appendSimpleReply(nil, 1, 0), 1, 0))
-	expectHangUp(t, busy)
+	if late, _ := io.ReadAll(busy); len(late) > 0 {
+		t.Errorf("a request that came after the shutdown began got the answer %x", late)
+	}
 	must(t, <-stopped)
 	if string(m.data[:3]) != "abc" {
 		t.Errorf("the export holds %q", m.data[:3])
