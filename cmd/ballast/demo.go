@@ -39,6 +39,7 @@ behind a model's latency: first with LRU, then with the default policy.`,
 		var runs []demo.Result
 		for _, name := range []string{"lru", policy.Default} {
 			fmt.Fprintf(out, "\n%-5s reads/s  %-21s%-21s%s\n", name, demo.Devices[0], demo.Devices[1], demo.Devices[2])
+			allowToStop(time.Minute) // to stop its daemon, and remove its files
 			run, err := demo.Run(cmd.Context(), name, *duration, func(step demo.Step) { printDemoStep(out, step) })
 			if err != nil {
 				return err

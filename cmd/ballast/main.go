@@ -51,8 +51,10 @@ func main() { os.Exit(run()) }
 func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	// After the first signal, a second one kills the process.
-	context.AfterFunc(ctx, stop)
+	defer context.AfterFunc(ctx, func() {
+		stop() // a second signal kills the process
+		exitIfStuck()
+	})()
 
 	root := newRootCommand()
 	// Whatever cobra refuses before a command starts is a usage error.

@@ -85,6 +85,7 @@ func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 	}
 	ctx, cancel := withOptionalTimeout(cmd.Context(), f.length)
 	defer cancel()
+	allowToStop(time.Minute) // to write out the buffer
 	cmd.PrintErrln("recording; Ctrl-C stops")
 	summary, err := recorder.Run(ctx, file)
 	if err := errors.Join(err, file.Close()); err != nil {

@@ -112,6 +112,7 @@ func (f *scenarioFlags) run(cmd *cobra.Command, path string) error {
 		_, err := fmt.Fprintf(cmd.OutOrStdout(), "The scenario is valid (duration: %v, devices: %d, loads: %d, faults: %d).\n", s.Duration, len(s.Cache.Devices), len(s.Loads), len(s.Faults))
 		return err
 	}
+	allowToStop(time.Minute) // to clear its faults, and report
 	results := scenario.NewReport(s)
 	if results.Runs, err = f.playAll(cmd, s); err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"os"
 	"os/signal"
 	"syscall"
@@ -86,6 +87,7 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	if err != nil {
 		return err
 	}
+	allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
 	log, level := newLogger(logs, loaded)
 	d, err := daemon.Start(loaded, log)
 	if err != nil {

@@ -49,10 +49,12 @@ func WriteKey(path string) error {
 	return nil
 }
 
+const maxKeyFileBytes = 64 << 10
+
 // ReadKey reads a file from [WriteKey], to which lines that start with # may
 // have been added. Its errors never quote the file.
 func ReadKey(path string) (key Key, err error) {
-	text, err := textfile.ReadFile(path)
+	text, err := textfile.ReadFile(path, maxKeyFileBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return key, fmt.Errorf("there is no key file %s: copy the cluster's here, or make one with 'ballast keygen'", path)
 	} else if err != nil {

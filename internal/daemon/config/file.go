@@ -19,7 +19,7 @@ const version = 1
 // Load reads a config file over the defaults. Its relative paths start from its
 // own directory. The result still needs [Config.Check].
 func Load(path string) (Config, error) {
-	text, err := textfile.ReadFile(path)
+	text, err := textfile.ReadFile(path, tomlfile.MaxBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Config{}, fmt.Errorf("there is no config file at %s: check the path", path)
 	} else if err != nil {

@@ -3,6 +3,7 @@ package certdir
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -11,7 +12,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/ballastcache/ballast/internal/text/textfile"
 )
+
+// maxFileBytes leaves room for a long list of revocations.
+const maxFileBytes = 16 << 20
 
 // Server loads a certificate directory laid out as for nbdkit and QEMU:
 // ca-cert.pem, server-cert.pem, server-key.pem and, optionally, ca-crl.pem.
@@ -45,7 +51,10 @@ func Client(dir string) (*tls.Config, error) {
 }
 
 func loadIdentity(config *tls.Config, dir, role string) error {
-	pair, err := tls.LoadX509KeyPair(filepath.Join(dir, role+"-cert.pem"), filepath.Join(dir, role+"-key.pem"))
+	certificate, certificateErr := textfile.ReadRaw(filepath.Join(dir, role+"-cert.pem"), maxFileBytes)
+	key, keyErr := textfile.ReadRaw(filepath.Join(dir, role+"-key.pem"), maxFileBytes)
+	pair, err := tls.X509KeyPair(certificate, key)
+	err = cmp.Or(certificateErr, keyErr, err)
 	if err != nil {
 		return fmt.Errorf("%s needs %s-cert.pem and its key %[2]s-key.pem: %[3]w", dir, role, err)
 	}
@@ -55,7 +64,7 @@ func loadIdentity(config *tls.Config, dir, role string) error {
 
 func loadAuthority(dir string) (*tls.Config, error) {
 	path := filepath.Join(dir, "ca-cert.pem")
-	text, err := os.ReadFile(path)
+	text, err := textfile.ReadRaw(path, maxFileBytes)
 	if err != nil {
 		return nil, fmt.Errorf("a certificate directory needs the authority's certificate: %w", err)
 	}
@@ -79,7 +88,7 @@ func loadAuthority(dir string) (*tls.Config, error) {
 }
 
 func loadRevocations(path string) ([]*x509.RevocationList, error) {
-	text, err := os.ReadFile(path)
+	text, err := textfile.ReadRaw(path, maxFileBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}

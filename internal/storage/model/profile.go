@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -54,12 +53,7 @@ type Bucket struct {
 
 // LoadProfile reads and checks a profile.
 func LoadProfile(path string) (Profile, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return Profile{}, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxProfileBytes))
+	data, err := textfile.ReadFile(path, maxProfileBytes)
 	if err != nil {
 		return Profile{}, err
 	}

@@ -12,25 +12,16 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-// MaxFileBytes is the most that ReadFile reads.
-const MaxFileBytes = 16 << 20
-
-// ReadFile decodes a small file, such as a configuration. Text in a legacy code
-// page cannot be told apart, so it is an error that names the line.
-func ReadFile(path string) ([]byte, error) {
-	file, err := os.Open(path)
+// ReadFile decodes a file of at most limit bytes, such as a configuration. Text
+// in a legacy code page cannot be told apart, so it is an error that names the line.
+func ReadFile(path string, limit int64) ([]byte, error) {
+	text, err := read(path, limit, NewReader)
 	if err != nil {
 		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(NewReader(file), MaxFileBytes+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(text) > MaxFileBytes {
-		return nil, fmt.Errorf("%s: the file is over the limit of %d MiB", path, MaxFileBytes>>20)
 	}
 	number := 0
 	for line := range bytes.Lines(text) {
@@ -40,6 +31,24 @@ func ReadFile(path string) ([]byte, error) {
 		}
 	}
 	return text, nil
+}
+
+// ReadRaw reads a file of at most limit bytes, and does not decode it.
+func ReadRaw(path string, limit int64) ([]byte, error) {
+	return read(path, limit, func(r io.Reader) io.Reader { return r })
+}
+
+func read(path string, limit int64, decode func(io.Reader) io.Reader) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(decode(file), limit+1))
+	if err == nil && int64(len(text)) > limit {
+		return nil, fmt.Errorf("%s: the file is over the limit of %s; check that it is the right one", path, size.Format(limit))
+	}
+	return text, err
 }
 
 // NewReader decodes a stream, whose first bytes it reads at once. Bytes that are

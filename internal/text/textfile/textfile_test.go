@@ -52,14 +52,14 @@ func TestAnEarlyReadErrorIsKept(t *testing.T) {
 func TestReadFile(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "a.toml")
 	for saved, want := range map[string]string{
-		"\xef\xbb\xbfa = 1\r\n":             "a = 1\n",
-		"a = 1\r\nb = 'Zo\xeb'":             path + ":2: the text is not UTF-8 or UTF-16; save the file as UTF-8",
-		strings.Repeat("a", MaxFileBytes+1): path + ": the file is over the limit of 16 MiB",
+		"\xef\xbb\xbfa = 1\r\n":     "a = 1\n",
+		"a = 1\r\nb = 'Zo\xeb'":     path + ":2: the text is not UTF-8 or UTF-16; save the file as UTF-8",
+		strings.Repeat("a", 1024+1): path + ": the file is over the limit of 1KiB; check that it is the right one",
 	} {
 		if err := os.WriteFile(path, []byte(saved), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		got, err := ReadFile(path)
+		got, err := ReadFile(path, 1024)
 		if err != nil {
 			got = []byte(err.Error())
 		}

@@ -46,21 +46,13 @@ func In(path string, err error) error {
 // Decode fills in the keys that text has. It refuses unknown ones, and a format
 // version above newest.
 func Decode[T any](text []byte, into *T, newest int) error {
-	// A later format may have keys that this one lacks, so its number comes first.
-	var header struct{ Version int }
-	if toml.Unmarshal(text, &header) == nil && (header.Version < 0 || header.Version > newest) {
-		return &Error{0, fmt.Errorf("this is format version %d, and this release reads up to %d: upgrade Ballast", header.Version, newest)}
+	file := section{fields: reflect.TypeFor[T]()}
+	if err := file.screen(text, newest); err != nil {
+		return err
 	}
-	err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(into)
-	var (
-		unknown *toml.StrictMissingError
-		broken  *toml.DecodeError
-	)
-	switch file := (section{fields: reflect.TypeFor[T]()}); {
-	case errors.As(err, &unknown):
-		line, _ := unknown.Errors[0].Position()
-		return &Error{line, file.explainUnknownKey(unknown.Errors[0].Key())}
-	case errors.As(err, &broken):
+	err := toml.Unmarshal(text, into)
+	switch broken, placed := errors.AsType[*toml.DecodeError](err); {
+	case placed:
 		line, column := broken.Position()
 		if lines := bytes.Split(text, []byte("\n")); line >= 1 && line <= len(lines) && column >= 1 && column <= len(lines[line-1]) {
 			if r, _ := utf8.DecodeRune(lines[line-1][column-1:]); r >= utf8.RuneSelf && !unicode.IsLetter(r) {

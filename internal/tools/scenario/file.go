@@ -109,7 +109,7 @@ func (w *word) UnmarshalText(text []byte) error {
 
 // Read loads and checks a scenario. A profile's path starts from its directory.
 func Read(path string) (*Scenario, error) {
-	text, err := textfile.ReadFile(path)
+	text, err := textfile.ReadFile(path, tomlfile.MaxBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("there is no scenario at %s: check the path", path)
 	} else if err != nil {
