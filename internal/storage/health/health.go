@@ -97,6 +97,15 @@ func (c Call) End(operation string, err error) {
 	}
 }
 
+// EndStrictly is End for a source that the caller cannot misuse, such as a disk:
+// every error is the source's.
+func (c Call) EndStrictly(operation string, err error) {
+	if IsFailure(err) && !blamesSource(err) {
+		err = WithCure(err, checkSource)
+	}
+	c.End(operation, err)
+}
+
 // Fail notes that an operation has failed. The cure is the one given to
 // [WithCure], or else the usual one for the error's number.
 func (m *Monitor) Fail(operation string, err error) {

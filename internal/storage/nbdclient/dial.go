@@ -28,12 +28,32 @@ type Info struct {
 
 // Dial connects to an export. The context bounds the handshake only.
 func Dial(ctx context.Context, uri *URI) (*Client, error) {
+	client, err := connect(ctx, uri, nbdproto.OptGo)
+	if err == nil {
+		go client.receiveReplies()
+	}
+	return client, err
+}
+
+// Probe returns the error that [Dial] would. It only asks about the export, so
+// a server that exits after its first client keeps running.
+func Probe(ctx context.Context, uri *URI) error {
+	client, err := connect(ctx, uri, nbdproto.OptInfo)
+	if err != nil {
+		return err
+	}
+	_ = client.sendOption(nbdproto.OptAbort, nil) // a courtesy
+	return client.socket.Close()
+}
+
+// connect makes a handshake that ends with the option last: OptGo or OptInfo.
+func connect(ctx context.Context, uri *URI, last uint32) (*Client, error) {
 	conn, err := new(net.Dialer).DialContext(ctx, uri.network, uri.address)
 	if err != nil {
 		return nil, fmt.Errorf("%w; is the server running?", err)
 	}
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
-	client, err := negotiate(conn, uri)
+	client, err := negotiate(conn, uri, last)
 	if !stop() {
 		err = fmt.Errorf("the server did not finish the NBD handshake: %w", ctx.Err())
 	}
@@ -44,7 +64,6 @@ func Dial(ctx context.Context, uri *URI) (*Client, error) {
 		}
 		return nil, err
 	}
-	go client.receiveReplies()
 	return client, nil
 }
 
@@ -68,7 +87,7 @@ func (r *refusal) Error() string {
 	return fmt.Sprintf("%s (it says %.200q)", reason, r.message)
 }
 
-func negotiate(conn net.Conn, uri *URI) (*Client, error) {
+func negotiate(conn net.Conn, uri *URI, last uint32) (*Client, error) {
 	var greeting [18]byte
 	if _, err := io.ReadFull(conn, greeting[:]); err != nil {
 		return nil, err
@@ -95,8 +114,11 @@ func negotiate(conn net.Conn, uri *URI) (*Client, error) {
 	if err := c.selectAllocation(uri.export); err != nil && !errors.As(err, &refused) {
 		return nil, err
 	}
-	err := c.optionGo(uri.export)
+	err := c.describe(last, uri.export)
 	if errors.As(err, &refused) && refused.kind == nbdproto.RepErrUnsupported {
+		if last == nbdproto.OptInfo {
+			return c, nil // an old server tells nothing without a connection
+		}
 		err = c.optionExportName(uri.export, flags&nbdproto.FlagNoZeroes == 0)
 	}
 	if err != nil {
@@ -160,10 +182,10 @@ func (c *Client) selectAllocation(export string) error {
 	return err
 }
 
-func (c *Client) optionGo(export string) error {
+func (c *Client) describe(option uint32, export string) error {
 	described := false
 	query := wire.AppendUint16(wire.AppendUint16(nbdproto.AppendString(nil, export), 1), nbdproto.InfoBlockSize)
-	err := c.option(nbdproto.OptGo, query, func(kind uint32, f *nbdproto.Fields) {
+	err := c.option(option, query, func(kind uint32, f *nbdproto.Fields) {
 		if kind != nbdproto.RepInfo {
 			return
 		}

@@ -40,12 +40,12 @@ func FuzzClientHandshake(f *testing.F) {
 	seed = reply(seed, nbdproto.OptSetMetaContext, nbdproto.RepAck, nil)
 	seed = reply(seed, nbdproto.OptGo, nbdproto.RepInfo, wire.AppendUint16(wire.AppendUint64([]byte{0, nbdproto.InfoExport}, 1), 1))
 	seed = reply(seed, nbdproto.OptGo, nbdproto.RepAck, nil)
-	if _, err := negotiate(scripted{replies: bytes.NewReader(seed)}, new(URI)); err != nil {
+	if _, err := negotiate(scripted{replies: bytes.NewReader(seed)}, new(URI), nbdproto.OptGo); err != nil {
 		f.Fatal(err)
 	}
 	f.Add(seed)
 	f.Fuzz(func(t *testing.T, replies []byte) {
-		client, err := negotiate(scripted{replies: bytes.NewReader(replies)}, new(URI))
+		client, err := negotiate(scripted{replies: bytes.NewReader(replies)}, new(URI), nbdproto.OptGo)
 		if err != nil {
 			if strings.ContainsAny(err.Error(), "\n\x1b") {
 				t.Errorf("the server put control characters into the error %q", err)

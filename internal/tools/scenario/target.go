@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
-	"strings"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/ballastcache/ballast/internal/daemon"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
