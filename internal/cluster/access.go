@@ -77,6 +77,6 @@ func (h *Home) operateAndUnlock(op *wire.Operation, outcome *wire.Outcome) (err 
 		h.mu.Unlock()
 		return fmt.Errorf("the device is read-only: %w", syscall.EROFS)
 	}
-	defer h.notify(off, length)
+	defer h.disk.ChangedByPeer(off, length)
 	return h.changeAndUnlock(off, length, apply)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster/wire"
+	"github.com/ballastcache/ballast/internal/volume"
 )
 
 const (
@@ -25,18 +26,17 @@ const (
 
 // Attachment is a device that another node is the home of. It is a
 // [devices.Device] without a cache, and keeps one cache object in step with the
-// home. That object must be write-through, and [Attachment.Leased] must be asked
-// before each read of it.
+// home. That object must be write-through.
 type Attachment struct {
-	counter
-	notifier
-	node     *Node
-	name     string
-	holder   uint64
-	readOnly bool
-	size     int64
-	cached   *cache.Object
-	lease    atomic.Pointer[lease]
+	peerBytes *atomic.Uint64
+	disk      *volume.Volume
+	node      *Node
+	name      string
+	holder    uint64
+	readOnly  bool
+	size      int64
+	cached    *cache.Object
+	lease     atomic.Pointer[lease]
 
 	open    context.Context
 	shut    context.CancelFunc
@@ -124,25 +124,22 @@ func (n *Node) askTerms(ctx context.Context, address, name string) (*wire.Terms,
 	return grant.GetTerms(), err
 }
 
-// Keep starts to keep cached in step. Its store must lead to the attachment.
-func (a *Attachment) Keep(cached *cache.Object) {
-	a.cached = cached
+// Keep starts to keep disk in step with the home. Its pages are cached, whose
+// source must be the attachment.
+func (a *Attachment) Keep(disk *volume.Volume, cached *cache.Object, peerBytes *atomic.Uint64) {
+	a.disk, a.cached, a.peerBytes = disk, cached, peerBytes
+	disk.SetLease(a)
 	a.keeping.Go(a.keepLease)
 }
 
-// Leased reports whether the cache may answer a read that has already begun.
-func (a *Attachment) Leased() bool {
+// Valid implements [volume.Lease].
+func (a *Attachment) Valid() bool {
 	l, now := a.lease.Load(), time.Now()
 	return l != nil && now.Before(l.until) && now.UnixNano() < l.wallUntil
 }
 
-// AwaitLease returns nil once Leased has held.
-func (a *Attachment) AwaitLease() error {
-	if a.Leased() {
-		return nil
-	}
-	return a.await(time.Now().Add(homeTimeout), a.Leased)
-}
+// Await implements [volume.Lease].
+func (a *Attachment) Await() error { return a.await(time.Now().Add(homeTimeout), a.Valid) }
 
 // await waits until ready, which it asks under the lock.
 func (a *Attachment) await(deadline time.Time, ready func() bool) error {

@@ -32,8 +32,8 @@ func TestEveryStrategySharesPages(t *testing.T) {
 			testenv.Eventually(t, "peers to supply the whole image", func() bool {
 				first.readAll()
 				second.cached.Drop(0, int64(len(testImage)))
-				before := second.image.PeerReadBytes()
-				return second.readAll() == 0 && second.image.PeerReadBytes()-before == uint64(len(testImage))
+				before := second.peerBytes.Load()
+				return second.readAll() == 0 && second.peerBytes.Load()-before == uint64(len(testImage))
 			})
 		})
 	}
@@ -136,11 +136,11 @@ func TestVictimsThatCannotBeForwardedBlockNoRead(t *testing.T) {
 func TestADamagedVictimIsNotKept(t *testing.T) {
 	n := startBeside(t, "n-chance", roomy)
 	for page, damage := range []byte{0, 1} {
-		e := encodeExtent(n.image.object.extent(int64(page), int64(page)+1))
+		e := encodeExtent(n.image.extent(int64(page), int64(page)+1))
 		data := sealedCopy(e)
 		data.Bytes[9] ^= damage
 		n.lodge(&wire.Request{Kind: wire.Request_FORWARD, From: 2, Victims: []*wire.Victim{{Extent: e, Chances: 1}}, Pages: []*wire.Pages{{Extent: e, Data: data}}})
-		if held := n.image.object.pages.Holds(int64(page)); held != (damage == 0) {
+		if held := n.image.pages.Holds(int64(page)); held != (damage == 0) {
 			t.Errorf("with damage %d, held is %v", damage, held)
 		}
 	}
@@ -150,7 +150,7 @@ func TestAForwardWithoutBytesLearnsWhatIsLacking(t *testing.T) {
 	n := startBeside(t, coop.Default, roomy)
 	_, err := n.cached.ReadAt(make([]byte, 2*testPage), 3*testPage)
 	must(t, err)
-	o := n.image.object
+	o := n.image
 	answer := n.lodge(encodeRequest(n.id, &coop.Request{Kind: coop.Forward, From: 2, Victims: []coop.Victim{{Extent: o.extent(0, 8), Chances: 1}}}))
 	lacking := each(decodeReply(answer).Victims, func(v coop.Victim) coop.Extent { return v.Extent })
 	if !slices.Equal(lacking, []coop.Extent{o.extent(0, 3), o.extent(5, 8)}) {

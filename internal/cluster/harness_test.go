@@ -59,10 +59,11 @@ func (*countedOrigin) Flush() error { return nil }
 // testNode is a node on loopback that shares testImage.
 type testNode struct {
 	*Node
-	t      *testing.T
-	origin *countedOrigin
-	cached *cache.Object
-	image  *Image
+	t         *testing.T
+	origin    *countedOrigin
+	cached    *cache.Object
+	peerBytes atomic.Uint64
+	image     *object
 }
 
 func startNode(t *testing.T, strategy string, cacheBytes int64, join ...string) *testNode {
@@ -82,9 +83,11 @@ func startNode(t *testing.T, strategy string, cacheBytes int64, join ...string) 
 	n.Node, err = Start(t.Context(), config)
 	must(t, err)
 	t.Cleanup(n.Close)
-	n.image, err = n.ShareImage("image", "", bytes.NewReader(testImage), n.cached)
+	stop, err := n.ShareImage("image", "", bytes.NewReader(testImage), n.cached, &n.peerBytes)
 	must(t, err)
-	t.Cleanup(n.image.Close)
+	t.Cleanup(stop)
+	for _, n.image = range n.objects {
+	}
 	return n
 }
 

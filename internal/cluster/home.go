@@ -2,27 +2,17 @@ package cluster
 
 import (
 	"context"
-	"io"
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/cluster/wire"
+	"github.com/ballastcache/ballast/internal/volume"
 )
-
-// Disk is what a home serves: a cache object, or something just before one.
-type Disk interface {
-	io.ReaderAt
-	io.WriterAt
-	ReadOnly() bool
-	Flush() error
-	Zero(off, length int64, deallocate bool) error
-	Trim(off, length int64) error
-	Extent(off, limit int64) (length int64, hole bool, err error)
-}
 
 // Home orders the writes of a device that other nodes may attach. Every change
 // of the device must go through it. Reads need not.
@@ -31,11 +21,9 @@ type Disk interface {
 // lease, and other nodes' reads of them wait meanwhile. So nobody sees the new
 // bytes while anybody can still see the old.
 type Home struct {
-	counter
-	notifier
 	node   *Node
 	name   string
-	disk   Disk
+	disk   *volume.Volume
 	cached *cache.Object
 	device *device
 	terms  *wire.Terms
@@ -67,13 +55,14 @@ type write struct {
 
 // Export makes this node the home of disk, whose pages are cached's. source is
 // its path or URI, by which attached nodes know it again after a restart.
-func (n *Node) Export(name, source string, disk Disk, cached *cache.Object) *Home {
+func (n *Node) Export(name, source string, disk *volume.Volume, cached *cache.Object, peerBytes *atomic.Uint64) *Home {
 	host, _ := os.Hostname() // the address serves without it
-	h := &Home{node: n, name: name, disk: disk, cached: cached, last: 1, lessees: map[uint64]*lessee{}, graceEnd: time.Now().Add(leaseTime)}
-	h.device = &device{id: coop.DeviceID(newID()), peerBytes: &h.peerBytes, home: n.id, changes: new(changeLog), exported: h}
+	h := &Home{node: n, name: name, cached: cached, last: 1, lessees: map[uint64]*lessee{}, graceEnd: time.Now().Add(leaseTime)}
+	h.device = &device{id: coop.DeviceID(newID()), peerBytes: peerBytes, home: n.id, changes: new(changeLog), exported: h}
 	h.device.changes.add(everything(h.last))
 	h.device.changes.settled.Store(h.last)
 	h.terms = &wire.Terms{Device: uint64(h.device.id), Size: cached.Size(), ReadOnly: disk.ReadOnly(), Source: source, Host: host, Run: uint64(n.id)}
+	h.disk = disk.SetHome(h.change)
 	return h
 }
 
@@ -124,25 +113,6 @@ func (h *Home) shared() *object {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.object
-}
-
-// WriteAt implements [io.WriterAt].
-func (h *Home) WriteAt(p []byte, off int64) (n int, err error) {
-	err = h.change(off, int64(len(p)), func() (err error) {
-		n, err = h.disk.WriteAt(p, off)
-		return err
-	})
-	return n, err
-}
-
-// Zero is the disk's, in order.
-func (h *Home) Zero(off, length int64, deallocate bool) error {
-	return h.change(off, length, func() error { return h.disk.Zero(off, length, deallocate) })
-}
-
-// Trim is the disk's, in order.
-func (h *Home) Trim(off, length int64) error {
-	return h.change(off, length, func() error { return h.disk.Trim(off, length) })
 }
 
 // Drop has every node forget its clean pages of the device.

@@ -142,7 +142,7 @@ func (a *Attachment) accept(address string, terms *wire.Terms) error {
 		a.object.exit()
 	}
 	a.cached.Drop(0, a.size)
-	d := &device{id: coop.DeviceID(terms.GetDevice()), peerBytes: &a.peerBytes, home: coop.NodeID(terms.GetRun()), changes: new(changeLog)}
+	d := &device{id: coop.DeviceID(terms.GetDevice()), peerBytes: a.peerBytes, home: coop.NodeID(terms.GetRun()), changes: new(changeLog)}
 	a.object = a.node.enter(d, a.cached)
 	a.node.roster.publish(a.entryName(), &wire.Source{Kind: wire.Source_ATTACHED, Name: a.entryName(), Device: terms.GetDevice()})
 	a.update(func() { a.tenures = append(a.tenures, new(tenure)) })
@@ -201,6 +201,6 @@ func (a *Attachment) apply(changes []*wire.Change) {
 		a.cached.Drop(off, length)
 		o.device.changes.settled.Store(c.GetNumber())
 		a.node.decide(func(time.Duration) { a.node.coop.Invalidated(e) })
-		a.notify(off, length)
+		a.disk.ChangedByPeer(off, length)
 	}
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/daemon/config"
-	"github.com/ballastcache/ballast/internal/frontend/fuse"
 )
 
 // drainTimeout is how long requests in flight get to finish when their device
@@ -47,7 +46,6 @@ type Daemon struct {
 
 	// Set during Start.
 	frontEnds []frontEnd
-	mount     *fuse.Mount   // nil without --mount
 	peers     *cluster.Node // nil without --peer-listen
 	endpoints []any         // keys and values for the log line that ends Start
 	// closers run in reverse order once the devices are closed.

@@ -4,25 +4,17 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/devices"
+	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume"
 )
-
-// content is what a device holds: one run of bytes, or a tree of files.
-type content interface {
-	Size() int64
-	ReadOnly() bool
-	// sync makes every write that has returned durable. It does not use up an
-	// error that a client's next flush should see.
-	sync() error
-	// close lets go of the source, once the partition is closed.
-	close() error
-}
 
 // device is one source with its partition.
 type device struct {
@@ -30,7 +22,12 @@ type device struct {
 	config    config.Device
 	source    sourceID
 	partition *cache.Partition
-	content   content
+	volume    *volume.Volume
+
+	// The device's part in the cluster.
+	home         *cluster.Home // nil unless other nodes may attach the device
+	leaveCluster func()
+	peerBytes    atomic.Uint64
 
 	model    *devices.Model // nil without model=
 	expected time.Duration  // the model's cost of a miss
@@ -38,7 +35,7 @@ type device struct {
 }
 
 func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
-	dev = &device{config: c}
+	dev = &device{config: c, leaveCluster: func() {}}
 	if dev.source, err = identify(c); err != nil {
 		return nil, err
 	}
@@ -50,28 +47,41 @@ func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
 	if dev.partition, err = d.cache.AddPartition(dev.limits(c)); err != nil {
 		return nil, err
 	}
-	if dev.content, err = d.openContent(dev); err != nil {
+	if dev.volume, err = d.openVolume(dev); err != nil {
 		return nil, errors.Join(err, dev.partition.Close())
 	}
 	return dev, nil
 }
 
-func (d *Daemon) openContent(dev *device) (content, error) {
+func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	if isDirectory(dev.config) {
 		return d.openDirectory(dev)
 	}
 	if name, attached := dev.config.HomeName(); attached {
 		return d.attach(dev, name)
 	}
-	store, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly || dev.config.Shared})
+	source, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly || dev.config.Shared})
 	if err != nil {
 		return nil, err
 	}
-	k, err := openDisk(dev.partition, dev.shape(store))
+	disk, pages, err := dev.openDisk(source)
 	if err != nil {
 		return nil, err
 	}
-	return d.poolDisk(dev, k, store)
+	if err := d.shareDisk(dev, disk, pages, source); err != nil {
+		return nil, errors.Join(err, disk.Close())
+	}
+	return disk, nil
+}
+
+// openDisk takes source over, even if it fails.
+func (dev *device) openDisk(source devices.Device) (*volume.Volume, *cache.Object, error) {
+	source = dev.shape(source)
+	pages, err := dev.partition.Open(source, source.Size())
+	if err != nil {
+		return nil, nil, errors.Join(err, source.Close())
+	}
+	return volume.NewDisk(pages, source), pages, nil
 }
 
 func (dev *device) loadModel(pageSize int) error {
@@ -86,12 +96,12 @@ func (dev *device) loadModel(pageSize int) error {
 	return err
 }
 
-// shape puts a store behind the device's model and its faults.
-func (dev *device) shape(store devices.Device) devices.Device {
+// shape puts a source behind the device's model and its faults.
+func (dev *device) shape(source devices.Device) devices.Device {
 	if dev.model != nil {
-		store = dev.model.Wrap(store)
+		source = dev.model.Wrap(source)
 	}
-	return dev.faults.Wrap(store)
+	return dev.faults.Wrap(source)
 }
 
 func (dev *device) limits(c config.Device) cache.PartitionConfig {
@@ -106,7 +116,7 @@ func (dev *device) limits(c config.Device) cache.PartitionConfig {
 }
 
 func (dev *device) sync() error {
-	if err := dev.content.sync(); err != nil {
+	if err := dev.volume.Sync(); err != nil {
 		return fmt.Errorf("cannot flush %s: %w", dev.config.Name, err)
 	}
 	return nil
@@ -122,5 +132,6 @@ func (dev *device) close() error {
 	if closeErr := dev.partition.Close(); err == nil {
 		err = closeErr
 	}
-	return errors.Join(err, dev.content.close())
+	dev.leaveCluster()
+	return errors.Join(err, dev.volume.Close())
 }

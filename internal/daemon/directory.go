@@ -1,12 +1,14 @@
 package daemon
 
 import (
+	"errors"
 	"os"
 
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume"
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
@@ -17,12 +19,6 @@ const (
 	minClosedFiles = 1 << 14
 )
 
-// directory is the content of a tree of files.
-type directory struct {
-	*dir.Directory
-	shared *cluster.Directory // nil without peers
-}
-
 func isDirectory(c config.Device) bool {
 	if c.IsURI() {
 		return false
@@ -31,28 +27,51 @@ func isDirectory(c config.Device) bool {
 	return err == nil && info.IsDir()
 }
 
-func (d *Daemon) openDirectory(dev *device) (content, error) {
-	shared, err := d.poolDirectory(dev)
-	if err != nil {
-		return nil, err
+func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
+	var shared *cluster.Directory
+	if d.peers != nil && dev.config.Shared {
+		var err error
+		if shared, err = d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition, &dev.peerBytes); err != nil {
+			return nil, err
+		}
+		dev.leaveCluster = shared.Close
 	}
-	dir, err := dir.Open(dev.config.Source, dev.partition, dir.Options{
-		ReadOnly:  dev.config.ReadOnly,
-		Wrap:      func(file devices.Device, c dir.Contents) devices.Device { return shared.Wrap(dev.shape(file), c) },
+	files, err := dir.Open(dev.config.Source, dev.partition, dir.Options{
+		ReadOnly: dev.config.ReadOnly,
+		Wrap: func(file devices.Device, c dir.Contents) devices.Device {
+			v := c.Version
+			return sharedFile{dev.shape(file), shared.ShareFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime, c.Pages, c.Current)}
+		},
 		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
 	})
 	if err != nil {
 		shared.Close()
 		return nil, err
 	}
-	return directory{dir, shared}, nil
+	return volume.NewDirectory(files), nil
 }
 
-func (directory) Size() int64             { return 0 }
-func (t directory) sync() error           { return t.Flush() }
-func (t directory) peerReadBytes() uint64 { return t.shared.PeerReadBytes() }
+// sharedFile is there to hear of the file's end.
+type sharedFile struct {
+	devices.Device
+	release func()
+}
 
-func (t directory) close() error {
-	t.shared.Close()
-	return t.Close()
+func (f sharedFile) Close() error {
+	f.release()
+	return f.Device.Close()
+}
+
+func (f sharedFile) Zero(off, length int64, deallocate bool) error {
+	if store, ok := f.Device.(devices.Zeroer); ok {
+		return store.Zero(off, length, deallocate)
+	}
+	return errors.ErrUnsupported
+}
+
+func (f sharedFile) Extent(off, limit int64) (length int64, hole bool, err error) {
+	if store, ok := f.Device.(devices.Mapper); ok {
+		return store.Extent(off, limit)
+	}
+	return limit, false, nil
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
 )
 
 // mountFrontEnd shows every device as a file or a folder.
@@ -38,7 +37,6 @@ func (d *Daemon) startMount() error {
 	if err != nil {
 		return err
 	}
-	d.mount = m
 	d.endpoints = append(d.endpoints, "mount", m.Point())
 	f := &mountFrontEnd{Mount: m}
 	onlyWayIn := d.config.NBD == "" && d.config.PeerListen == ""
@@ -58,17 +56,13 @@ func (f *mountFrontEnd) offer(dev *device) error {
 	if dev.source.device == f.Device() && dev.source.inode != 0 {
 		return fmt.Errorf("%s lies under the mount, by way of a bind mount: give the real source", dev.config.Source)
 	}
-	switch content := dev.content.(type) {
-	case directory:
-		return f.AddDirectory(dev.config.Name, content.Directory)
-	case fuse.Disk:
-		refreshMappings(f.Mount, dev)
-		if dev.config.IsURI() {
-			return f.AddDisk(dev.config.Name, content, "")
-		}
-		return f.AddDisk(dev.config.Name, content, dev.config.Source)
+	if files := dev.volume.Directory(); files != nil {
+		return f.AddDirectory(dev.config.Name, files)
 	}
-	return nil
+	if dev.config.IsURI() {
+		return f.AddDisk(dev.config.Name, dev.volume, "")
+	}
+	return f.AddDisk(dev.config.Name, dev.volume, dev.config.Source)
 }
 
 func (f *mountFrontEnd) clients(dev *device) int { return f.Opens(dev.config.Name) }
@@ -81,28 +75,4 @@ func (f *mountFrontEnd) withdraw(_ context.Context, dev *device) error {
 func (f *mountFrontEnd) stop(context.Context) error {
 	f.stopping.Store(true)
 	return f.Close()
-}
-
-// mountedExport keeps programs that have mapped a disk's file in step with its
-// NBD clients.
-type mountedExport struct {
-	nbd.Export
-	mount *fuse.Mount
-	name  string
-}
-
-func (e mountedExport) WriteAt(p []byte, off int64) (n int, err error) {
-	err = e.mount.Bypass(e.name, off, int64(len(p)), func() (err error) {
-		n, err = e.Export.WriteAt(p, off)
-		return err
-	})
-	return n, err
-}
-
-func (e mountedExport) Zero(off, length int64, deallocate bool) error {
-	return e.mount.Bypass(e.name, off, length, func() error { return e.Export.Zero(off, length, deallocate) })
-}
-
-func (e mountedExport) Trim(off, length int64) error {
-	return e.mount.Bypass(e.name, off, length, func() error { return e.Export.Trim(off, length) })
 }

@@ -6,7 +6,6 @@ import (
 	"net"
 	"sync"
 
-	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/frontend/nbd"
 )
 
@@ -14,8 +13,7 @@ import (
 type nbdFrontEnd struct {
 	server   nbd.Server
 	listener net.Listener
-	mount    *fuse.Mount // may be nil
-	offered  sync.Map    // of *device
+	offered  sync.Map // of *device
 }
 
 func (d *Daemon) startNBD() error {
@@ -26,7 +24,7 @@ func (d *Daemon) startNBD() error {
 	if err != nil {
 		return err
 	}
-	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log}, listener: listener, mount: d.mount}
+	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log}, listener: listener}
 	if err := d.addFrontEnd(f); err != nil {
 		return err
 	}
@@ -40,14 +38,10 @@ func (d *Daemon) startNBD() error {
 }
 
 func (f *nbdFrontEnd) offer(dev *device) error {
-	export, ok := dev.content.(nbd.Export)
-	if !ok {
+	if dev.volume.Directory() != nil {
 		return nil
 	}
-	if f.mount != nil {
-		export = mountedExport{export, f.mount, dev.config.Name}
-	}
-	err := f.server.Add(dev.config.Name, export)
+	err := f.server.Add(dev.config.Name, dev.volume)
 	if err == nil {
 		f.offered.Store(dev, true)
 	}

@@ -6,12 +6,13 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
-	"github.com/ballastcache/ballast/internal/frontend/fuse"
+	"github.com/ballastcache/ballast/internal/volume"
 )
 
 func checkShared(dev config.Device) error {
@@ -66,151 +67,66 @@ func (d *Daemon) members() (members []admin.Member) {
 	return members
 }
 
-func (dev *device) peerReadBytes() uint64 {
-	if c, ok := dev.content.(interface{ peerReadBytes() uint64 }); ok {
-		return c.peerReadBytes()
-	}
-	return 0
-}
-
 // drop reaches the copies that other nodes have of a device whose home this is,
 // or they would supply the old bytes again.
 func (dev *device) drop() {
-	if k, ok := dev.content.(homeDisk); ok {
-		k.home.Drop()
+	if dev.home != nil {
+		dev.home.Drop()
 	}
 	dev.partition.Drop()
 }
 
-// refreshMappings keeps the programs that have mapped a disk's file in step with
-// other nodes' writes.
-func refreshMappings(m *fuse.Mount, dev *device) {
-	if k, ok := dev.content.(interface{ onChange(func(off, length int64)) }); ok {
-		k.onChange(func(off, length int64) {
-			_ = m.Bypass(dev.config.Name, off, length, func() error { return nil }) // it returns that nil
-		})
-	}
-}
-
-// poolDirectory returns nil unless the directory is shared with peers.
-func (d *Daemon) poolDirectory(dev *device) (*cluster.Directory, error) {
-	if d.peers == nil || !dev.config.Shared {
-		return nil, nil
-	}
-	return d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition)
-}
-
-// poolDisk gives a disk its part in the cluster, if there is one. It takes k
-// over, even if it fails. origin is the source without model or faults.
-func (d *Daemon) poolDisk(dev *device, k *disk, origin devices.Device) (content, error) {
+// shareDisk gives a disk its part in the cluster, if there is one. origin is
+// the source without model or faults.
+func (d *Daemon) shareDisk(dev *device, disk *volume.Volume, pages *cache.Object, origin devices.Device) (err error) {
 	switch c := dev.config; {
 	case d.peers == nil:
-		return k, nil
 	case c.Shared:
-		image, err := d.peers.ShareImage(c.Name, c.Source, origin, k.Object)
-		if err != nil {
-			return nil, errors.Join(err, k.close())
-		}
-		return sharedDisk{k, image}, nil
+		dev.leaveCluster, err = d.peers.ShareImage(c.Name, c.Source, origin, pages, &dev.peerBytes)
 	default:
-		return homeDisk{k, d.peers.Export(c.Name, c.Source, k, k.Object)}, nil
+		dev.home = d.peers.Export(c.Name, c.Source, disk, pages, &dev.peerBytes)
+		dev.leaveCluster = dev.home.Close
 	}
+	return err
 }
 
-// sharedDisk is an image that every node reaches.
-type sharedDisk struct {
-	*disk
-	image *cluster.Image
-}
-
-func (k sharedDisk) peerReadBytes() uint64 { return k.image.PeerReadBytes() }
-
-func (k sharedDisk) close() error {
-	k.image.Close()
-	return k.disk.close()
-}
-
-// homeDisk is a disk that other nodes may attach.
-type homeDisk struct {
-	*disk
-	home *cluster.Home
-}
-
-func (k homeDisk) WriteAt(p []byte, off int64) (int, error) { return k.home.WriteAt(p, off) }
-func (k homeDisk) Trim(off, length int64) error             { return k.home.Trim(off, length) }
-func (k homeDisk) peerReadBytes() uint64                    { return k.home.PeerReadBytes() }
-func (k homeDisk) onChange(tell func(off, length int64))    { k.home.OnChange(tell) }
-
-func (k homeDisk) Zero(off, length int64, deallocate bool) error {
-	return k.home.Zero(off, length, deallocate)
-}
-
-func (k homeDisk) close() error {
-	k.home.Close()
-	return k.disk.close()
+// attach opens a disk whose home is another node.
+func (d *Daemon) attach(dev *device, name string) (*volume.Volume, error) {
+	attachment, err := d.peers.Attach(context.Background(), name, dev.config.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	disk, pages, err := dev.openDisk(attachment)
+	if err == nil {
+		attachment.Keep(disk, pages, &dev.peerBytes)
+	}
+	return disk, err
 }
 
 // homeFrontEnd lets other nodes attach this one's disks.
 type homeFrontEnd struct{ daemon *Daemon }
 
 func (homeFrontEnd) offer(dev *device) error {
-	if k, ok := dev.content.(homeDisk); ok {
-		k.home.Offer()
+	if dev.home != nil {
+		dev.home.Offer()
 	}
 	return nil
 }
 
 func (homeFrontEnd) clients(dev *device) int {
-	if k, ok := dev.content.(homeDisk); ok {
-		return k.home.Lessees()
+	if dev.home == nil {
+		return 0
 	}
-	return 0
+	return dev.home.Lessees()
 }
 
 func (homeFrontEnd) withdraw(ctx context.Context, dev *device) error {
-	if k, ok := dev.content.(homeDisk); ok {
-		return k.home.Withdraw(ctx)
+	if dev.home == nil {
+		return nil
 	}
-	return nil
+	return dev.home.Withdraw(ctx)
 }
 
 func (f homeFrontEnd) stop(ctx context.Context) error {
 	return inParallel(f.daemon.allDevices(), func(dev *device) error { return f.withdraw(ctx, dev) })
-}
-
-// attachedDisk is a disk whose home is another node.
-type attachedDisk struct {
-	*disk
-	attachment *cluster.Attachment
-}
-
-func (d *Daemon) attach(dev *device, name string) (content, error) {
-	attachment, err := d.peers.Attach(context.Background(), name, dev.config.ReadOnly)
-	if err != nil {
-		return nil, err
-	}
-	k, err := openDisk(dev.partition, dev.shape(attachment))
-	if err != nil {
-		return nil, err
-	}
-	attachment.Keep(k.Object)
-	return attachedDisk{k, attachment}, nil
-}
-
-func (k attachedDisk) peerReadBytes() uint64                 { return k.attachment.PeerReadBytes() }
-func (k attachedDisk) onChange(tell func(off, length int64)) { k.attachment.OnChange(tell) }
-
-func (k attachedDisk) ReadAt(p []byte, off int64) (int, error) {
-	if err := k.attachment.AwaitLease(); err != nil {
-		return 0, err
-	}
-	return k.disk.ReadAt(p, off)
-}
-
-func (k attachedDisk) ReadCached(p []byte, off int64) bool {
-	return k.attachment.Leased() && k.disk.ReadCached(p, off)
-}
-
-func (k attachedDisk) ViewCached(off int64, length int, use func([][]byte)) bool {
-	return k.attachment.Leased() && k.disk.ViewCached(off, length, use)
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
-	"github.com/ballastcache/ballast/internal/frontend/nbd"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 	"github.com/ballastcache/ballast/internal/trace/record"
@@ -61,9 +60,8 @@ func (d *Daemon) record(ctx context.Context, order admin.RecordingRequest, out i
 
 func (d *Daemon) fronted(wanted []string) (list []record.Fronted) {
 	for _, dev := range d.allDevices() {
-		_, isDisk := dev.content.(nbd.Export)
 		ignored := len(wanted) > 0 && !slices.Contains(wanted, dev.config.Name)
-		list = append(list, record.Fronted{Name: dev.config.Name, Partition: dev.partition, HasFiles: !isDisk, Ignored: ignored})
+		list = append(list, record.Fronted{Name: dev.config.Name, Partition: dev.partition, HasFiles: dev.volume.Directory() != nil, Ignored: ignored})
 	}
 	return list
 }

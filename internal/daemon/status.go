@@ -38,8 +38,8 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 	status := admin.DeviceStatus{
 		Name:      c.Name,
 		Source:    c.Source,
-		SizeBytes: dev.content.Size(),
-		ReadOnly:  dev.content.ReadOnly(),
+		SizeBytes: dev.volume.Size(),
+		ReadOnly:  dev.volume.ReadOnly(),
 		WriteBack: c.WriteBack,
 		Clients:   d.clientsOf(dev),
 
@@ -62,7 +62,7 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		OriginWrites:       stats.Writes,
 		OriginWrittenBytes: stats.WrittenBytes,
 		ReadAheadBytes:     stats.ReadAheadBytes,
-		PeerReadBytes:      dev.peerReadBytes(),
+		PeerReadBytes:      dev.peerBytes.Load(),
 		ReadErrors:         stats.ReadErrors,
 		WriteErrors:        stats.WriteErrors,
 	}

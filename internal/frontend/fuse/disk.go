@@ -10,24 +10,13 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/volume"
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
-// Disk is a cached device of a fixed size, as a cache.Object is.
-type Disk interface {
-	io.ReaderAt
-	io.WriterAt
-	ReadCached(p []byte, off int64) bool
-	Size() int64
-	Flush() error
-	Zero(off, length int64, deallocate bool) error
-	Extent(off, limit int64) (length int64, hole bool, err error)
-	ReadOnly() bool
-}
-
-// disk is a [Disk] as the contents of a file.
+// disk is a volume of a fixed size, as the contents of a file.
 type disk struct {
-	Disk
+	*volume.Volume
 
 	mu sync.Mutex
 	// origin has the file's owner, mode and ACL. locks bears its locks, since
@@ -37,12 +26,12 @@ type disk struct {
 
 // AddDisk shows a device as a file. Its owner and permissions are those of the
 // file or block device at path; with no path, it is the daemon's user's alone.
-func (m *Mount) AddDisk(name string, device Disk, path string) error {
+func (m *Mount) AddDisk(name string, v *volume.Volume, path string) error {
 	locks, err := unix.MemfdCreate(subtype, unix.MFD_CLOEXEC)
 	if err != nil {
 		return fmt.Errorf("cannot add %s to the mount: %w", name, err)
 	}
-	d := &disk{Disk: device, locks: newReference(locks)}
+	d := &disk{locks: newReference(locks)}
 	origin, err := unix.Open(cmp.Or(path, procPath(locks)), unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err == nil {
 		d.origin = newReference(origin)
@@ -54,24 +43,12 @@ func (m *Mount) AddDisk(name string, device Disk, path string) error {
 	}
 	s := m.fs.newSource(name)
 	s.disk, s.top = d, &node{kind: unix.S_IFREG}
-	return m.fs.add(s)
-}
-
-// Bypass runs change, which alters a range of a disk by another way than the
-// mount, and keeps the programs that have mapped the disk in step.
-func (m *Mount) Bypass(name string, off, length int64, change func() error) error {
-	s := m.fs.source(name)
-	if s == nil || length <= 0 {
-		return change()
-	}
-	invalidate := func() {
-		if s.top.mapped.Load() {
+	d.Volume = v.SetMount(func(off, length int64) {
+		if s := m.fs.source(name); s != nil && s.top.mapped.Load() {
 			m.fs.server.InodeNotify(s.top.id, off, length)
 		}
-	}
-	invalidate() // or a dirty page would overwrite the change
-	defer invalidate()
-	return change()
+	})
+	return m.fs.add(s)
 }
 
 func (d *disk) close() {
@@ -133,7 +110,7 @@ var (
 
 func (d *disk) ReadCached(p []byte, off int64) (int, bool) {
 	n := int(min(int64(len(p)), d.Size()-off))
-	return n, n > 0 && d.Disk.ReadCached(p[:n], off)
+	return n, n > 0 && d.Volume.ReadCached(p[:n], off)
 }
 
 // WriteAt stops short at the end, as a block device does.
@@ -141,7 +118,7 @@ func (d *disk) WriteAt(p []byte, off int64) (int, error) {
 	if off >= d.Size() {
 		return 0, unix.ENOSPC
 	}
-	return d.Disk.WriteAt(p[:min(int64(len(p)), d.Size()-off)], off)
+	return d.Volume.WriteAt(p[:min(int64(len(p)), d.Size()-off)], off)
 }
 
 // Allocate serves a loop device's discards and zeroings.
@@ -163,7 +140,7 @@ func (d *disk) Extent(off, limit int64) (int64, bool, error) {
 	if off >= d.Size() {
 		return 0, false, io.EOF
 	}
-	return d.Disk.Extent(off, min(limit, d.Size()-off))
+	return d.Volume.Extent(off, min(limit, d.Size()-off))
 }
 
 // A disk has one cache whatever the way in, so closing and locking need no I/O.

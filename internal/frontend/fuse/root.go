@@ -183,10 +183,10 @@ func (fs *fileSystem) rootSpace(out *fuse.StatfsOut) {
 // joins. Otherwise cp and tar would take different files for one.
 type inodeNumbers struct {
 	mu      sync.Mutex
-	volumes map[volume]uint64
+	volumes map[fileSystemID]uint64
 }
 
-type volume struct {
+type fileSystemID struct {
 	source string
 	device uint64
 }
@@ -195,13 +195,13 @@ func (numbers *inodeNumbers) of(s *source, device, inode uint64) uint64 {
 	// This leaves the usual result exact in a float64, for JavaScript's sake.
 	const inodeBits = 44
 	numbers.mu.Lock()
-	index := numbers.volumes[volume{s.name, device}]
+	index := numbers.volumes[fileSystemID{s.name, device}]
 	if index == 0 {
 		if numbers.volumes == nil {
-			numbers.volumes = map[volume]uint64{}
+			numbers.volumes = map[fileSystemID]uint64{}
 		}
 		index = uint64(len(numbers.volumes) + 1)
-		numbers.volumes[volume{s.name, device}] = index
+		numbers.volumes[fileSystemID{s.name, device}] = index
 	}
 	numbers.mu.Unlock()
 	if inode>>inodeBits != 0 {

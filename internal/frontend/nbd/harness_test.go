@@ -14,6 +14,7 @@ import (
 	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/volume"
 )
 
 const (
@@ -34,8 +35,12 @@ type memory struct {
 
 func newMemory(size int) *memory { return &memory{data: testenv.RandomBytes(size, 1)} }
 
-func (m *memory) Size() int64    { return int64(len(m.data)) }
-func (m *memory) ReadOnly() bool { return m.readOnly }
+func (m *memory) volume() *volume.Volume { return volume.NewDisk(m, m) }
+
+func (m *memory) WriteBack() error { return nil }
+func (m *memory) Close() error     { return nil }
+func (m *memory) Size() int64      { return int64(len(m.data)) }
+func (m *memory) ReadOnly() bool   { return m.readOnly }
 
 func (m *memory) call(name string, off, length int64, use func(data []byte)) error {
 	if m.before != nil {
@@ -127,7 +132,7 @@ func serve(tb testing.TB, server *Server, exports map[string]*memory) *testServe
 	tb.Helper()
 	s := &testServer{server, tb, testenv.SocketPath(tb)}
 	for name, export := range exports {
-		must(tb, server.Add(name, export))
+		must(tb, server.Add(name, export.volume()))
 	}
 	listener, err := net.Listen("unix", s.socket)
 	must(tb, err)

@@ -56,7 +56,7 @@ func (c *conn) batchHit(r nbdproto.Request) bool {
 	return true
 }
 
-// view carries sendHit's state through Export.ViewCached without allocating.
+// view carries sendHit's state through ViewCached without allocating.
 type view struct {
 	use        func(pages [][]byte)
 	head, body []byte // what the socket has yet to take

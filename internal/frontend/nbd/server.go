@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/nbdproto"
+	"github.com/ballastcache/ballast/internal/volume"
 )
 
 const (
@@ -26,33 +27,6 @@ const (
 	maxExportConnections = 128
 	handshakeTimeout     = 10 * time.Second
 )
-
-// Export is the storage behind a name. Its methods are called concurrently,
-// with ranges that are not empty and lie within Size, which must not change.
-// An error's [syscall.Errno], if it has one, picks the client's error code.
-type Export interface {
-	io.ReaderAt
-	io.WriterAt
-
-	Size() int64
-	ReadOnly() bool
-	// Flush makes every change that has returned durable.
-	Flush() error
-	// FlushRange does so for the range at least.
-	FlushRange(off, length int64) error
-	// Zero makes the range read as zeroes, and may leave a hole if deallocate is set.
-	Zero(off, length int64, deallocate bool) error
-	Trim(off, length int64) error
-	// Prefetch says that the range will soon be read.
-	Prefetch(off, length int64) error
-	// Extent returns the length, from 1 to limit, of the hole or the data at off.
-	Extent(off, limit int64) (length int64, hole bool, err error)
-	// ReadCached fills p and returns true if it can without blocking.
-	ReadCached(p []byte, off int64) bool
-	// ViewCached is ReadCached without the copy: it lends the range, in order
-	// and cut to size, to use, which does not block.
-	ViewCached(off int64, length int, use func(pages [][]byte)) bool
-}
 
 // Server serves exports to NBD clients. The zero value is ready for use; set
 // the fields before the first call.
@@ -75,7 +49,7 @@ type Server struct {
 }
 
 type export struct {
-	Export
+	*volume.Volume
 	name     string
 	size     int64
 	readOnly bool
@@ -83,8 +57,9 @@ type export struct {
 	conns    int          // guarded by Server.mu
 }
 
-// Add offers an export to new connections.
-func (s *Server) Add(name string, storage Export) error {
+// Add offers a disk to new connections. The [syscall.Errno] in an error of the
+// disk's, if there is one, picks the client's error code.
+func (s *Server) Add(name string, disk *volume.Volume) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(name) > nbdproto.MaxString {
@@ -96,7 +71,7 @@ func (s *Server) Add(name string, storage Export) error {
 	if s.exports == nil {
 		s.exports = map[string]*export{}
 	}
-	s.exports[name] = &export{Export: storage, name: name, size: storage.Size(), readOnly: storage.ReadOnly()}
+	s.exports[name] = &export{Volume: disk, name: name, size: disk.Size(), readOnly: disk.ReadOnly()}
 	return nil
 }
 

@@ -255,8 +255,8 @@ func TestShutdownGivesUpOnAStalledExport(t *testing.T) {
 func TestExportsComeAndGo(t *testing.T) {
 	s := serveOne(t, newMemory(1))
 	only := s.client("")
-	must(t, s.Add("other", newMemory(2)))
-	if s.Add("other", newMemory(3)) == nil || s.Remove(t.Context(), "absent") == nil {
+	must(t, s.Add("other", newMemory(2).volume()))
+	if s.Add("other", newMemory(3).volume()) == nil || s.Remove(t.Context(), "absent") == nil {
 		t.Error("a name was added twice, or an absent one removed")
 	}
 	if _, err := dial(s.uri("")); err == nil || !strings.Contains(err.Error(), "other") {

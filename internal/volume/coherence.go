@@ -1,0 +1,100 @@
+package volume
+
+import (
+	"sync"
+	"sync/atomic"
+)
+
+// Lease is this node's permission to use its cached pages of a disk whose home
+// is another node.
+type Lease interface {
+	// Valid reports whether the cache may answer a read that has already begun.
+	Valid() bool
+	// Await returns nil once Valid has been true.
+	Await() error
+}
+
+// SetLease makes every read depend on a lease. Call it before the disk is served.
+func (v *Volume) SetLease(l Lease) { v.lease = l }
+
+func (v *Volume) leased() bool { return v.lease == nil || v.lease.Valid() }
+
+// Order runs apply, which changes a range, once no other node can still read
+// the range's old bytes.
+type Order func(off, length int64, apply func() error) error
+
+// SetHome sends every change through order. Call it before the disk is served.
+// It returns the volume for the home itself, whose changes are in order already.
+func (v *Volume) SetHome(order Order) *Volume {
+	v.order = order
+	return &Volume{v.state, throughHome}
+}
+
+// SetMount has invalidate called for each range that changes by another way than
+// the mount, so that the kernel drops its copy. It returns the volume for the
+// mount itself.
+func (v *Volume) SetMount(invalidate func(off, length int64)) *Volume {
+	v.kernel.invalidator.Store(&invalidate)
+	return &Volume{v.state, throughMount}
+}
+
+// change is the path of every write, zeroing and trim.
+func (v *Volume) change(off, length int64, apply func() error) error {
+	if v.way == direct {
+		// Before the change too, or a dirty page of the kernel's would overwrite it.
+		v.kernel.invalidate(off, length)
+		defer v.kernel.invalidate(off, length)
+	}
+	if v.order == nil || v.way == throughHome {
+		return apply()
+	}
+	return v.order(off, length, apply)
+}
+
+// ChangedByPeer has the mount invalidate a range soon. It does not wait, because
+// the kernel may first write dirty pages, and those writes may be waiting for the
+// peer's change to end.
+func (v *Volume) ChangedByPeer(off, length int64) {
+	k := &v.kernel
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.invalidator.Load() == nil {
+		return
+	}
+	if k.off == k.end {
+		k.off, k.end = off, off
+	}
+	k.off, k.end = min(k.off, off), max(k.end, off+length)
+	if !k.busy {
+		k.busy = true
+		go k.invalidatePending()
+	}
+}
+
+// kernelCache is the kernel's own copy of a disk's file in the mount.
+type kernelCache struct {
+	invalidator atomic.Pointer[func(off, length int64)] // nil without a mount
+
+	mu       sync.Mutex
+	off, end int64 // cover the peers' changes that are yet to be invalidated
+	busy     bool  // invalidatePending is running
+}
+
+func (k *kernelCache) invalidate(off, length int64) {
+	if invalidate := k.invalidator.Load(); invalidate != nil && length > 0 {
+		(*invalidate)(off, length)
+	}
+}
+
+func (k *kernelCache) invalidatePending() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for k.off != k.end {
+		off, end := k.off, k.end
+		k.off = k.end
+		k.mu.Unlock()
+		k.invalidate(off, end-off)
+		k.mu.Lock()
+	}
+	k.busy = false
+}
