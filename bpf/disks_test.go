@@ -34,7 +34,7 @@ func TestPartitionCountsOnItsDisk(t *testing.T) {
 	})
 }
 
-// The drivers of real disks do not fill in their names as the loop driver does.
+// Real disks' drivers store their names differently from the loop driver.
 func TestSeesTheDiskUnderTheTemporaryFolder(t *testing.T) {
 	testenv.RetryCounts(t, func() {
 		testenv.NeedRoot(t)

@@ -98,7 +98,7 @@ func TestTheDiskIsFoundInOldAndNewLayouts(t *testing.T) {
 				if member.Name == c.present {
 					member.Offset = marked * 8
 				}
-				// Or the layouts that it points to would come along unchanged.
+				// Otherwise the structs that it points to would be included unchanged.
 				if _, ok := member.Type.(*btf.Pointer); ok {
 					member.Type = &btf.Pointer{Target: &btf.Void{}}
 				}

@@ -39,7 +39,8 @@ func newLoop(t *testing.T) *loop {
 	return &loop{filepath.Base(path), image, file}
 }
 
-// set changes a queue setting until the test ends; it outlives the device.
+// set changes a queue setting, and restores it when the test ends, because the
+// setting outlives the loop device.
 func (l *loop) set(t *testing.T, setting, value string) {
 	t.Helper()
 	path := filepath.Join("/sys/block", l.name, "queue", setting)

@@ -47,7 +47,7 @@ func (d *Daemon) record(ctx context.Context, order admin.RecordingRequest, out i
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	list := func() []record.Fronted { return d.fronted(order.Devices) }
+	list := func() []record.ServedDevice { return d.fronted(order.Devices) }
 	r := &recording{tap: record.NewTap(list, cmp.Or(order.BufferBytes, defaultRecordBuffer)), stop: stop, ended: make(chan struct{})}
 	if err := d.recordings.add(order.RecordingID, r, d.cache); err != nil {
 		return err
@@ -58,10 +58,10 @@ func (d *Daemon) record(ctx context.Context, order admin.RecordingRequest, out i
 	return r.err
 }
 
-func (d *Daemon) fronted(wanted []string) (list []record.Fronted) {
+func (d *Daemon) fronted(wanted []string) (list []record.ServedDevice) {
 	for _, dev := range d.allDevices() {
 		ignored := len(wanted) > 0 && !slices.Contains(wanted, dev.config.Name)
-		list = append(list, record.Fronted{Name: dev.config.Name, Partition: dev.partition, HasFiles: dev.volume.Directory() != nil, Ignored: ignored})
+		list = append(list, record.ServedDevice{Name: dev.config.Name, Partition: dev.partition, HasFiles: dev.volume.Directory() != nil, Ignored: ignored})
 	}
 	return list
 }

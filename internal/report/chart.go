@@ -21,10 +21,11 @@ import (
 	"github.com/ballastcache/ballast/internal/text/printable"
 )
 
-// Chart is lines; or grouped bars, if it has Categories; or a stack of
-// partitions coloured by state, if its series have States.
+// Chart is a line chart by default. It is a grouped bar chart if it has
+// Categories, and a stack of partitions coloured by state if its series have
+// States.
 type Chart struct {
-	// Name is part of a file name.
+	// Name is used in the name of the chart's file.
 	Name           string
 	Title          string
 	XLabel, YLabel string
@@ -57,7 +58,8 @@ var (
 	ink      = rgb(0x1f2933)
 	fadedInk = rgb(0x52606d)
 	gridLine = rgb(0xe4e7eb)
-	// Okabe and Ito's colours, which colour-blind readers can tell apart, and five more.
+	// The palette is Okabe and Ito's, whose colours colour-blind readers can tell apart,
+	// plus five more.
 	palette = []color.Color{
 		rgb(0x0072b2), rgb(0xd55e00), rgb(0x009e73), rgb(0xcc79a7), rgb(0xe69f00), rgb(0x56b4e9),
 		rgb(0x323f4b), rgb(0x7e57c2), rgb(0x8c6d31), rgb(0x9aa5b1), rgb(0x94b21f), rgb(0x882255),
@@ -124,16 +126,17 @@ var (
 	textElement  = regexp.MustCompile(`style="font-size:([\d.]+)px[^"]*">([^<]+)</text>`)
 )
 
-// withWidth holds a label to the room that it was given, or a wider font would run into the bars.
+// withWidth fixes a label's width to the room that the layout gave it. Otherwise
+// a wider font would run into the bars.
 func withWidth(element []byte) []byte {
 	parts := textElement.FindSubmatch(element)
-	points, _ := strconv.ParseFloat(string(parts[1]), 64) // gonum wrote it
+	points, _ := strconv.ParseFloat(string(parts[1]), 64) // gonum always writes a number.
 	width := textStyle(vg.Length(points), nil).Width(html.UnescapeString(string(parts[2])))
 	return fmt.Appendf(nil, `textLength="%.1f" lengthAdjust="spacingAndGlyphs" %s`, width, element)
 }
 
-// tidy halves the size of gonum's output, lets it stand inside HTML, and names
-// fonts with the same metrics for machines that lack Liberation.
+// tidy halves the size of gonum's SVG, makes it fit to embed in HTML, and adds
+// fallback fonts with the same metrics as Liberation.
 func tidy(svg []byte) []byte {
 	for _, edit := range svgEdits {
 		svg = edit.pattern.ReplaceAll(svg, []byte(edit.replacement))
@@ -161,7 +164,7 @@ func fillRectangle(canvas draw.Canvas, c color.Color, from, to vg.Point) {
 	canvas.FillPolygon(c, []vg.Point{from, {X: to.X, Y: from.Y}, to, {X: from.X, Y: to.Y}})
 }
 
-// drawable reports whether an axis has a place for v.
+// drawable reports whether v can be plotted on an axis.
 func drawable(v float64, log bool) bool {
 	return !math.IsNaN(v) && !math.IsInf(v, 0) && (v > 0 || !log)
 }

@@ -7,7 +7,7 @@ import (
 	"gonum.org/v1/plot/vg/draw"
 )
 
-// A legend stands below its chart, where it hides no data, and wraps like text.
+// A legend is drawn below its chart, where it hides no data, and wraps like text.
 type legend []key
 
 type key struct {

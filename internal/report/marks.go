@@ -14,7 +14,8 @@ import (
 // A line with more points than this is drawn without markers.
 const maxMarkers = 17
 
-// colors gives each series its colour. A reference shares its namesake's.
+// colors gives each series its colour. A reference series takes the colour of
+// the series whose name it starts with.
 func (c Chart) colors() []color.Color {
 	colors, next := make([]color.Color, len(c.Series)), 0
 	for i, s := range c.Series {
@@ -83,8 +84,8 @@ func (hollowGlyph) DrawGlyph(canvas *draw.Canvas, style draw.GlyphStyle, at vg.P
 	})
 }
 
-// addBars lays the bars on their side, which leaves room for any number of
-// categories and for their names. It returns the height that the chart needs.
+// addBars draws horizontal bars, which leaves room for any number of categories
+// and for their names. It returns the height that the chart needs.
 func (c Chart) addBars(p *plot.Plot) (keys legend, height vg.Length) {
 	values := newScale(c.LogY, c.YBytes)
 	for _, s := range c.Series {
@@ -133,7 +134,7 @@ func (c Chart) addBars(p *plot.Plot) (keys legend, height vg.Length) {
 
 var states = []struct {
 	name string
-	// Neighbouring layers take turns between two shades.
+	// Neighbouring layers alternate between two shades.
 	shades [2]color.Color
 }{
 	{"cool", [2]color.Color{rgb(0x9cc3e0), rgb(0xbdd7ea)}},

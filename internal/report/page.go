@@ -44,7 +44,7 @@ func (p Page) WriteHTML(w io.Writer) error {
 		"grid":   Table.grid,
 		"svg": func(c Chart) (template.HTML, error) {
 			var svg bytes.Buffer
-			err := c.WriteSVG(&svg) // which escapes its text
+			err := c.WriteSVG(&svg) // WriteSVG escapes its text, so the result is safe HTML.
 			return template.HTML(svg.String()), err
 		},
 	}).Parse(pageTemplate)
@@ -54,7 +54,8 @@ func (p Page) WriteHTML(w io.Writer) error {
 	return t.Execute(w, p)
 }
 
-// Save puts what write writes into a file, which it leaves alone if write fails.
+// Save calls write and saves its output to a file. If write fails, the file is
+// not touched.
 func Save(path string, write func(io.Writer) error) error {
 	var content bytes.Buffer
 	if err := write(&content); err != nil {

@@ -10,8 +10,9 @@ import (
 	"golang.org/x/term"
 )
 
-// ShowProgress keeps a bar on w until stop is called, if w is a terminal. It
-// calls poll from another goroutine; a negative fraction is one not known.
+// ShowProgress draws a progress bar on w until stop is called, if w is a
+// terminal. It calls poll from another goroutine. A negative fraction means that
+// the progress is unknown.
 func ShowProgress(w io.Writer, poll func() (fraction float64, label string)) (stop func()) {
 	file, ok := w.(*os.File)
 	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("TERM") == "dumb" {

@@ -1,5 +1,5 @@
 // Package report lays out results as text tables, CSV, SVG charts and
-// self-contained HTML pages. Text from users stays text in each of them.
+// self-contained HTML pages. It escapes users' text in each of them.
 package report
 
 import (
@@ -22,7 +22,7 @@ import (
 // time.Duration, a size.Bytes, or nil for no value. People see cells rounded and
 // with units; CSV and JSON hold fractions, seconds and bytes in full.
 type Table struct {
-	// Name is part of a file name.
+	// Name is used in the name of the table's file.
 	Name    string
 	Title   string
 	Columns []string
@@ -35,7 +35,7 @@ type Percent float64
 // Add appends a row.
 func (t *Table) Add(cells ...any) { t.Rows = append(t.Rows, cells) }
 
-// plain returns a cell as programs want it.
+// plain returns a cell's raw value, for CSV and JSON.
 func plain(cell any) any {
 	switch v := cell.(type) {
 	case Percent:
@@ -52,7 +52,7 @@ func plain(cell any) any {
 	return cell
 }
 
-// Format returns a cell as people read it.
+// Format returns a cell's text for people, rounded and with its unit.
 func Format(cell any) string {
 	if plain(cell) == nil {
 		return "–"

@@ -13,8 +13,8 @@ import (
 	"time"
 )
 
-// From linux/blktrace_api.h. Version 7 is struct blk_io_trace; version 8 is
-// blk_io_trace2, whose action has 64 bits and follows the pid.
+// These come from linux/blktrace_api.h. Version 7 is struct blk_io_trace.
+// Version 8 is blk_io_trace2, whose action has 64 bits and follows the pid.
 const (
 	blktraceMagic  = 0x65617400
 	blktrace7Bytes = 48
@@ -43,7 +43,7 @@ type blktraceDecoder struct {
 	position   int64
 	latest     time.Duration
 	disordered bool
-	device     uint32 // the last one seen, and its name
+	device     uint32 // the last device seen; name holds its "major,minor"
 	name       []byte
 }
 
@@ -96,8 +96,8 @@ func (d *blktraceDecoder) read(batch []Request) (int, error) {
 	return n, nil
 }
 
-// size returns the event's length with its payload or, if too little of it is
-// at hand to tell, the length that would be enough.
+// size returns the event's length, payload included. If event is too short to
+// tell, it returns how many bytes are needed.
 func (d *blktraceDecoder) size(event []byte) (int, error) {
 	if len(event) < blktrace7Bytes {
 		return blktrace7Bytes, nil
@@ -164,8 +164,8 @@ func (d *blktraceDecoder) event(event []byte, r *Request) (bool, error) {
 
 var perCPUFile = regexp.MustCompile(`^(.+)\.blktrace\.\d+(\.gz|\.zst|\.bz2)?$`)
 
-// withPerCPUFiles does as blkparse does: "sda", or one of the files
-// sda.blktrace.N, stands for them all.
+// withPerCPUFiles expands "sda", or any one of the files sda.blktrace.N, to all
+// of those files, as blkparse does.
 func withPerCPUFiles(paths []string, l *ledger) []string {
 	named := make(map[string]int)
 	for _, path := range paths {
@@ -195,7 +195,7 @@ func withPerCPUFiles(paths []string, l *ledger) []string {
 
 func perCPUFiles(prefix, compression string) []string {
 	dir, base := filepath.Split(prefix)
-	entries, _ := os.ReadDir(filepath.Clean(dir)) // Opening the named file reports what is wrong.
+	entries, _ := os.ReadDir(filepath.Clean(dir)) // Opening the named file will report the error.
 	var paths []string
 	for _, entry := range entries {
 		if match := perCPUFile.FindStringSubmatch(entry.Name()); match != nil && match[1] == base && match[2] == compression {

@@ -37,7 +37,7 @@ type cursor struct {
 	err     error
 }
 
-// fill makes pending hold a request, or returns why there is none.
+// fill reads until pending holds a request, or returns the error that ended the file.
 func (c *cursor) fill(d decoder) error {
 	for len(c.pending) == 0 {
 		if c.err != nil {

@@ -6,32 +6,34 @@ import (
 	"strconv"
 )
 
-// A field is one cell of a line. Splitting reads plain numbers on the way, since
-// most cells are.
+// A field is one cell of a line. Most cells are plain numbers, so split parses
+// those as it goes.
 type field struct {
 	text  []byte
 	value uint64
 	plain bool // text is 1 to 19 digits, which cannot overflow value
-	// decimals, if not zero, says that text is value with a point that many digits from its end.
+	// decimals, if not zero, says that text is a decimal fraction: the digits of value,
+	// with that many after the point.
 	decimals uint8
 }
 
 const maxPlainDigits = 19
 
-// blanks stands for a separator that is any run of spaces and tabs.
+// blanks is the separator that stands for any run of spaces and tabs.
 const blanks = ' '
 
 func isBlank(c byte) bool { return c == ' ' || c == '\t' }
 
 var powersOfTen = [...]uint64{1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9}
 
-// scanDigits appends the digits at line[i:] to value, and returns where they end.
-// It takes eight bytes at a time, which spares a mispredicted branch a number.
+// scanDigits appends the digits at line[i:] to value, and returns where they
+// end. It takes eight bytes at a time, which saves one mispredicted branch for
+// each number.
 func scanDigits(line []byte, i int, value uint64) (int, uint64) {
 	const each = 0x0101010101010101
 	for i+8 <= len(line) {
 		word := le.Uint64(line[i:]) ^ '0'*each
-		// A byte's top bit is set if it is over 9. Carries spoil only later bytes.
+		// This sets the top bit of each byte that is over 9. A carry affects only later bytes.
 		count := bits.TrailingZeros64((word|(word+0x76*each))&(0x80*each)) / 8
 		if count == 0 {
 			return i, value
@@ -106,7 +108,7 @@ func extend(fields []field) []field {
 	return append(fields, field{})
 }
 
-// unwrap takes the padding and quotes from the field at line[start:end]. It
+// unwrap strips the padding and quotes from the field at line[start:end]. It
 // returns the field's true end, which is later if the quotes hold a separator.
 func (f *field) unwrap(line []byte, start, end int, separator byte) int {
 	for start < end && isBlank(line[start]) {
@@ -134,8 +136,8 @@ func (f *field) set(text []byte) {
 	}
 }
 
-// filled returns fields without the empty ones at the end.
-func filled(fields []field) []field {
+// trimEmpty returns fields without the empty ones at the end.
+func trimEmpty(fields []field) []field {
 	for len(fields) > 0 && len(fields[len(fields)-1].text) == 0 {
 		fields = fields[:len(fields)-1]
 	}
@@ -146,7 +148,7 @@ func (f *field) is(word string) bool {
 	return len(f.text) == len(word) && bytes.EqualFold(f.text, []byte(word))
 }
 
-// quote shows a user's text in a message.
+// quote formats a user's text for an error message.
 func quote(text []byte) string {
 	if len(text) > 60 {
 		return strconv.Quote(string(text[:60])) + "..."

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// Binary formats with records of one size and no magic number.
+// These are the record sizes of the binary formats that have no magic number.
 const (
 	oracleBytes = 24
 	vscsi1Bytes = 32
@@ -28,7 +28,8 @@ func allRecords(head []byte, size int, plausible func(record []byte) bool) bool 
 	return len(head) >= size
 }
 
-// isOracle goes by the last field: when the object is next used, or "never".
+// isOracle recognises oracleGeneral by each record's last field, which is the
+// object's next use or a value for "never".
 func isOracle(head []byte) bool {
 	return allRecords(head, oracleBytes, func(record []byte) bool {
 		next := int64(le.Uint64(record[16:]))
@@ -56,8 +57,9 @@ func (d *oracleDecoder) read(batch []Request) (int, error) {
 	return n, err
 }
 
-// A vscsiLayout locates the fields that moved between VMware's two versions.
-// The command is followed by the version, in the upper of two bytes.
+// A vscsiLayout locates the fields that differ between VMware's two versions.
+// The two-byte command is followed by two more bytes, of which the upper is the
+// version.
 type vscsiLayout struct {
 	version               byte
 	size, command, length int

@@ -20,7 +20,8 @@ const csvFormat = "csv"
 
 var recordedFormat = format{name: "ballast", commonClock: true}
 
-// binaryFormats are tried in order: those with more to go by come first.
+// binaryFormats are tried in order, so those that are recognised most reliably
+// come first.
 var binaryFormats = []struct {
 	format
 	matches func(head []byte) bool
@@ -34,7 +35,8 @@ var binaryFormats = []struct {
 // lineFormats are the text formats that are not tables.
 var lineFormats = []struct {
 	format
-	// signature must match some line. Parsing is too little, since parsers pass over much.
+	// signature must match some line of the file. That the lines parse is not enough,
+	// because parsers skip many kinds of line.
 	signature *regexp.Regexp
 	newParser func(*ledger) lineParser
 }{
@@ -75,12 +77,12 @@ func Formats() []string {
 // recognise picks the decoder for a file, or returns errNoRequests.
 func recognise(in *input, l *ledger) (format, decoder, error) {
 	forced := l.options.Format
-	// A live recording may pause, so this looks no further than its magic number.
+	// A live recording may pause, so read no further than its magic number.
 	if forced == recordedFormat.name || forced == "" && in.startsWith(recordedMagic) {
 		d, err := openRecorded(in, l)
 		return recordedFormat, d, err
 	}
-	head, _ := in.Peek(4096) // The decoder meets any error again.
+	head, _ := in.Peek(4096) // The decoder will report any error.
 	if len(head) == 0 {
 		return format{}, nil, errNoRequests
 	}

@@ -8,7 +8,8 @@ import (
 	"testing"
 )
 
-// checkAnyInput holds a reader to the promises of Request and Source.
+// checkAnyInput checks that a reader keeps the promises of Request and Source,
+// whatever the input.
 func checkAnyInput(t *testing.T, options Options, content string) {
 	all, info, err := loadText(options, content)
 	if err == nil && len(all) == 0 {
@@ -38,7 +39,8 @@ func FuzzOpen(f *testing.F) {
 	})
 }
 
-// FuzzRecords gets past the checksum, which stops FuzzOpen.
+// FuzzRecords fuzzes the records inside a block, which FuzzOpen cannot reach
+// because of the checksum.
 func FuzzRecords(f *testing.F) {
 	f.Add([]byte("\x87\x00\x02\x04\x08\x01\x05\x06\x03\x01\x07\x02\x01x"))
 	f.Fuzz(func(t *testing.T, records []byte) {

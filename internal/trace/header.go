@@ -27,14 +27,14 @@ var columnNames = [roles][]string{
 	roleClient:  {"client", "clientid", "node"},
 }
 
-// unitsInNames gives the columns whose name is their unit.
+// unitsInNames gives the unit, in bytes, of the columns whose name implies one.
 var unitsInNames = map[string]uint64{
 	"byteoffset": 1, "bytes": 1, "nbytes": 1,
 	"sector": sectorBytes, "startsector": sectorBytes, "lba": sectorBytes, "startlba": sectorBytes, "lbn": sectorBytes, "blkno": sectorBytes,
 	"sectors": sectorBytes, "nrsectors": sectorBytes, "nsectors": sectorBytes, "numsectors": sectorBytes, "sectorcount": sectorBytes, "bcount": sectorBytes,
 }
 
-// Units that may end a name, as in "size_kib" or "Latency (ms)".
+// These units may end a column's name, as in "size_kib" or "Latency (ms)".
 var (
 	byteUnits = map[string]uint64{
 		"b": 1, "byte": 1, "bytes": 1, "sector": sectorBytes, "sectors": sectorBytes, "lba": sectorBytes,
@@ -60,7 +60,7 @@ type header struct {
 
 func parseHeader(line sampleLine, separator byte) header {
 	h := header{line: line, separator: separator}
-	for _, f := range filled(split(nil, withoutRemark(bytes.TrimLeft(line.text, "#/ ")), separator)) {
+	for _, f := range trimEmpty(split(nil, withoutComment(bytes.TrimLeft(line.text, "#/ ")), separator)) {
 		if isNumber(f) {
 			return header{}
 		}
@@ -111,8 +111,9 @@ func (h *header) name(r role) string {
 	return h.names[h.columns[r]-1]
 }
 
-// published returns the layout whose own column names the header has, in any
-// order. Those names do not give the units, but the format does.
+// published returns the published layout whose column names the header has, in
+// any order. The units then come from that format, since the names do not give
+// them.
 func (h *header) published() (layout, bool) {
 	for _, l := range publishedLayouts {
 		if l.header == nil || slices.ContainsFunc(l.header, func(name string) bool { return !slices.Contains(h.names, name) }) {
@@ -129,14 +130,14 @@ func (h *header) published() (layout, bool) {
 	return layout{}, false
 }
 
-// describes reports whether the header is just a label on a table that was
-// recognised without it.
-func (h *header) describes(l *layout, rows [][]field) bool {
+// agreesWith reports whether the header is consistent with a layout that was
+// recognised from the rows alone.
+func (h *header) agreesWith(l *layout, rows [][]field) bool {
 	if len(h.names) != l.width {
 		return false
 	}
 	named := h.columns
-	if l.columns[roleOffset] != 0 && named[roleOffset] == 0 { // "block" may well mean a sector.
+	if l.columns[roleOffset] != 0 && named[roleOffset] == 0 { // Here "block" may mean a sector.
 		named[roleOffset], named[roleID] = named[roleID], 0
 		named[roleSize], named[roleCount] = cmp.Or(named[roleSize], named[roleCount]), 0
 	}
@@ -152,7 +153,7 @@ func (h *header) describes(l *layout, rows [][]field) bool {
 		return strings.Contains(h.name(roleID), "block")
 	}
 	if h.units[roleOffset] != 1 && h.units[roleSize] == 0 && l.sizeUnit == sectorBytes {
-		return h.most(rows, roleSize, func(size uint64) bool { return size < sectorBytes })
+		return h.mostRows(rows, roleSize, func(size uint64) bool { return size < sectorBytes })
 	}
 	sameTime := func(r role, unit time.Duration) bool { return h.units[r] == 0 || h.units[r] == uint64(unit) }
 	return cmp.Or(h.units[roleOffset], 1) == l.offsetUnit && cmp.Or(h.units[roleSize], 1) == l.sizeUnit &&
@@ -184,14 +185,15 @@ func (h *header) layout(rows [][]field, l *ledger) (layout, error) {
 		table.ops = opOneWrites
 	case name == "isread", name == "read":
 		table.ops = opOneReads
-	case h.most(rows, roleOp, func(value uint64) bool { return value <= 1 }):
+	case h.mostRows(rows, roleOp, func(value uint64) bool { return value <= 1 }):
 		table.ops = opOneWrites
 		l.warn("in the column %q, 0 was taken for a read and 1 for a write; name it is_write or is_read to say which", name)
 	}
 	return table, nil
 }
 
-// checkAddress makes sure that the header says which pages a row touches.
+// checkAddress returns an error unless the header says clearly which pages a row
+// touches.
 func (h *header) checkAddress(rows [][]field) error {
 	offset, size, id := h.name(roleOffset), h.name(roleSize), h.name(roleID)
 	inSectors := func(value uint64) bool {
@@ -208,7 +210,7 @@ func (h *header) checkAddress(rows [][]field) error {
 		return fmt.Errorf("the unit of %q is unknown; name the column sector or offset, or page if each row is one page", id)
 	case offset != "" && size == "":
 		return fmt.Errorf("the header has %q but no size; name a column bytes or sectors, or rename %[1]q to page if each row is one page", offset)
-	case offset != "" && h.units[roleSize] == 0 && h.most(rows, roleSize, inSectors):
+	case offset != "" && h.units[roleSize] == 0 && h.mostRows(rows, roleSize, inSectors):
 		return fmt.Errorf("the column %q could count bytes or sectors; name it bytes or sectors, and the start offset (bytes) or sector", size)
 	}
 	return nil
@@ -216,8 +218,9 @@ func (h *header) checkAddress(rows [][]field) error {
 
 func isOffsetLike(name string) bool { return strings.Contains(name, "offset") }
 
-// most reports whether over half of the rows hold, in a role's column, a number that passes.
-func (h *header) most(rows [][]field, r role, passes func(uint64) bool) bool {
+// mostRows reports whether, in over half of the rows, the role's column holds a
+// number for which passes is true.
+func (h *header) mostRows(rows [][]field, r role, passes func(uint64) bool) bool {
 	count := 0
 	for _, row := range rows {
 		if h.columns[r] == 0 {
@@ -230,8 +233,8 @@ func (h *header) most(rows [][]field, r role, passes func(uint64) bool) bool {
 	return 2*count > len(rows)
 }
 
-// guessTimeUnit takes a time for a date if some unit puts it between 2001 and
-// 2096, and otherwise for seconds.
+// guessTimeUnit treats a time as a Unix time if some unit puts it between 2001
+// and 2096, and otherwise as relative seconds.
 func guessTimeUnit(f field) (unit time.Duration, absolute bool) {
 	value, err := f.duration("time", 1)
 	if err != nil {

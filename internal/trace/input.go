@@ -21,8 +21,8 @@ const inputBufferBytes = 128 << 10
 type input struct {
 	*bufio.Reader
 	name    string
-	size    int64 // as stored; -1 for a stream
-	cut     bool  // the data ended where its own framing promised more
+	size    int64 // before decompression; -1 for a stream
+	cut     bool  // the data ended in the middle of a record or a compressed frame
 	closers []func()
 }
 
@@ -82,7 +82,7 @@ func (in *input) start(source io.Reader, progress *atomic.Int64) error {
 }
 
 func (in *input) buffer(source io.Reader) {
-	in.Reader = bufio.NewReaderSize(&ending{source: source, in: in}, inputBufferBytes)
+	in.Reader = bufio.NewReaderSize(&stickyErrorReader{source: source, in: in}, inputBufferBytes)
 }
 
 func (in *input) startsWith(magic string) bool {
@@ -90,8 +90,8 @@ func (in *input) startsWith(magic string) bool {
 	return string(head) == magic
 }
 
-// records returns the buffered records of the given size, at least one, without
-// consuming them. A part of a record at the end marks the input as cut.
+// records returns at least one buffered record of the given size, without
+// consuming any. A partial record at the end marks the input as cut.
 func (in *input) records(size int) ([]byte, error) {
 	if head, err := in.Peek(size); err != nil {
 		in.cut = in.cut || len(head) > 0
@@ -117,7 +117,8 @@ func (in *input) close() {
 	in.closers = nil
 }
 
-// checkContainer names the kinds of file that people mistake for a trace.
+// checkContainer returns a helpful error for the archives that people mistake
+// for a trace.
 func checkContainer(head []byte) error {
 	switch {
 	case bytes.HasPrefix(head, []byte("\xfd7zXZ\x00")):
@@ -143,14 +144,15 @@ func (c *counter) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// ending makes a reader's last error repeat, and a premature end a plain one.
-type ending struct {
+// stickyErrorReader returns its source's last error on every later read. It
+// turns an unexpected end into io.EOF, and marks the input as cut.
+type stickyErrorReader struct {
 	source io.Reader
 	in     *input
 	err    error
 }
 
-func (e *ending) Read(p []byte) (n int, err error) {
+func (e *stickyErrorReader) Read(p []byte) (n int, err error) {
 	if e.err != nil {
 		return 0, e.err
 	}

@@ -217,7 +217,7 @@ func TestBrokenLines(t *testing.T) {
 func TestAFileCutShortIsAWarning(t *testing.T) {
 	for _, e := range encodings {
 		file, want := e.sample(2000)
-		if e.name != "ids" { // Part of an id is an id.
+		if e.name != "ids" { // A truncated id is still a valid id.
 			last := len(e.encode(want[len(want)-1]))
 			if info := expect(t, e.name, Options{}, file[:len(file)-last*2/3], want[:len(want)-1]); len(info.Warnings) != 1 {
 				t.Errorf("%s: warnings %q", e.name, info.Warnings)

@@ -14,16 +14,18 @@ const maxWarnings = 20
 
 var errTooManyDevices = fmt.Errorf("the trace has more than %d devices, which is the limit", MaxDevices)
 
-// A ledger holds what the files of one trace share.
+// A ledger holds the state that all files of one trace share: the options, the
+// numbering of names, and the warnings.
 type ledger struct {
 	options Options
 
 	devices, clients, objects names
-	// spellings maps each way that a table spells a device, and the folded form
-	// of each, to its number.
+	// spellings maps each spelling of a device's name in a table, and its folded form,
+	// to the device's number.
 	spellings       map[string]recentName
 	recentSpellings recentNames
-	// One name could be spelled in both, and count as two.
+	// These record whether any name was not UTF-8, and any was non-ASCII UTF-8. If both
+	// were, one device might be counted as two.
 	legacyNames, unicodeNames bool
 
 	layer        Layer
@@ -47,7 +49,7 @@ func (l *ledger) skippedWarning() string {
 	return fmt.Sprintf("bad lines skipped: %d; the first was %v", l.skipped, l.firstSkipped)
 }
 
-// strayDevice returns a name such as "n/a" among devices that are mostly numbers.
+// strayDevice finds a name such as "n/a" among devices whose names are mostly numbers.
 func (l *ledger) strayDevice() (name string, found bool) {
 	others := slices.DeleteFunc(slices.Clone(l.devices.list), func(name string) bool { return strings.Trim(foldName(name), "0123456789") == "" })
 	if len(others) == 0 || 2*len(others) > len(l.devices.list) {
@@ -67,8 +69,8 @@ func (l *ledger) device(name []byte) (uint32, error) {
 	return number, nil
 }
 
-// tableDevice is device for names that a person or a spreadsheet may have
-// retyped. Letter case, Unicode form and "1.0" for "1" make no new device.
+// tableDevice is like device, for names that a person or a spreadsheet may have
+// retyped. It ignores letter case and Unicode form, and treats "1.0" as "1".
 func (l *ledger) tableDevice(name []byte) (uint32, error) {
 	entry, ok := l.recentSpellings.find(name)
 	if !ok {

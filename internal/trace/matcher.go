@@ -1,7 +1,7 @@
 package trace
 
-// A stage is a point in a block request's life. Decoders of blktrace's events
-// pass it to an eventMatcher in Request.Object, for which disks have no use.
+// A stage is a point in a block request's life. The blktrace decoders pass it to
+// an eventMatcher in Request.Object, which block traces do not otherwise use.
 type stage uint64
 
 const (
@@ -11,23 +11,24 @@ const (
 )
 
 const (
-	// heldRequests is how many later requests may pass before a completion is
-	// too late to give a request its latency.
+	// heldRequests is how many requests are buffered while they wait for their
+	// completions. One whose completion comes later gets no latency.
 	heldRequests = 1 << 12
 	slotBits     = 16
 )
 
-// An eventMatcher turns block-layer events into requests. It counts each request
-// at the earliest stage that the trace has, since a capture may be filtered down
-// to issues or completions, and times it until its completion.
+// An eventMatcher turns block-layer events into requests. A capture may hold
+// only issues or only completions, so it counts each request at the earliest
+// stage that the trace has, and times it from there to its completion.
 type eventMatcher struct {
 	events decoder
 	cursor cursor
 	stages []stage // the earliest seen on each device
 
 	held       [heldRequests]Request
-	head, tail uint64 // count the requests released and taken in
-	// slots finds a held request by where it starts. A collision loses a latency only.
+	head, tail uint64 // how many requests have left the buffer, and entered it
+	// slots is a hash table that finds a held request by its start. A collision only
+	// loses a latency.
 	slots [1 << slotBits]uint16
 }
 
@@ -43,7 +44,7 @@ func (m *eventMatcher) read(batch []Request) (int, error) {
 			m.take(&m.cursor.pending[0])
 			m.cursor.pending = m.cursor.pending[1:]
 		}
-		// A request at a later stage was already in flight when the capture began.
+		// Skip a request first seen at a later stage: it was in flight when the capture began.
 		if r := &m.held[m.head%heldRequests]; stage(r.Object) == m.stages[r.Device] {
 			batch[n] = *r
 			batch[n].Object = 0

@@ -31,7 +31,8 @@ func (n *names) number(name []byte) uint32 {
 	return number
 }
 
-// recentNames spares most lookups in a map, which cost a fifth of a line's time.
+// recentNames is a small cache that avoids most map lookups, which cost a fifth
+// of the time for a line.
 type recentNames [64]recentName
 
 type recentName struct {
@@ -86,7 +87,8 @@ func leadingRun(s string) string {
 	return s[:end]
 }
 
-// sameDiskFamily reports whether the kernel counts both names in letters.
+// sameDiskFamily reports whether both names are of a kind that the kernel
+// numbers with letters, such as sda and sdaa.
 func sameDiskFamily(a, b string) bool {
 	return slices.ContainsFunc([]string{"sd", "vd", "xvd"}, func(family string) bool {
 		return strings.HasPrefix(a, family) && strings.HasPrefix(b, family)

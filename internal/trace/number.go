@@ -18,30 +18,31 @@ var (
 	errRounded   = errors.New("was rounded by a spreadsheet; export the column with all its digits")
 )
 
-func (f *field) complain(what string, problem error) error {
+func (f *field) errorAbout(what string, problem error) error {
 	if len(f.text) == 0 {
 		return fmt.Errorf("the %s is missing", what)
 	}
 	return fmt.Errorf("the %s %s %w", what, quote(f.text), problem)
 }
 
-// whole returns the field as an integer. what names it in an error.
-func (f *field) whole(what string) (uint64, error) {
+// integer returns the field as an integer. what names the field in an error.
+func (f *field) integer(what string) (uint64, error) {
 	if f.plain {
 		return f.value, nil
 	}
-	return f.spelledWhole(what)
+	return f.parseInteger(what)
 }
 
-func (f *field) spelledWhole(what string) (uint64, error) {
+func (f *field) parseInteger(what string) (uint64, error) {
 	value, problem := parseWhole(f.text)
 	if problem != nil {
-		return 0, f.complain(what, problem)
+		return 0, f.errorAbout(what, problem)
 	}
 	return value, nil
 }
 
-// parseWhole also takes 0x1000, 4096.0 and 4.096e3, exactly.
+// parseWhole parses an integer. It also accepts 0x1000, 4096.0 and 4.096e3,
+// without rounding.
 func parseWhole(text []byte) (uint64, error) {
 	if len(text) > 2 && text[0] == '0' && text[1]|0x20 == 'x' {
 		value, err := strconv.ParseUint(string(text[2:]), 16, 64)
@@ -58,7 +59,7 @@ func parseWhole(text []byte) (uint64, error) {
 	if problem != nil {
 		return 0, problem
 	}
-	// Spreadsheets show numbers of twelve digits or more with six.
+	// A spreadsheet rounds numbers of twelve digits or more to six digits.
 	rounded := d.exponent >= 6 && d.digits < 1e6
 	for ; d.exponent < 0 && d.digits%10 == 0; d.exponent++ {
 		d.digits /= 10
@@ -84,7 +85,7 @@ type decimal struct {
 	inexact  bool // digits beyond 64 bits were dropped
 }
 
-// parseDecimal takes a point or a comma before the fraction.
+// parseDecimal accepts a point or a comma before the fraction.
 func parseDecimal(text []byte) (d decimal, problem error) {
 	point, seen := 0, false
 	for i, c := range text {
@@ -122,8 +123,9 @@ func parseDecimal(text []byte) (d decimal, problem error) {
 	return d, nil
 }
 
-// duration returns the field as a count of unit, which is a power of ten. Times
-// since 1601 wrap around, which leaves their differences right.
+// duration returns the field as a count of unit, which is a power of ten.
+// Windows times, which count from 1601, overflow, but their differences stay
+// right.
 func (f *field) duration(what string, unit time.Duration) (time.Duration, error) {
 	if f.plain {
 		return time.Duration(f.value) * unit, nil
@@ -133,7 +135,7 @@ func (f *field) duration(what string, unit time.Duration) (time.Duration, error)
 	}
 	d, problem := parseDecimal(f.text)
 	if problem != nil {
-		return 0, f.complain(what, problem)
+		return 0, f.errorAbout(what, problem)
 	}
 	for ; d.exponent < 0 && unit > 1; d.exponent++ {
 		unit /= 10
@@ -155,7 +157,8 @@ var clockLayouts = []string{
 // A clock reads times that are numbers, unambiguous dates or times of day.
 type clock struct {
 	layout int
-	// slashed is the date's layout in 13/02/2024 or 2/13/2024, once one has shown it.
+	// slashed is the layout of dates such as 13/02/2024 or 2/13/2024, once one of them
+	// has shown the order.
 	slashed string
 }
 
@@ -175,8 +178,8 @@ func (c *clock) read(f *field, unit time.Duration) (time.Duration, error) {
 	return 0, fmt.Errorf("the time %s is neither a number nor a date like 2024-12-31 23:59:59", quote(f.text))
 }
 
-// readSlashed reads a date as spreadsheets save it. The first one must show
-// which of day and month leads, and the rest must agree.
+// readSlashed reads a date as spreadsheets save it. The first date must show
+// whether the day or the month comes first, and the rest must agree.
 func (c *clock) readSlashed(text []byte) (time.Duration, error) {
 	if c.slashed == "" {
 		_, dayFirst := parseSlashed("2/1/2006", text)

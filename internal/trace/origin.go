@@ -5,13 +5,13 @@ import (
 	"time"
 )
 
-// OriginReads sums up a daemon's reads of one device. Its own requests have no
-// latency, since most never reach the device.
+// OriginReads sums up a daemon's reads of one device's source. The requests in a
+// daemon's trace have no latencies, because most never reach the source.
 type OriginReads struct {
 	Count, Bytes uint64
 	Waited       time.Duration
-	// Cost is the daemon's latest price of a miss, which it has even if there
-	// was none while it recorded.
+	// Cost is the daemon's latest estimate of what a miss costs. It is known even if
+	// nothing missed during the recording.
 	Cost time.Duration
 }
 
@@ -26,7 +26,7 @@ func (w *Writer) OriginReads(device uint32, reads OriginReads) error {
 	for _, field := range []uint64{uint64(device), reads.Count, reads.Bytes, uint64(reads.Waited), uint64(reads.Cost)} {
 		body = binary.AppendUvarint(body, field)
 	}
-	w.note(tagOrigin, body)
+	w.appendMetadata(tagOrigin, body)
 	return w.flushIfFull()
 }
 

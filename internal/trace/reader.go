@@ -36,7 +36,7 @@ type Info struct {
 	// Clients is the number of distinct clients, or zero if the format has none.
 	Clients int
 	Layer   Layer
-	// Origins holds, by name, what a daemon noted of its devices.
+	// Origins holds, by device name, the daemon's reads of each source.
 	Origins map[string]OriginReads
 	// SkippedLines counts the lines that Options.SkipBadLines passed over.
 	SkippedLines int64
@@ -46,8 +46,8 @@ type Info struct {
 	Warnings []string
 }
 
-// A decoder is a Source with fewer duties: it may return requests together with
-// an error, or neither, and its times count from anywhere.
+// A decoder is like a Source, with looser rules. It may return requests together
+// with an error, or return neither, and its times need not start at zero.
 type decoder interface {
 	read(batch []Request) (int, error)
 }
@@ -180,7 +180,7 @@ func (r *Reader) Read(batch []Request) (int, error) {
 	return n, nil
 }
 
-// Info must not be called during Read.
+// Info describes what has been read so far. It must not be called during Read.
 func (r *Reader) Info() Info {
 	l := r.ledger
 	warnings := slices.Clone(l.warnings)

@@ -25,11 +25,12 @@ type recordedDecoder struct {
 	ended   bool
 	start   time.Duration
 	devices []recordedDevice
-	last    Request // as written
-	client  int64   // the number given to last.Client, or -1
+	last    Request // the previous request, with the file's own numbers
+	client  int64   // this trace's number for last.Client, or -1 if not looked up yet
 }
 
-// A recordedDevice is numbered at its first request, so idle ones stay out of Info.
+// A recordedDevice gets its number at its first request, so that Info leaves out
+// idle devices.
 type recordedDevice struct {
 	name   []byte
 	number uint32
@@ -62,7 +63,7 @@ func openRecorded(in *input, l *ledger) (decoder, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if len(d.rest.data) == 0 || d.rest.tag() != tagStart || d.note(tagStart) != nil {
+	if len(d.rest.data) == 0 || d.rest.tag() != tagStart || d.readMetadata(tagStart) != nil {
 		return nil, d.damaged(errBadRecord)
 	}
 	return d, nil
@@ -82,7 +83,7 @@ func (d *recordedDecoder) read(batch []Request) (int, error) {
 	n := 0
 	for n < len(batch) && len(d.rest.data) > 0 && !d.ended {
 		if tag := d.rest.tag(); tag&tagRequest == 0 {
-			if err := d.note(tag); err != nil {
+			if err := d.readMetadata(tag); err != nil {
 				return n, d.damaged(err)
 			}
 		} else if err := d.request(tag, &batch[n]); err != nil {
@@ -176,8 +177,8 @@ func (d *recordedDecoder) request(tag byte, r *Request) error {
 	return nil
 }
 
-// note reads a record that is not a request. Unknown ones are passed over.
-func (d *recordedDecoder) note(tag byte) error {
+// readMetadata reads a record that is not a request. It skips unknown tags.
+func (d *recordedDecoder) readMetadata(tag byte) error {
 	size := d.rest.unsigned()
 	if d.rest.broken || size > uint64(len(d.rest.data)) {
 		return errBadRecord
@@ -211,7 +212,7 @@ func (d *recordedDecoder) note(tag byte) error {
 	return nil
 }
 
-// varints consumes data, and remembers whether it ran out.
+// varints reads varints from data, and remembers whether the data ran out.
 type varints struct {
 	data   []byte
 	broken bool

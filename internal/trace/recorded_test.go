@@ -81,7 +81,7 @@ func TestUnknownRecordsArePassedOver(t *testing.T) {
 	var out bytes.Buffer
 	w, want := newRecording(t, &out), diskRequests(1)
 	w.mu.Lock()
-	w.note(0x40, []byte("from a later release"))
+	w.appendMetadata(0x40, []byte("from a later release"))
 	w.mu.Unlock()
 	must(t, errors.Join(w.Write(want[0]), w.Close()))
 	expect(t, "recording", Options{}, out.String(), want)

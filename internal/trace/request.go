@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// Limits beyond which a trace is refused.
+// A trace that exceeds these limits is refused.
 const (
 	MaxLineBytes    = 64 << 10
 	MaxRequestBytes = 1 << 30
@@ -65,7 +65,8 @@ func (r *Request) setExtent(offset, length uint64) error {
 	return checkExtent(offset, length)
 }
 
-// scale multiplies. An overflow saturates, so that it fails the limits.
+// scale multiplies count by unit. It saturates on overflow, so that checkExtent
+// refuses the result.
 func scale(count, unit uint64) uint64 {
 	if high, low := bits.Mul64(count, unit); high == 0 {
 		return low
@@ -73,7 +74,7 @@ func scale(count, unit uint64) uint64 {
 	return math.MaxUint64
 }
 
-// checkExtent holds a request to the limits.
+// checkExtent returns an error if a request exceeds the limits.
 func checkExtent(offset, length uint64) error {
 	if length <= MaxRequestBytes && offset <= math.MaxInt64-length {
 		return nil

@@ -25,7 +25,8 @@ type sampleLine struct {
 	comment bool
 }
 
-// A candidate is one way to read the sample, and how well it went.
+// A candidate is one format that the sample might be in, with a score for how
+// well it fits.
 type candidate struct {
 	format
 	layout    *layout // nil unless a table
@@ -33,8 +34,8 @@ type candidate struct {
 	newParser func(*ledger) lineParser
 
 	fits   int // lines that parsed and were plausible
-	first  int // the first of them
-	titles int // leading lines that are prose
+	first  int // the index of the first such line
+	titles int // how many leading lines are titles
 }
 
 // sample returns the first lines with content, and each comment that directly
@@ -49,7 +50,7 @@ func (d *textDecoder) sample() (lines, comments []sampleLine) {
 		}
 		number++
 		if data := content(text); data != nil {
-			lines = append(lines, sampleLine{text: unpaste(data), number: number})
+			lines = append(lines, sampleLine{text: stripPasteMarks(data), number: number})
 			if comment.comment {
 				comments, comment = append(comments, comment), sampleLine{}
 			}
@@ -60,7 +61,8 @@ func (d *textDecoder) sample() (lines, comments []sampleLine) {
 	return lines, comments
 }
 
-// firstSample moves past any long run of comments, so that the sample is full.
+// firstSample takes the sample, after skipping any long run of comments that
+// would crowd out the data.
 func (d *textDecoder) firstSample() (lines, comments []sampleLine, err error) {
 	for {
 		for len(d.rest) < len(d.buffer) && d.err == nil {
@@ -162,13 +164,13 @@ func (c *candidate) try(lines []sampleLine, options Options) {
 	var before []field
 	width := 0
 	for i, line := range lines {
-		text := withoutRemark(line.text)
+		text := withoutComment(line.text)
 		_, err := parser.parse(text, new(Request))
 		// A request that is too large is still in the format.
 		if err != nil && !errors.Is(err, errOverLimit) {
 			continue
 		}
-		row := filled(split(nil, text, c.separator))
+		row := trimEmpty(split(nil, text, c.separator))
 		if c.layout != nil && c.layout.plausible != nil && options.Format == "" {
 			row = split(nil, text, c.separator)
 			plausible := c.layout.plausible(row, before, c.separator)
@@ -177,7 +179,7 @@ func (c *candidate) try(lines []sampleLine, options Options) {
 			}
 		}
 		if c.fits++; c.fits == 1 {
-			c.first, width = i, len(filled(row))
+			c.first, width = i, len(trimEmpty(row))
 		}
 	}
 	for c.titles < min(c.first, maxTitles) && isProse(lines[c.titles].text, c.separator, width) {
@@ -185,17 +187,18 @@ func (c *candidate) try(lines []sampleLine, options Options) {
 	}
 }
 
-// convincing reports whether the sample is in the candidate's format, give or
-// take titles and broken lines.
+// convincing reports whether the sample is in the candidate's format, allowing
+// for titles and broken lines.
 func (c *candidate) convincing(lines int) bool {
 	return c.fits > 0 && (2*c.fits >= lines-c.titles || c.first == c.titles && c.name != "arc")
 }
 
 var missingValues = append([]string{"nan", "n/a", "inf", "null"}, spreadsheetErrors...)
 
-// isProse tells a title or a header from a broken first request of width fields.
+// isProse reports whether line is a title or a header, and not a broken request
+// with width fields.
 func isProse(line []byte, separator byte, width int) bool {
-	row := filled(split(nil, line, separator))
+	row := trimEmpty(split(nil, line, separator))
 	if width == 1 {
 		row = splitBlanks(nil, line)
 	}
@@ -217,7 +220,8 @@ func findHeader(above, comments, lines []sampleLine) (best header, bestRows [][]
 		}
 		for _, separator := range separators {
 			h := parseHeader(line, separator)
-			// Prose has words such as "block" and "time" too.
+			// A sentence may also hold words such as "block" and "time", so most words must be
+			// column names.
 			if h.known <= best.known || (separator == blanks || line.comment) && 2*h.known <= len(h.names) {
 				continue
 			}
@@ -228,7 +232,7 @@ func findHeader(above, comments, lines []sampleLine) (best header, bestRows [][]
 					continue
 				}
 				below++
-				if row := split(nil, l.text, separator); len(row) >= len(h.names) && len(filled(row)) <= len(h.names) {
+				if row := split(nil, l.text, separator); len(row) >= len(h.names) && len(trimEmpty(row)) <= len(h.names) {
 					rows = append(rows, row)
 				}
 			}
@@ -241,11 +245,12 @@ func findHeader(above, comments, lines []sampleLine) (best header, bestRows [][]
 	return best, bestRows
 }
 
-// useHeader reads the table by its header, unless the candidate already does the same.
+// useHeader sets the decoder up to read the table by its header. It returns
+// false if the best candidate already reads it the same way.
 func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, lines []sampleLine) (format, bool, error) {
 	forced := d.ledger.options.Format
 	table, published := h.published()
-	// Names such as "offset" and "size" are anyone's, so the rows must agree.
+	// Any table may have names such as "offset" and "size", so check that the rows fit too.
 	if published && forced == "" {
 		trial := candidate{separator: h.separator, newParser: func(l *ledger) lineParser {
 			return &tableParser{layout: table, ledger: l, separator: h.separator}
@@ -257,7 +262,7 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 	case published && (forced == "" || forced == table.name):
 	case forced != "" && forced != csvFormat:
 		return format{}, false, nil
-	case best.convincing(len(lines)) && (h.describes(best.layout, rows) || len(h.names) == 1 && !isOffsetLike(h.names[0])):
+	case best.convincing(len(lines)) && (h.agreesWith(best.layout, rows) || len(h.names) == 1 && !isOffsetLike(h.names[0])):
 		return format{}, false, nil
 	default:
 		var err error
@@ -265,7 +270,7 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 			return format{}, false, fmt.Errorf("%s:%d: %w", d.in.name, h.line.number, err)
 		}
 	}
-	textIDs := table.columns[roleID] != 0 && len(rows) > 0 && !h.most(rows, roleID, func(uint64) bool { return true })
+	textIDs := table.columns[roleID] != 0 && len(rows) > 0 && !h.mostRows(rows, roleID, func(uint64) bool { return true })
 	d.parser = &tableParser{layout: table, ledger: d.ledger, separator: h.separator, textIDs: textIDs}
 	titles := 0
 	for titles < len(lines) && lines[titles].number <= h.line.number {
@@ -275,7 +280,8 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 	return table.format, true, nil
 }
 
-// explainUnknown says what stands in the way, as far as can be told.
+// explainUnknown returns the most helpful error it can for a file whose format
+// was not recognised.
 func (d *textDecoder) explainUnknown(lines []sampleLine) error {
 	if d.err != nil && !errors.Is(d.err, io.EOF) {
 		return d.in.wrap(d.err)

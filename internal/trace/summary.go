@@ -4,7 +4,8 @@ package trace
 type Summary struct {
 	Seconds float64         `json:"seconds"`
 	Devices []DeviceSummary `json:"devices"`
-	// Requests were recorded; Lost were not, for want of room or of a start time.
+	// Requests were recorded. Lost were not, because the buffer was full or their start
+	// time was unknown.
 	Requests uint64 `json:"requests"`
 	Lost     uint64 `json:"lost"`
 	// Dropped is the part of Lost that found the buffer full.

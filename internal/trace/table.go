@@ -51,8 +51,8 @@ type layout struct {
 	ops                   opStyle
 	// header holds the names under which the format was published.
 	header []string
-	// plausible keeps other tables that happen to parse from being taken for
-	// this one. It sees a row that parsed and the one before, if any.
+	// plausible rejects rows that parse in this layout but probably belong to another
+	// format. It gets the row, and the previous row if there is one.
 	plausible func(row, before []field, separator byte) bool
 }
 
@@ -78,7 +78,7 @@ var publishedLayouts = []layout{
 		header:  []string{"time", "devno", "blkno", "bcount", "flags"},
 		columns: columns{roleTime: 1, roleDevice: 2, roleOffset: 3, roleSize: 4, roleOp: 5},
 		width:   5, offsetUnit: sectorBytes, sizeUnit: sectorBytes, timeUnit: time.Millisecond, ops: opFlags,
-		// With commas, five numbers are more likely someone's own table, in bytes.
+		// Five numbers with commas are more likely a user's own CSV, in bytes.
 		plausible: func(row, _ []field, separator byte) bool {
 			return separator != ',' && isSmallNumber(row[1]) && isSmallNumber(row[3]) && !row[3].is("0")
 		},
@@ -94,7 +94,7 @@ var publishedLayouts = []layout{
 		},
 	},
 	{
-		// Its files are slices of time, within which times step back, so they are not merged.
+		// Tencent's files are consecutive, and times step back within each, so they are not merged.
 		format:  format{name: "tencent"},
 		header:  []string{"timestamp", "offset", "size", "iotype", "volumeid"},
 		columns: columns{roleTime: 1, roleOffset: 2, roleSize: 3, roleOp: 4, roleDevice: 5},
@@ -151,11 +151,11 @@ func (p *tableParser) has(r role) bool    { return p.columns[r] != 0 }
 
 func (p *tableParser) parse(line []byte, r *Request) (bool, error) {
 	p.row = split(p.row, line, p.separator)
-	if len(p.row) < p.width || !p.moreColumns && len(filled(p.row)) > p.width {
+	if len(p.row) < p.width || !p.moreColumns && len(trimEmpty(p.row)) > p.width {
 		return false, fmt.Errorf("%s has %d fields where this %s trace has %d", quote(line), len(p.row), p.name, p.width)
 	}
 	if last := &p.row[len(p.row)-1]; !last.plain {
-		// A remark after text would otherwise become part of a name.
+		// Cut off a trailing comment, which would otherwise become part of a name.
 		if text, _, found := bytes.Cut(last.text, []byte(" # ")); found {
 			last.set(bytes.TrimSpace(text))
 		}
@@ -207,7 +207,7 @@ func (p *tableParser) op(f *field) (op, error) {
 	}
 	value, problem := f.value, error(nil)
 	switch {
-	case f.plain: // Its last digit is as odd in hexadecimal as in decimal.
+	case f.plain: // Only the lowest bit matters, and that is the same in decimal and in hexadecimal.
 	case f.is("true"), f.is("yes"):
 		value = 1
 	case f.is("false"), f.is("no"):
@@ -219,9 +219,9 @@ func (p *tableParser) op(f *field) (op, error) {
 	}
 	switch {
 	case problem != nil && p.ops == opFlags:
-		return opOther, f.complain("flag field", errNotNumber)
+		return opOther, f.errorAbout("flag field", errNotNumber)
 	case problem != nil || value > 1 && p.ops != opFlags:
-		return opOther, f.complain("operation", errors.New("is neither 0 nor 1"))
+		return opOther, f.errorAbout("operation", errors.New("is neither 0 nor 1"))
 	case (value&1 == 1) == (p.ops == opOneWrites):
 		return opWrite, nil
 	}
@@ -229,11 +229,11 @@ func (p *tableParser) op(f *field) (op, error) {
 }
 
 func (p *tableParser) extent(r *Request) error {
-	offset, err := p.cell(roleOffset).whole("offset")
+	offset, err := p.cell(roleOffset).integer("offset")
 	if err != nil {
 		return err
 	}
-	size, err := p.cell(roleSize).whole("size")
+	size, err := p.cell(roleSize).integer("size")
 	if err != nil || size == 0 {
 		return err
 	}
@@ -244,7 +244,7 @@ func (p *tableParser) pages(r *Request) error {
 	count := uint64(1)
 	if p.has(roleCount) {
 		var err error
-		if count, err = p.cell(roleCount).whole("count"); err != nil {
+		if count, err = p.cell(roleCount).integer("count"); err != nil {
 			return err
 		}
 		if length := scale(count, uint64(p.ledger.options.PageSize)); length > MaxRequestBytes {
@@ -256,11 +256,11 @@ func (p *tableParser) pages(r *Request) error {
 		p.ledger.setPages(r, uint64(p.ledger.objects.number(cell.text))<<32, count)
 		return nil
 	}
-	id, err := cell.whole("id")
+	id, err := cell.integer("id")
 	if err != nil {
 		return err
 	}
-	// Its tail would be other pages than the same ids named from above.
+	// setPages puts an id's upper 32 bits in Object, so a run cannot cross that boundary.
 	if id&math.MaxUint32+count > 1<<32 {
 		return fmt.Errorf("the run of %d blocks from %d crosses a multiple of 2^32; split it there", count, id)
 	}

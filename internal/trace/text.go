@@ -16,8 +16,8 @@ import (
 
 // A lineParser reads the lines of one text format.
 type lineParser interface {
-	// parse fills in r, which is zero, and reports whether line is a request.
-	// It numbers no device, client or object when it fails.
+	// parse fills in r, which starts as zero, and reports whether line is a request. If
+	// it fails, it must not have numbered a new device, client or object.
 	parse(line []byte, r *Request) (bool, error)
 }
 
@@ -29,9 +29,9 @@ type textDecoder struct {
 	ledger *ledger
 	text   io.Reader
 	buffer []byte
-	rest   []byte // what is unread in buffer
-	err    error  // why there is nothing after rest
-	number int64  // of the last line taken
+	rest   []byte // the unread part of buffer
+	err    error  // the error that ended the input, once there is one
+	number int64  // the number of the last line taken
 
 	parser lineParser
 	// titles are the lines above the first request. They recur where files were joined.
@@ -98,7 +98,7 @@ func (d *textDecoder) read(batch []Request) (int, error) {
 		batch[n] = Request{}
 		found, err := d.parser.parse(line, &batch[n])
 		if err != nil {
-			if found, err = d.reconsider(line, ended, &batch[n], err); err != nil {
+			if found, err = d.handleBadLine(line, ended, &batch[n], err); err != nil {
 				return n, err
 			}
 		}
@@ -109,8 +109,9 @@ func (d *textDecoder) read(batch []Request) (int, error) {
 	return n, nil
 }
 
-// readBareIDs takes the lines that are only digits, straight from the buffer.
-// They are so short that finding their ends first would double the cost.
+// readBareIDs is the fast path for lines that are only digits. It parses them
+// straight from the buffer, because finding each line's end first would double
+// the cost.
 func (d *textDecoder) readBareIDs(batch []Request) int {
 	text, start, n := d.rest, 0, 0
 	for n < len(batch) {
@@ -127,20 +128,21 @@ func (d *textDecoder) readBareIDs(batch []Request) int {
 	return n
 }
 
-// reconsider decides what becomes of a line that did not parse.
-func (d *textDecoder) reconsider(line []byte, ended bool, r *Request, cause error) (bool, error) {
+// handleBadLine deals with a line that did not parse. It tries again with the
+// line cleaned up, and otherwise skips it or returns an error.
+func (d *textDecoder) handleBadLine(line []byte, ended bool, r *Request, cause error) (bool, error) {
 	located := fmt.Errorf("%s:%d: %w", d.in.name, d.number, cause)
 	if errors.Is(cause, errTooManyDevices) {
 		return false, located
 	}
-	if bare := withoutRemark(unpaste(line)); !bytes.Equal(bare, line) {
+	if bare := withoutComment(stripPasteMarks(line)); !bytes.Equal(bare, line) {
 		*r = Request{}
 		if found, err := d.parser.parse(bare, r); err == nil {
 			return found, nil
 		}
 	}
 	switch {
-	case slices.Contains(d.titles, string(unpaste(line))):
+	case slices.Contains(d.titles, string(stripPasteMarks(line))):
 	case !ended && !errors.Is(cause, errOverLimit):
 		d.ledger.warn("%s:%d: the last line is cut off and was ignored: %v", d.in.name, d.number, cause)
 	case d.ledger.options.SkipBadLines:
@@ -162,8 +164,9 @@ func hasAnyPrefix(text []byte, prefixes []string) bool {
 	})
 }
 
-// content returns nothing for a comment or a line without data. The LIRS traces
-// mark phases with "*", and joined files leave byte-order marks behind.
+// content returns line, or nil if it is a comment or holds no data. The LIRS
+// traces mark phases with a line of "*", and joined files have byte-order marks
+// in the middle.
 func content(line []byte) []byte {
 	line = bytes.TrimPrefix(line, []byte("\ufeff"))
 	for i, c := range line {
@@ -186,17 +189,17 @@ func content(line []byte) []byte {
 
 var colourCode = regexp.MustCompile("\x1b\\[[0-9;]*[mK]")
 
-// unpaste undoes what copying from a terminal or a web page does to a line:
-// colour codes, no-break spaces and full-width characters.
-func unpaste(line []byte) []byte {
+// stripPasteMarks undoes what copying from a terminal or a web page does to a
+// line: colour codes, no-break spaces and full-width characters.
+func stripPasteMarks(line []byte) []byte {
 	if !slices.ContainsFunc(line, func(c byte) bool { return c == 0x1b || c >= utf8.RuneSelf }) || groupedNumber.Match(line) {
 		return line
 	}
 	return width.Fold.Bytes(bytes.ReplaceAll(colourCode.ReplaceAll(line, nil), []byte("\u00a0"), []byte(" ")))
 }
 
-// withoutRemark cuts a comment from the end of a line.
-func withoutRemark(line []byte) []byte {
+// withoutComment cuts a comment from the end of a line.
+func withoutComment(line []byte) []byte {
 	if i := bytes.IndexByte(line, '#'); i > 0 && isBlank(line[i-1]) {
 		line = line[:i]
 	}

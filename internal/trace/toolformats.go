@@ -15,16 +15,17 @@ import (
 type blkparseParser struct {
 	ledger *ledger
 	row    []field
-	named  bool // events end with a process in brackets, so one without is cut off
+	named  bool // earlier events ended with a process in brackets, so one without is cut off
 }
 
-// blkparseSummary starts the lines that blkparse prints around the events.
+// blkparseSummary holds the prefixes of the lines that blkparse prints around
+// the events.
 var blkparseSummary = []string{
 	"CPU", "Total (", "Reads ", "Read ", "Writes ", "Write ", "PC ", "IO unplugs", "Throughput", "Events (", "Skips:",
 	"Input file ", "Trace started", "Allocation wait", "Dispatch wait", "Completion wait",
 }
 
-// blkparseProgram heads a program's statistics, from blkparse -s.
+// blkparseProgram matches the heading of a program's statistics, from blkparse -s.
 var blkparseProgram = regexp.MustCompile(`^\S.{0,31} \(\d+(, \.\.\.)?\)\s*$`)
 
 func isBlkparseSummary(line []byte) bool {
@@ -52,7 +53,7 @@ func (p *blkparseParser) parse(line []byte, r *Request) (bool, error) {
 	}
 	operation, ok := rwbsOp(row[6].text)
 	if !ok {
-		return false, row[6].complain("operation", errors.New("is not made of blkparse's flag letters"))
+		return false, row[6].errorAbout("operation", errors.New("is not made of blkparse's flag letters"))
 	}
 	named := bytes.HasSuffix(row[len(row)-1].text, []byte("]"))
 	ranged := len(row) >= 10 && row[8].is("+")
@@ -63,11 +64,11 @@ func (p *blkparseParser) parse(line []byte, r *Request) (bool, error) {
 	if !ranged || operation == opOther { // Flushes and passthrough commands have no sectors.
 		return false, nil
 	}
-	sector, err := row[7].whole("sector")
+	sector, err := row[7].integer("sector")
 	if err != nil {
 		return false, err
 	}
-	sectors, err := row[9].whole("sector count")
+	sectors, err := row[9].integer("sector count")
 	if err != nil || sectors == 0 {
 		return false, err
 	}
@@ -82,7 +83,7 @@ func isDeviceNumber(text []byte) bool {
 	return isDigit(text[0]) && isDigit(text[len(text)-1]) && bytes.Count(text, []byte(",")) == 1
 }
 
-// finish completes a request on a named device.
+// finish fills in r's extent, direction and device.
 func (l *ledger) finish(r *Request, device []byte, operation op, offset, length uint64) (bool, error) {
 	err := r.setExtent(offset, length)
 	if err == nil {
@@ -135,16 +136,16 @@ func (p *fioParser) parse(line []byte, r *Request) (bool, error) {
 	case action.is("write"):
 		operation = opWrite
 	case !slices.ContainsFunc([]string{"wait", "trim", "sync", "datasync", "sync_file_range"}, action.is):
-		return false, action.complain("action", errors.New("is not one of fio's"))
+		return false, action.errorAbout("action", errors.New("is not one of fio's"))
 	}
-	offset, err := row[n-2].whole("offset")
+	offset, err := row[n-2].integer("offset")
 	if err != nil {
 		return false, err
 	}
 	if action.is("wait") {
 		p.waited += time.Duration(offset) * time.Microsecond
 	}
-	length, err := row[n-1].whole("length")
+	length, err := row[n-1].integer("length")
 	if err != nil || length == 0 || operation == opOther {
 		return false, err
 	}
@@ -187,12 +188,12 @@ func (p *biosnoopParser) parse(line []byte, r *Request) (bool, error) {
 	}
 	operation, ok := rwbsOp(row[size-2].text)
 	if !ok {
-		return false, row[size-2].complain("operation", errors.New("is not made of biosnoop's flag letters"))
+		return false, row[size-2].errorAbout("operation", errors.New("is not made of biosnoop's flag letters"))
 	}
 	if operation == opOther || row[size].value == 0 {
 		return false, nil
 	}
-	sector, err := row[size-1].whole("sector")
+	sector, err := row[size-1].integer("sector")
 	if err != nil {
 		return false, err
 	}

@@ -15,7 +15,7 @@ type webLogParser struct {
 	ledger *ledger
 	row    []field
 	object []byte
-	// The last date and zone, and the time at which that day began.
+	// These cache the last date and zone, and the time at which that day began.
 	day      []byte
 	midnight time.Duration
 }
@@ -33,7 +33,7 @@ func (p *webLogParser) parse(line []byte, r *Request) (bool, error) {
 	if size.is("-") {
 		return false, nil
 	}
-	length, err := size.whole("size")
+	length, err := size.integer("size")
 	if err != nil {
 		return false, err
 	}

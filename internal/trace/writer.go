@@ -66,7 +66,7 @@ type Writer struct {
 	devices names
 	block   []byte
 	packed  []byte
-	last    Request // what the block's next request is a difference from
+	last    Request // the previous request of the block, which the next is encoded relative to
 	err     error
 }
 
@@ -90,7 +90,7 @@ func NewWriter(out io.Writer, header Header) (*Writer, error) {
 	w.timer = time.AfterFunc(flushInterval, func() { _ = w.Flush() }) // The next call reports a failure.
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.note(tagStart, binary.AppendVarint([]byte{byte(header.Layer)}, start))
+	w.appendMetadata(tagStart, binary.AppendVarint([]byte{byte(header.Layer)}, start))
 	if err := w.flush(); err != nil {
 		return nil, err
 	}
@@ -111,7 +111,7 @@ func (w *Writer) Device(name string) (uint32, error) {
 	if len(w.devices.list) == MaxDevices {
 		return 0, errTooManyDevices
 	}
-	w.note(tagDevice, []byte(name))
+	w.appendMetadata(tagDevice, []byte(name))
 	return w.devices.number([]byte(name)), w.flushIfFull()
 }
 
@@ -163,7 +163,7 @@ func (w *Writer) Lost(count uint64) error {
 	if w.err != nil || count == 0 {
 		return w.err
 	}
-	w.note(tagLost, binary.AppendUvarint(nil, count))
+	w.appendMetadata(tagLost, binary.AppendUvarint(nil, count))
 	return w.flushIfFull()
 }
 
@@ -181,7 +181,7 @@ func (w *Writer) Close() error {
 	if errors.Is(w.err, errWriterClosed) {
 		return nil
 	}
-	w.note(tagEnd, nil)
+	w.appendMetadata(tagEnd, nil)
 	w.timer.Stop()
 	if err := w.flush(); err != nil {
 		return err
@@ -197,8 +197,8 @@ func (w *Writer) begin(tag byte) {
 	w.block = append(w.block, tag)
 }
 
-// note appends a record that is not a request.
-func (w *Writer) note(tag byte, body []byte) {
+// appendMetadata appends a record that is not a request.
+func (w *Writer) appendMetadata(tag byte, body []byte) {
 	w.begin(tag)
 	w.block = append(binary.AppendUvarint(w.block, uint64(len(body))), body...)
 }

@@ -22,8 +22,8 @@ func (c *fakeCluster) readEach(id NodeID, indexes ...int64) {
 	}
 }
 
-// startFill checks the indexes that a node caches, in any order.
-func (c *fakeCluster) startFill(id NodeID, want ...int64) {
+// expectCached checks the indexes that a node caches, in any order.
+func (c *fakeCluster) expectCached(id NodeID, want ...int64) {
 	c.t.Helper()
 	var got []int64
 	for _, p := range c.nodes[id].cache.pages {
@@ -63,9 +63,9 @@ func TestNoneSendsNothing(t *testing.T) {
 func TestDirectUsesOnlyItsPartner(t *testing.T) {
 	c := homed(t, "direct", 3, 2)
 	c.readEach(1, 0, 1, 2)
-	c.startFill(2, 0)
+	c.expectCached(2, 0)
 	c.readEach(1, 0)
-	c.startFill(2, 1)
+	c.expectCached(2, 1)
 	c.expectReads(3, 1)
 	c.readEach(3, 0)
 	c.expectReads(4, 1)
@@ -92,7 +92,7 @@ func TestWhatServingDoesToTheSupplier(t *testing.T) {
 		c.readEach(2, tc.supplied)
 		c.readEach(1, 3)
 		c.expectReads(4, 1)
-		c.startFill(1, tc.want...)
+		c.expectCached(1, tc.want...)
 	}
 }
 
@@ -101,7 +101,7 @@ func TestAHitSavesADemotedPage(t *testing.T) {
 	c.readEach(1, 0, 1, 2)
 	c.readEach(2, 2)
 	c.readEach(1, 2, 3)
-	c.startFill(1, 1, 2, 3)
+	c.expectCached(1, 1, 2, 3)
 }
 
 func TestAPeersPageStartsHalfWayOut(t *testing.T) {
@@ -109,7 +109,7 @@ func TestAPeersPageStartsHalfWayOut(t *testing.T) {
 		c := homed(t, strategy, 2, 4)
 		c.readEach(2, 50)
 		c.readEach(1, 0, 1, 2, 50, 3, 4, 5)
-		c.startFill(1, want...)
+		c.expectCached(1, want...)
 	}
 }
 
@@ -131,21 +131,21 @@ func TestNChanceForwardsOnlySinglets(t *testing.T) {
 		t.Error("a duplicate was forwarded")
 	}
 	c.readEach(1, 3)
-	c.startFill(2, 0, 1)
+	c.expectCached(2, 0, 1)
 }
 
 func TestNChanceRecirculatesTwiceWithoutRipple(t *testing.T) {
 	c := homed(t, "n-chance", 2, 1)
 	c.readEach(2, 50)
 	c.readEach(1, 0, 1)
-	c.startFill(2, 0)
+	c.expectCached(2, 0)
 	if c.copies(pages(50, 1)) != 0 || c.sent[Forward] != 1 {
 		t.Errorf("the displaced singlet was forwarded in turn: sent %v", c.sent)
 	}
 	c.readEach(2, 51)
-	c.startFill(1, 0)
+	c.expectCached(1, 0)
 	c.readEach(1, 2)
-	c.startFill(2, 51)
+	c.expectCached(2, 51)
 	if c.copies(pages(0, 1)) != 0 {
 		t.Error("a page was forwarded a third time")
 	}
@@ -156,7 +156,7 @@ func TestTheOriginalNChanceDisplacesADuplicateFirst(t *testing.T) {
 		c := homed(t, strategy, 2, 2)
 		c.readEach(2, 50, 51)
 		c.readEach(1, 0, 51, 1)
-		c.startFill(2, want...)
+		c.expectCached(2, want...)
 	}
 }
 
@@ -165,7 +165,7 @@ func TestAServersCopyDoesNotSaveASinglet(t *testing.T) {
 	c.nodes[9].cache.size = 1
 	c.store(c.nodes[9], pages(0, 1))
 	c.readEach(1, 0, 1)
-	c.startFill(2, 0)
+	c.expectCached(2, 0)
 }
 
 func TestRobinHoodDisplacesTheRichestPage(t *testing.T) {
@@ -174,14 +174,14 @@ func TestRobinHoodDisplacesTheRichestPage(t *testing.T) {
 	c.readEach(3, 10, 11)
 	c.readEach(4, 11)
 	c.readEach(1, 0, 1, 2, 3)
-	c.startFill(2, 0, 10, 20)
+	c.expectCached(2, 0, 10, 20)
 }
 
 func TestRobinHoodFallsBackToARandomPeer(t *testing.T) {
 	c := homed(t, "robinhood", 2, 1)
 	c.readEach(2, 50)
 	c.readEach(1, 0, 1)
-	c.startFill(2, 0)
+	c.expectCached(2, 0)
 }
 
 func TestRobinHoodSpendsNoChanceOnDuplicates(t *testing.T) {
@@ -218,14 +218,14 @@ func TestCentralKeepsTheServersVictimsInMostOfEachCache(t *testing.T) {
 		c.store(server, pages(100+index, 1))
 		c.drain(server)
 	}
-	c.startFill(1, 8, 9, 112, 113, 114, 115, 116, 117, 118, 119)
+	c.expectCached(1, 8, 9, 112, 113, 114, 115, 116, 117, 118, 119)
 }
 
 func TestHashKeepsAPageAtItsOwner(t *testing.T) {
 	c := homed(t, "hash", 4, 10)
 	owner := c.nodes[1].members.owner(Page{})
 	c.readEach(owner%4+1, 0)
-	c.startFill(owner, 0)
+	c.expectCached(owner, 0)
 	c.readEach((owner+1)%4+1, 0)
 	if c.served[owner] != 1 || c.sent[Fetch] != 0 {
 		t.Errorf("served %v after sending %v; want one call, to node %d", c.served, c.sent, owner)
@@ -253,7 +253,7 @@ func TestCCMKeepsMastersBeforeCopies(t *testing.T) {
 		c := homed(t, strategy, 2, 2)
 		c.readEach(2, 50)
 		c.readEach(1, 0, 50, 1)
-		c.startFill(1, want...)
+		c.expectCached(1, want...)
 	}
 }
 
@@ -277,10 +277,10 @@ func TestCCMDropsTheOldestMasterOfAll(t *testing.T) {
 	c.now += time.Second
 	c.readEach(2, 50)
 	c.readEach(1, 1)
-	c.startFill(2, 50)
+	c.expectCached(2, 50)
 	c.now += time.Second
 	c.readEach(1, 1, 2)
-	c.startFill(2, 1)
+	c.expectCached(2, 1)
 }
 
 func TestDispatcherReplicatesOnlyUnderLoad(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
-// expectClaims runs an experiment's quick form. Every claim must hold, but for
-// those that begin as one of the exceptions does.
+// expectClaims runs an experiment's quick form. Every claim must hold, except
+// those that start with one of exceptions.
 func expectClaims(t *testing.T, name string, env Env, exceptions ...string) Result {
 	t.Helper()
 	selected, err := Select([]string{name})
@@ -41,7 +41,7 @@ func TestNFSCCClaims(t *testing.T)        { expectClaims(t, "nfs-cc", Env{}) }
 func TestMixedOriginsClaims(t *testing.T) { expectClaims(t, "mixed-origins", Env{}) }
 
 func TestIdleClientsClaims(t *testing.T) {
-	// That claim holds narrowly at full size, and small caches tip it over.
+	// That claim barely holds at full size, and fails with the quick run's small caches.
 	expectClaims(t, "idle-clients", Env{}, "n-chance, as restated")
 }
 
@@ -57,7 +57,7 @@ func TestCCMSaysWhatItNeeds(t *testing.T) {
 }
 
 func TestMessagesHardlyGrowWithTheCluster(t *testing.T) {
-	// The only claim is one of time, which a loaded machine would upset.
+	// Its only claim is about real time, which a loaded machine would break.
 	messages := expectClaims(t, "scale", Env{}, "1,000 nodes simulate").Charts[0].Series[0].Y
 	if hundred, thousand := messages[1], messages[2]; thousand > 1.25*hundred {
 		t.Errorf("%.1f messages a read on 100 nodes, and %.1f on 1,000", hundred, thousand)

@@ -1,9 +1,10 @@
-// Package advise says, from a trace, what Ballast would do for a workload.
+// Package advise predicts, from a trace, what Ballast would do for a workload.
 //
 // One pass measures each device's speed and its miss curve. The curves give the
-// best split and the size that is enough. Throughput comes from the simulator,
-// and so from the daemon's own policy code: on the trace itself if that is long
-// enough to warm the cache, and otherwise on a stand-in drawn from the curves.
+// best split of the cache, and the size beyond which more memory buys little.
+// Throughput comes from the simulator, and so from the daemon's own policy code.
+// It replays the trace if that is long enough to warm the cache, and otherwise a
+// synthetic trace drawn from the curves.
 package advise
 
 import (
@@ -22,13 +23,14 @@ import (
 // DefaultOverhead is about what a request over a local NBD socket costs.
 const DefaultOverhead = 100 * time.Microsecond
 
-// Options holds what the user knows better than the trace.
+// Options holds what the user says about the workload, which overrides the trace.
 type Options struct {
-	// CacheBytes of 0 is the daemon's size, or else what is enough, up to serve's default.
+	// CacheBytes of 0 means the daemon's size. Without a daemon it means
+	// [Advice.EnoughBytes], up to serve's default.
 	CacheBytes int64
-	// Clients of 0 is as many as the trace shows.
+	// Clients of 0 means as many as the trace shows.
 	Clients int
-	// Models, if any, replace the trace's latencies. They are dealt by [sim.Assign].
+	// Models, if any, replace the trace's latencies. [sim.Assign] matches them to devices.
 	Models []model.Model
 	// Overhead is the time that Ballast's front end adds to each request.
 	Overhead time.Duration
@@ -51,7 +53,7 @@ type Advice struct {
 	Helps   bool   `json:"helps"`
 	Verdict string `json:"verdict"`
 
-	// Prediction is for Config.
+	// Prediction is the prediction for the settings in Config.
 	Prediction
 	CacheBytes  int64   `json:"cache_bytes"`
 	Clients     int     `json:"clients"`
@@ -116,7 +118,8 @@ type Device struct {
 	LatencySource   string  `json:"latency_source"`
 	Channels        int     `json:"channels"`
 	WorkingSetBytes int64   `json:"working_set_bytes"`
-	// BestBytes is its part of the best split, and MissRatio what its reads miss then.
+	// BestBytes is the device's part of the best split, and MissRatio is its miss ratio
+	// at that size.
 	BestBytes int64        `json:"best_bytes"`
 	MissRatio float64      `json:"miss_ratio"`
 	MissCurve []CurvePoint `json:"miss_curve"`
@@ -128,7 +131,7 @@ type CurvePoint struct {
 	MissRatio float64 `json:"miss_ratio"`
 }
 
-// Analyze reads the input several times.
+// Analyze computes the advice for a trace, which it reads several times.
 func Analyze(ctx context.Context, in *sim.Input, options Options) (Advice, error) {
 	w, err := survey(ctx, in, options)
 	if err != nil {
@@ -141,7 +144,7 @@ func Analyze(ctx context.Context, in *sim.Input, options Options) (Advice, error
 	if a.Setups, a.Extrapolated, err = w.compareSetups(ctx, pages, split); err != nil {
 		return Advice{}, err
 	}
-	for _, other := range ladder(pages, enough) {
+	for _, other := range sizesToCompare(pages, enough) {
 		row := Size{other * w.page, a.setup(LRU), a.setup(Auto), a.Extrapolated}
 		if other != pages {
 			if row, err = w.comparePolicies(ctx, other); err != nil {
@@ -165,7 +168,7 @@ func Analyze(ctx context.Context, in *sim.Input, options Options) (Advice, error
 	return a, err
 }
 
-// setup returns zeros for one that was not tried.
+// setup returns the prediction for a setup, or zeros if it was not simulated.
 func (a Advice) setup(name string) Prediction {
 	for _, s := range a.Setups {
 		if s.Name == name {
@@ -182,8 +185,9 @@ func (w *workload) defaultPages(enough int64) int64 {
 	return min(enough, int64(config.Default().Cache)/w.page)
 }
 
-// ladder returns the sizes to show: the one chosen, and some around enough.
-func ladder(chosen, enough int64) []int64 {
+// sizesToCompare returns the cache sizes to show: the chosen one, and some
+// around the size that is enough.
+func sizesToCompare(chosen, enough int64) []int64 {
 	sizes := []int64{chosen, enough}
 	for _, eighths := range []int64{1, 2, 4, 6, 16} {
 		pages := roundUp(enough * eighths / 8)

@@ -6,7 +6,8 @@ import (
 	"sort"
 )
 
-// bandBits gives each doubling of depth 32 bands, so sizes are good to 3%.
+// bandBits divides each doubling of LRU depth into 32 bands, so sizes are
+// accurate to 3%.
 const bandBits = 5
 
 func bandOf(depth int64) int {
@@ -19,16 +20,17 @@ func bandStart(band int) int64 {
 	return int64(band-shift<<bandBits) << shift
 }
 
-// A band counts the pages read at some depths of a stack.
+// A band is a histogram bucket. It counts the page reads in one range of LRU depths.
 type band struct {
-	// reused were found at these depths. fresh were new, while the stack ended here.
+	// reused counts the pages found at these depths. fresh counts the pages first seen
+	// while the whole list was this deep.
 	reused, fresh float64
-	// reachedAt is the request with which the stack grew this deep.
+	// reachedAt is the number of the request with which the list grew this deep.
 	reachedAt int64
 }
 
-// A curve is a miss ratio by cache size. It starts at (0, 1), never rises, and is
-// straight between its points and level after them.
+// A curve is the miss ratio as a function of cache size. It starts at (0, 1) and
+// never rises. It is linear between its points, and flat after the last.
 type curve []point
 
 type point struct{ pages, misses float64 }
@@ -43,7 +45,7 @@ func (c curve) at(pages float64) float64 {
 	return c[i-1].misses - slope(c[i-1], c[i])*(pages-c[i-1].pages)
 }
 
-// slope is the misses that each page saves between two points.
+// slope returns how much each added page lowers the miss ratio between two points.
 func slope(from, to point) float64 { return (from.misses - to.misses) / (to.pages - from.pages) }
 
 // depthAt is the inverse of at. It reports false for a ratio that is never reached.
@@ -55,16 +57,17 @@ func (c curve) depthAt(misses float64) (float64, bool) {
 	return c[i-1].pages + (c[i-1].misses-misses)/slope(c[i-1], c[i]), true
 }
 
-// steadyCurve estimates what a cache misses once it is warm. A page that is new
-// to the trace may be old to such a cache: all that is known is that it lies
-// deeper than the stack then reached. So it is a censored observation, and this
-// is Kaplan and Meier's estimate. That stops where fewer than enough pages are left.
+// steadyCurve estimates the miss curve of a warm cache. A page that is new to
+// the trace might already be in such a cache; all that is known is that it lies
+// deeper than the LRU list then reached. That is a censored observation, so this
+// uses the Kaplan-Meier estimate. The curve stops where fewer than enough page
+// reads are left to support it.
 func steadyCurve(bands []band, pagesRead, enough float64, depth int64) curve {
 	left := 0.0
 	for _, b := range bands {
 		left += b.reused + b.fresh
 	}
-	// A sample has too few or too many of the hottest pages, so the true total is put back.
+	// Sampling picks too few or too many of the hottest pages, so divide by the true total.
 	c, misses := curve{{0, 1}}, left/pagesRead
 	for i, b := range bands {
 		if left < enough || bandStart(i) >= depth {
@@ -77,9 +80,10 @@ func steadyCurve(bands []band, pagesRead, enough float64, depth int64) curve {
 	return c.extended().trimmed()
 }
 
-// extended carries a curve on for at most as far again, at the lesser slope of
-// its last two quarters, so that one cliff is not taken for a trend. Only a curve
-// that is about straight is let down to zero: one that bends has a long tail.
+// extended extrapolates a curve to at most twice its length. It uses the gentler
+// slope of the last two quarters, so that one cliff is not taken for a trend.
+// Only a nearly straight curve may reach zero, because one that bends has a long
+// tail.
 func (c curve) extended() curve {
 	const straight = 0.5
 	end := c.last()
@@ -99,7 +103,8 @@ func (c curve) extended() curve {
 	return append(c, point{end.pages + further, end.misses - min(trend*further, fall)})
 }
 
-// trimmed drops the points that lie inside a level stretch, or end one at the end.
+// trimmed drops the points that add nothing: those inside a flat stretch, and
+// the end of a final one.
 func (c curve) trimmed() curve {
 	kept := curve{c[0]}
 	for i := 1; i < len(c); i++ {
@@ -110,8 +115,8 @@ func (c curve) trimmed() curve {
 	return kept
 }
 
-// hull is the curve with its cliffs cut off. A policy that resists loops attains
-// it, by keeping as much of a loop as fits.
+// hull returns the curve's lower convex hull, which has no cliffs. A policy that
+// resists loops attains it, by keeping as much of a loop as fits.
 func (c curve) hull() (h curve) {
 	for _, p := range c {
 		for len(h) > 1 && slope(h[len(h)-2], h.last()) <= slope(h.last(), p) {

@@ -33,7 +33,7 @@ func TestAFullStackSamples(t *testing.T) {
 	var s stack
 	for page := range int64(2 * pages) {
 		key := policy.Key(0, page%pages)
-		if !s.follows(key) {
+		if !s.sampled(key) {
 			continue
 		}
 		if above, known := s.use(key); page >= pages && (!known || math.Abs(float64(above)/pages-1) > 0.06) {
@@ -97,7 +97,7 @@ func TestQueueingIsNotTakenForSlowness(t *testing.T) {
 			d.activity.add(start, latency)
 			d.reads.timed, d.reads.waited = d.reads.timed+1, d.reads.waited+float64(latency)
 		}
-		s := d.timed(true)
+		s := d.speedFromLatencies(true)
 		if perSecond, want := float64(s.channels)/s.read.Seconds(), float64(channels)/service.Seconds(); math.Abs(perSecond/want-1) > 0.3 || s.read > service*4/3 {
 			t.Errorf("%d channels of %v are taken for %d of %v", channels, service, s.channels, s.read)
 		}

@@ -14,13 +14,15 @@ import (
 const (
 	// warmUp is the part of a run that predictions leave out.
 	warmUp = 1.0 / 3
-	// coldTolerance is how much a cache that is still filling may slow the rest.
+	// coldTolerance is how much a cache that is still filling may slow down the run
+	// after the warm-up.
 	coldTolerance = 0.05
-	// mostReplayed keeps a replay's bookkeeping to about a GiB.
-	mostReplayed = 1 << 22
+	// maxReplayPages keeps a replay's bookkeeping to about a GiB.
+	maxReplayPages = 1 << 22
 )
 
-// host describes Ballast with a policy. predict fills in the size and the models.
+// host returns the simulator's config for Ballast with a policy. predict fills
+// in the size and the models.
 func (w *workload) host(policyName string) sim.Config {
 	return sim.Config{
 		Policy: policyName, PageBytes: w.page, Clients: w.clients, Seed: 1, Overhead: w.Overhead, Warmup: warmUp,
@@ -54,7 +56,7 @@ func (w *workload) compareSetups(ctx context.Context, pages int64, split []int64
 func (w *workload) currentHost(c config.Config) sim.Config {
 	host := w.host(c.Policy)
 	host.Tuning = policy.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}
-	if host.Tuning.Check(len(w.devices)) != nil { // it relies on devices that were idle
+	if host.Tuning.Check(len(w.devices)) != nil { // The threshold is valid only with the devices that were idle.
 		host.Tuning.Threshold = 0
 	}
 	for id, d := range w.devices {
@@ -73,20 +75,20 @@ func (w *workload) comparePolicies(ctx context.Context, pages int64) (Size, erro
 	return Size{pages * w.page, predictions[0], predictions[1], extrapolated}, nil
 }
 
-// predict simulates hosts that have a cache of one size.
+// predict simulates each of hosts with a cache of that many pages.
 func (w *workload) predict(ctx context.Context, pages int64, hosts ...sim.Config) (predictions []Prediction, extrapolated bool, err error) {
-	// No curve reaches past twice the working set, so more would only cost memory.
+	// No curve reaches past twice the working set, so a larger cache would only waste memory.
 	useful := min(pages, roundUp(3*w.summary.WorkingSetPages))
-	extrapolated = useful > mostReplayed || !w.warms(useful)
+	extrapolated = useful > maxReplayPages || !w.warms(useful)
 	scale, page := 1.0, w.page
-	var source *standIn
+	var source *syntheticTrace
 	if extrapolated {
-		source = w.newStandIn(useful)
+		source = w.newSyntheticTrace(useful)
 		scale, page = source.scale, source.page
 	}
 	for i := range hosts {
 		hosts[i].PageBytes = page
-		if err := w.equip(&hosts[i], useful*w.page, scale, extrapolated); err != nil {
+		if err := w.setCacheAndModels(&hosts[i], useful*w.page, scale, extrapolated); err != nil {
 			return nil, false, err
 		}
 	}
@@ -101,7 +103,7 @@ func (w *workload) predict(ctx context.Context, pages int64, hosts ...sim.Config
 		err = w.input.Replay(true, run)
 	}
 	for _, r := range results {
-		if extrapolated { // whose requests are rounded to pages
+		if extrapolated { // The synthetic trace rounds requests to pages, so use the real sizes.
 			r.ThroughputMBs = r.RequestsPerSecond * w.bytes / float64(w.requests) / size.MiB
 		}
 		predictions = append(predictions, Prediction{r.ThroughputMBs, r.RequestsPerSecond, r.MeanLatencyUS})
@@ -109,15 +111,16 @@ func (w *workload) predict(ctx context.Context, pages int64, hosts ...sim.Config
 	return predictions, extrapolated, err
 }
 
-// equip gives a host its cache and its devices' models, with every size scaled.
-func (w *workload) equip(host *sim.Config, cacheBytes int64, scale float64, flat bool) (err error) {
+// setCacheAndModels gives a host its cache and its devices' models, with every
+// size scaled.
+func (w *workload) setCacheAndModels(host *sim.Config, cacheBytes int64, scale float64, flat bool) (err error) {
 	scaled := func(bytes int64) int64 { return int64(float64(bytes) * scale) }
 	host.CacheBytes, host.Devices = max(scaled(cacheBytes), host.PageBytes), slices.Clone(host.Devices)
-	unpromised := host.CacheBytes
+	unreserved := host.CacheBytes
 	for id, d := range w.devices {
 		simulated := &host.Devices[id]
-		simulated.Name, simulated.MinBytes = d.name, min(scaled(simulated.MinBytes), unpromised)
-		unpromised -= simulated.MinBytes
+		simulated.Name, simulated.MinBytes = d.name, min(scaled(simulated.MinBytes), unreserved)
+		unreserved -= simulated.MinBytes
 		if simulated.MaxBytes > 0 {
 			simulated.MaxBytes = max(scaled(simulated.MaxBytes), 1)
 		}
@@ -130,10 +133,11 @@ func (w *workload) equip(host *sim.Config, cacheBytes int64, scale float64, flat
 	return nil
 }
 
-// warms reports whether the trace is long enough for a cache of some size: that is,
-// whether few of the pages that are new after the warm-up would have hit a warm cache.
+// warms reports whether the trace is long enough to warm a cache of that many
+// pages. It is if few of the pages first seen after the warm-up would have hit a
+// warm cache.
 func (w *workload) warms(pages int64) bool {
-	steady, cold := w.ownTime(), 0.0
+	steady, cold := w.hitTime(), 0.0
 	for id, part := range w.split(pages) {
 		d := w.devices[id]
 		steady += d.demand(float64(part))

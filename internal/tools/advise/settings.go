@@ -12,8 +12,8 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// settings returns the config to paste: the daemon's, or else a new one. pins,
-// if not nil, holds each device's min.
+// settings returns the advised config, based on the daemon's if there is one.
+// pins, if not nil, holds each device's min in pages.
 func (w *workload) settings(pages int64, pins []int64) config.Config {
 	c, names := w.newSettings()
 	if w.Daemon != nil {
@@ -35,9 +35,9 @@ func (w *workload) settings(pages int64, pins []int64) config.Config {
 
 var unfitForName = regexp.MustCompile(`[^\pL\pN_.-]+`)
 
-// newSettings also returns the name that it gave each of the trace's devices.
+// newSettings returns a config for the trace's devices, and the name that it gave each.
 func (w *workload) newSettings() (c config.Config, names []string) {
-	const longest = 48 // runes, which fit in a name whatever their width
+	const longest = 48 // So many runes fit in a device's name, however wide they are.
 	c, names = config.Default(), make([]string, len(w.devices))
 	c.NBD = listen.Unix("ballast.sock")
 	for _, id := range trace.NaturalOrder(w.summary.Devices) {

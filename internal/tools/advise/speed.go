@@ -19,7 +19,7 @@ const (
 	assumed    = "assumed"
 )
 
-// speed is how a device serves the workload's mean request.
+// speed describes how fast a device serves the workload's mean request.
 type speed struct {
 	read, write time.Duration
 	channels    int
@@ -30,7 +30,7 @@ type speed struct {
 	queued bool
 }
 
-// flat returns a device that always takes the mean time.
+// flat returns a model that always takes the mean time.
 func (s speed) flat() (model.Model, error) {
 	always := func(d time.Duration) model.Histogram {
 		us := float64(min(max(d, time.Microsecond), time.Hour)) / 1e3
@@ -39,21 +39,21 @@ func (s speed) flat() (model.Model, error) {
 	return model.Profile{Channels: s.channels, Reads: always(s.read), Writes: always(s.write)}.Model()
 }
 
-// activity finds the spells in which at least one request was in flight.
-// Requests may come in the order of their starts or of their ends.
+// activity finds the busy periods, in which at least one request was in flight.
+// Requests may be added in the order of their starts or of their ends.
 type activity struct {
-	recent []spell // disjoint, oldest first
-	// These sum the latencies, the spells' lengths, and the latencies of their
-	// first requests, which met no queue.
+	recent []busyPeriod // disjoint, oldest first
+	// waited sums the latencies, and busy the periods' lengths. firsts sums the latency
+	// of each period's first request, which met no queue.
 	waited, busy, firsts float64
-	requests, spells     float64
+	requests, periods    float64
 }
 
-type spell struct{ start, end, first time.Duration }
+type busyPeriod struct{ start, end, first time.Duration }
 
 func (a *activity) add(start, latency time.Duration) {
 	const remembered = 1024
-	s, from := spell{start, start + latency, latency}, len(a.recent)
+	s, from := busyPeriod{start, start + latency, latency}, len(a.recent)
 	for from > 0 && a.recent[from-1].end > start {
 		from--
 	}
@@ -72,11 +72,11 @@ func (a *activity) add(start, latency time.Duration) {
 	}
 }
 
-func (a *activity) count(s spell, sign float64) {
-	a.spells, a.busy, a.firsts = a.spells+sign, a.busy+sign*float64(s.end-s.start), a.firsts+sign*float64(s.first)
+func (a *activity) count(s busyPeriod, sign float64) {
+	a.periods, a.busy, a.firsts = a.periods+sign, a.busy+sign*float64(s.end-s.start), a.firsts+sign*float64(s.first)
 }
 
-// inFlight is the mean number of requests, while there were any.
+// inFlight returns the mean number of requests in flight during busy periods.
 func (a *activity) inFlight() float64 { return a.waited / max(a.busy, 1) }
 
 func (w *workload) findSpeeds() {
@@ -89,18 +89,19 @@ func (w *workload) findSpeeds() {
 	for id, d := range w.devices {
 		switch origin := w.summary.Origins[d.name]; {
 		case dealt != nil:
-			d.speed = d.modelled(dealt[id].Model, given)
+			d.speed = d.speedFromModel(dealt[id].Model, given)
 		case d.activity.requests > 0:
-			d.speed = d.timed(w.duration > 0)
+			d.speed = d.speedFromLatencies(w.duration > 0)
 		case origin.Waited > 0 && origin.Count > 0 || origin.Cost > 0:
-			d.speed = d.fronted(origin, seen, w.page)
+			d.speed = d.speedFromDaemon(origin, seen, w.page)
 		default:
-			d.speed = d.modelled(model.HDD(), assumed)
+			d.speed = d.speedFromModel(model.HDD(), assumed)
 		}
 	}
 }
 
-// clientsSeen applies Little's law to the waits that the trace holds.
+// clientsSeen estimates the number of clients from the trace's latencies, by
+// Little's law.
 func (w *workload) clientsSeen() int {
 	if w.duration == 0 {
 		return 1
@@ -109,45 +110,47 @@ func (w *workload) clientsSeen() int {
 	for _, origin := range w.summary.Origins {
 		inFlight += float64(origin.Waited) / float64(w.duration)
 	}
-	return whole(inFlight, sim.MaxClients)
+	return roundCount(inFlight, sim.MaxClients)
 }
 
-func whole(x float64, most int) int { return int(min(max(math.Round(x), 1), float64(most))) }
+func roundCount(x float64, most int) int { return int(min(max(math.Round(x), 1), float64(most))) }
 
-func (d *device) modelled(m model.Model, source string) speed {
+func (d *device) speedFromModel(m model.Model, source string) speed {
 	return speed{
 		read: m.Expected(int64(d.reads.meanBytes())), write: m.Expected(int64(d.writes.meanBytes())),
 		channels: max(m.Channels, 1), source: source, model: &m,
 	}
 }
 
-// timed takes the queueing out of the trace's latencies, if it has a clock.
-func (d *device) timed(clocked bool) speed {
+// speedFromLatencies estimates a device's speed from the trace's latencies. If
+// the trace has times, it removes the queueing from them.
+func (d *device) speedFromLatencies(clocked bool) speed {
 	const (
 		overlapping = 1.1
-		fewSpells   = 8
+		fewPeriods  = 8
 	)
 	a := &d.activity
 	mean := func(t traffic) float64 { return cmp.Or(t.waited/float64(max(t.timed, 1)), a.waited/a.requests) }
 	s, unqueued := speed{source: fromTrace, channels: usualChannels(time.Duration(mean(d.reads)))}, 1.0
-	// served is how many requests the device got on with at once.
-	switch inFlight, served := a.inFlight(), a.firsts/a.spells*a.requests/a.busy; {
+	// served estimates how many requests the device worked on at once.
+	switch inFlight, served := a.inFlight(), a.firsts/a.periods*a.requests/a.busy; {
 	case !clocked || inFlight < overlapping:
 	case served-1 < (inFlight-1)/2:
-		s.channels = whole(served, model.MaxChannels)
+		s.channels = roundCount(served, model.MaxChannels)
 		unqueued = min(float64(s.channels)/inFlight, 1)
 	default:
-		s.channels, s.queued = max(s.channels, whole(math.Ceil(inFlight), model.MaxChannels)), a.spells < fewSpells
+		s.channels, s.queued = max(s.channels, roundCount(math.Ceil(inFlight), model.MaxChannels)), a.periods < fewPeriods
 	}
 	s.read, s.write = time.Duration(mean(d.reads)*unqueued), time.Duration(mean(d.writes)*unqueued)
 	return s
 }
 
-// fronted uses a daemon's sums, in which its own queueing cannot be told apart.
-func (d *device) fronted(origin trace.OriginReads, clients int, page int64) speed {
+// speedFromDaemon estimates a device's speed from a daemon's totals, which
+// include any queueing.
+func (d *device) speedFromDaemon(origin trace.OriginReads, clients int, page int64) speed {
 	read := float64(origin.Cost)
 	if origin.Count > 0 && origin.Waited > 0 {
-		// One read ahead does the work of several requests.
+		// One read-ahead does the work of several requests.
 		requests := float64(origin.Bytes) / (d.reads.meanPages() * float64(page))
 		read = float64(origin.Waited) / max(float64(origin.Count), requests)
 	}
@@ -155,7 +158,8 @@ func (d *device) fronted(origin trace.OriginReads, clients int, page int64) spee
 	return speed{read: latency, write: latency, channels: min(max(usualChannels(latency), clients), model.MaxChannels), source: fromDaemon, queued: clients > 1}
 }
 
-// usualChannels guesses, for a device that never showed a queue, from the model nearest in speed.
+// usualChannels guesses how many requests a device serves at once, from the
+// model nearest in speed. It is for devices that never showed a queue.
 func usualChannels(latency time.Duration) int {
 	switch {
 	case latency < 500*time.Microsecond:

@@ -6,11 +6,11 @@ import (
 	"math/bits"
 )
 
-// worthwhile is the least gain that advice acts on.
+// worthwhile is the smallest gain that the advice acts on.
 const worthwhile = 1.1
 
-// demand is the device time, in nanoseconds, that d needs for the whole trace
-// with a partition of some pages.
+// demand returns the time, in nanoseconds, that d's source works over the whole
+// trace, given a partition of that many pages.
 func (d *device) demand(pages float64) float64 {
 	return d.readTime()*d.hull.at(pages) + d.writeTime()
 }
@@ -18,15 +18,16 @@ func (d *device) demand(pages float64) float64 {
 func (d *device) readTime() float64  { return float64(d.reads.count) * float64(d.speed.read) }
 func (d *device) writeTime() float64 { return float64(d.writes.count) * float64(d.speed.write) }
 
-// ownTime is what the requests cost even if all of them hit. As in the
+// hitTime returns what the requests would cost if all of them hit. As in the
 // simulator, copying takes a nanosecond for four bytes.
-func (w *workload) ownTime() float64 { return float64(w.requests)*float64(w.Overhead) + w.bytes/4 }
+func (w *workload) hitTime() float64 { return float64(w.requests)*float64(w.Overhead) + w.bytes/4 }
 
-// runTime estimates how long the trace takes, given each device's demand. Either
-// the clients set the pace, or a device whose channels they overrun: the 4-norm
-// is a smooth maximum of those. It fills in how much each device's time matters.
+// runTime estimates how long the trace takes, given each device's demand. The
+// bottleneck is either the clients or a device with fewer channels than there
+// are clients, and the 4-norm is a smooth maximum of their times. runTime sets
+// weights to how much each device's demand affects the result.
 func (w *workload) runTime(demands, weights []float64) float64 {
-	clients, total := float64(w.clients), w.ownTime()
+	clients, total := float64(w.clients), w.hitTime()
 	for _, demand := range demands {
 		total += demand
 	}
@@ -43,10 +44,10 @@ func (w *workload) runTime(demands, weights []float64) float64 {
 	return math.Sqrt(math.Sqrt(sum))
 }
 
-// growth deals out pages in small steps, each to the device where it saves most,
-// until it has dealt limit or none saves anything. It yields the partitions, which
-// it reuses, and their runTime.
-func (w *workload) growth(limit int64) iter.Seq2[[]int64, float64] {
+// greedySplits gives out pages in small steps, each to the device where it saves
+// the most time, until it has given limit or no device gains. After each step it
+// yields the split and its runTime. The slice is reused.
+func (w *workload) greedySplits(limit int64) iter.Seq2[[]int64, float64] {
 	return func(yield func([]int64, float64) bool) {
 		n := len(w.devices)
 		split, passed, demands, weights := make([]int64, n), make([]int, n), make([]float64, n), make([]float64, n)
@@ -76,22 +77,24 @@ func (w *workload) growth(limit int64) iter.Seq2[[]int64, float64] {
 	}
 }
 
-// split is the best division of a cache. It leaves out pages that no device can use.
+// split returns the best division of a cache. It leaves out pages that no device
+// can use.
 func (w *workload) split(pages int64) (best []int64) {
-	for split := range w.growth(pages) {
+	for split := range w.greedySplits(pages) {
 		best = split
 	}
 	return best
 }
 
-// enough is the least cache that is nearly as fast as one without limit.
+// enough returns the smallest cache, in pages, that is nearly as fast as one
+// without limit.
 func (w *workload) enough() int64 {
 	var least float64
-	for _, runTime := range w.growth(math.MaxInt64) {
+	for _, runTime := range w.greedySplits(math.MaxInt64) {
 		least = runTime
 	}
 	var pages int64
-	for split, runTime := range w.growth(math.MaxInt64) {
+	for split, runTime := range w.greedySplits(math.MaxInt64) {
 		if pages = sum(split); runTime <= worthwhile*least {
 			break
 		}
@@ -106,9 +109,9 @@ func sum(split []int64) (pages int64) {
 	return pages
 }
 
-// roundUp gives a size that reads well, and that a cache can work in.
+// roundUp rounds pages up to a round number, of at least 256.
 func roundUp(pages int64) int64 {
-	const leastPages, keptBits = 256, 5
-	unit := max(int64(1)<<max(bits.Len64(uint64(pages))-keptBits, 0), leastPages)
+	const minPages, keptBits = 256, 5
+	unit := max(int64(1)<<max(bits.Len64(uint64(pages))-keptBits, 0), minPages)
 	return max((pages+unit-1)/unit, 1) * unit
 }

@@ -5,11 +5,12 @@ import (
 	"slices"
 )
 
-// A stack finds how deep in an LRU list each page is when it is used again. To
-// bound its memory it follows only the pages that their hashes choose, as SHARDS
-// does (Waldspurger et al., FAST 2015), and halves that share when it is full.
+// A stack computes LRU stack distances: how deep in an LRU list each page is
+// when it is used again. To bound its memory it samples pages by hash, as SHARDS
+// does (Waldspurger et al., FAST 2015), and halves the sample when it is full.
 type stack struct {
-	// Each use takes the next slot, and vacates the page's last one.
+	// slots maps a page to its index in keys. Each use appends the page to keys, and
+	// vacates its previous slot.
 	slots map[uint64]int32
 	keys  []uint64
 	// vacated is a Fenwick tree that counts the vacated slots.
@@ -17,16 +18,16 @@ type stack struct {
 	halvings int
 }
 
-func (s *stack) follows(key uint64) bool { return bits.LeadingZeros64(key) >= s.halvings }
+func (s *stack) sampled(key uint64) bool { return bits.LeadingZeros64(key) >= s.halvings }
 
-// weight is how many pages each one that is followed stands for.
+// weight returns how many pages each sampled page stands for.
 func (s *stack) weight() int64 { return 1 << s.halvings }
 
-// depth is the number of distinct pages so far.
+// depth returns the number of distinct pages so far.
 func (s *stack) depth() int64 { return int64(len(s.slots)) << s.halvings }
 
-// use moves a followed page to the top, and returns how many pages were above
-// it. For a new page that is all of them.
+// use moves a sampled page to the top, and returns how many pages were above it.
+// For a new page that is all of them.
 func (s *stack) use(key uint64) (above int64, known bool) {
 	if len(s.keys) == len(s.vacated) {
 		s.compact()
@@ -47,7 +48,7 @@ func (s *stack) use(key uint64) (above int64, known bool) {
 	return above, known
 }
 
-// limit keeps the stack to a number of followed pages.
+// limit halves the sample until it has no more than most pages.
 func (s *stack) limit(most int) {
 	for len(s.slots) > most {
 		s.halvings++
@@ -55,11 +56,11 @@ func (s *stack) limit(most int) {
 	}
 }
 
-// compact drops the vacated slots, and the pages that are no longer followed.
+// compact drops the vacated slots, and the pages that are no longer sampled.
 func (s *stack) compact() {
 	slots, kept := make(map[uint64]int32, len(s.slots)), s.keys[:0]
 	for slot, key := range s.keys {
-		if s.follows(key) && s.slots[key] == int32(slot) {
+		if s.sampled(key) && s.slots[key] == int32(slot) {
 			slots[key], kept = int32(len(kept)), append(kept, key)
 		}
 	}

@@ -14,15 +14,15 @@ import (
 )
 
 const (
-	leastRequests = 100
-	// The devices' stacks share mostFollowed pages, but each may have leastFollowed.
-	mostFollowed  = 1 << 18
-	leastFollowed = 1 << 12
-	// leastEvidence is the reads on which a point of a curve must rest.
-	leastEvidence = 30
+	minRequests = 100
+	// The devices' stacks share a sample of maxSampled pages, but each may have minSampled.
+	maxSampled = 1 << 18
+	minSampled = 1 << 12
+	// minEvidence is how many reads must support each point of a curve.
+	minEvidence = 30
 )
 
-// A workload is what one pass over a trace has learnt.
+// A workload holds what one pass over a trace has measured.
 type workload struct {
 	Options
 	input   *sim.Input
@@ -52,7 +52,7 @@ type device struct {
 type traffic struct {
 	count        int64
 	bytes, pages float64
-	// timed requests have a latency, and waited is its sum.
+	// timed counts the requests that have a latency, and waited sums those latencies.
 	timed  int64
 	waited float64
 }
@@ -68,8 +68,8 @@ func survey(ctx context.Context, in *sim.Input, options Options) (*workload, err
 	if err := in.Replay(true, func(source trace.Source) error { return w.read(ctx, source) }); err != nil {
 		return nil, err
 	}
-	if w.requests < leastRequests {
-		return nil, fmt.Errorf("advice needs at least %d requests, and there are %d: record for longer, while the workload runs", leastRequests, w.requests)
+	if w.requests < minRequests {
+		return nil, fmt.Errorf("advice needs at least %d requests, and there are %d: record for longer, while the workload runs", minRequests, w.requests)
 	}
 	var err error
 	if w.summary, err = in.Survey(ctx); err != nil {
@@ -78,7 +78,7 @@ func survey(ctx context.Context, in *sim.Input, options Options) (*workload, err
 	for id, d := range w.devices {
 		d.name, d.curve = w.summary.Devices[id], curve{{0, 1}}
 		if reads := float64(d.reads.count); reads > 0 {
-			d.curve = steadyCurve(d.bands, d.reads.pages, min(leastEvidence, reads/10)*d.reads.meanPages(), d.stack.depth())
+			d.curve = steadyCurve(d.bands, d.reads.pages, min(minEvidence, reads/10)*d.reads.meanPages(), d.stack.depth())
 		}
 		d.hull = d.curve.hull()
 	}
@@ -121,9 +121,9 @@ func (w *workload) add(r trace.Request) {
 		d.activity.add(r.Time, r.Latency)
 		w.activity.add(r.Time, r.Latency)
 	}
-	most := max(mostFollowed/len(w.devices), leastFollowed)
+	most := max(maxSampled/len(w.devices), minSampled)
 	for page := first; page <= last; page++ {
-		if key := policy.Key(r.Object, page); d.stack.follows(key) {
+		if key := policy.Key(r.Object, page); d.stack.sampled(key) {
 			d.use(key, r.Write, w.requests)
 			d.stack.limit(most)
 		}
@@ -131,7 +131,8 @@ func (w *workload) add(r trace.Request) {
 	w.requests, w.bytes, w.duration = w.requests+1, w.bytes+float64(r.Length), max(w.duration, r.Time)
 }
 
-// use counts only reads: a write brings its page in, but waits for the device all the same.
+// use records an access to a sampled page. Only reads count toward the curve,
+// because a write waits for the source whether or not it hits.
 func (d *device) use(key uint64, write bool, request int64) {
 	above, known := d.stack.use(key)
 	i := bandOf(above)

@@ -45,7 +45,7 @@ func (w *workload) whyNoCacheHelps(a Advice) string {
 		return fmt.Sprintf("%s holds too little of what is read again. It takes %s to get nearly all that a cache can give.", size.Format(a.CacheBytes), size.Format(a.EnoughBytes))
 	case writes > reads:
 		return fmt.Sprintf("%.0f%% of the waiting is for writes, which go through to the device. The writeback option absorbs bursts of them, but is not modelled here.", 100*writes/all)
-	case avoidable > all/4 && w.ownTime() > avoidable/2:
+	case avoidable > all/4 && w.hitTime() > avoidable/2:
 		return fmt.Sprintf("the devices are so fast that hits save little more than the %s that Ballast adds to each request.", report.Format(w.Overhead))
 	}
 	return fmt.Sprintf("too little is read twice. A cache without limit would spare %.0f%% of the waiting.", 100*avoidable/(reads+writes))

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// Tables and charts show this many devices, those waited for most.
+	// Tables and charts show at most this many devices, those with the most waiting.
 	tableDevices = 20
 	chartDevices = 8
 	textWidth    = 88
@@ -90,8 +90,8 @@ func (a Advice) setupTable() report.Table {
 	return table
 }
 
-// shown returns the devices that are waited for most, in their usual order, and
-// what a title must add about the rest.
+// shown returns up to most devices, those with the most waiting, in their usual
+// order. If it leaves any out, rest is a note for the title.
 func (a Advice) shown(most int) (devices []Device, rest string) {
 	if len(a.Devices) <= most {
 		return a.Devices, ""
@@ -118,7 +118,8 @@ func (a Advice) deviceTable() report.Table {
 	return table
 }
 
-// percent is a table's cell for a miss ratio, which means nothing without reads.
+// percent returns a table's cell for a miss ratio, which is empty if the device
+// had no reads.
 func (d Device) percent(missRatio float64) any {
 	if d.Reads == 0 {
 		return nil
@@ -175,7 +176,7 @@ func (a Advice) sizeTable() report.Table {
 	return table
 }
 
-// Page lays out the advice with charts. command is how it was made.
+// Page lays out the advice with charts. command is shown for running it again.
 func (a Advice) Page(command string) report.Page {
 	page := report.Page{
 		Title: "Ballast advice", Subtitle: a.Verdict + " " + a.enoughText(),

@@ -106,7 +106,8 @@ func Run(ctx context.Context, policy string, duration time.Duration, show func(S
 	return result, nil
 }
 
-// openModelled unlinks its file at once, so that nothing is ever left behind.
+// openModelled returns a device with the given data, and the latency of a model.
+// Its file is unlinked at once, so that nothing is left behind.
 func openModelled(spec string, data []byte) (devices.Device, error) {
 	model, err := devices.NewModel(spec, 1)
 	if err != nil {
@@ -123,7 +124,8 @@ func openModelled(spec string, data []byte) (devices.Device, error) {
 	return model.Wrap(temporary{file}), nil
 }
 
-// temporary stays in the kernel's cache, so that the model alone sets its speed.
+// temporary is a file that stays in the kernel's cache, so that only the model
+// sets its speed.
 type temporary struct{ *os.File }
 
 func (temporary) Size() int64  { return DeviceBytes }

@@ -8,7 +8,7 @@ import (
 
 const widestSparkline = 30
 
-// bar draws resident and target as shares of whole. It needs no colour to be read.
+// bar draws resident and target as shares of whole. It is readable without colour.
 func bar(resident, target, whole int64, width int) string {
 	cells := func(bytes int64) int {
 		if bytes <= 0 {

@@ -10,9 +10,9 @@ type history struct {
 	latencies    []float64
 }
 
-func (h history) then(d admin.DeviceStatus) history {
+func (h history) with(d admin.DeviceStatus) history {
 	if d.Hits < h.last.Hits || d.Misses < h.last.Misses {
-		h = history{} // the daemon restarted, or the device was added again
+		h = history{} // The daemon restarted, or the device was added again.
 	}
 	if hits, misses := d.Hits-h.last.Hits, d.Misses-h.last.Misses; hits+misses > 0 {
 		h.hits, h.misses = hits, misses

@@ -31,15 +31,15 @@ type screen struct {
 	width, height int
 	status        admin.Status
 	histories     map[string]history
-	// lost is why the status is out of date.
-	lost     error
+	// pollErr is why the status is out of date, or nil.
+	pollErr  error
 	selected int
 }
 
 func (s *screen) observe(status admin.Status) {
 	histories := map[string]history{}
 	for _, d := range status.Devices {
-		histories[d.Name] = s.histories[d.Name].then(d)
+		histories[d.Name] = s.histories[d.Name].with(d)
 	}
 	s.status, s.histories = status, histories
 	s.move(0)
@@ -50,8 +50,8 @@ func (s *screen) move(rows int) { s.selected = max(0, min(s.selected+rows, len(s
 func (s screen) render() string {
 	table := s.columns()
 	head := []string{bold.Render(printable.Line(s.status.Summary()))}
-	if s.lost != nil {
-		head = append(head, s.paragraph("Out of date: "+s.lost.Error(), "", alarming)...)
+	if s.pollErr != nil {
+		head = append(head, s.paragraph("Out of date: "+s.pollErr.Error(), "", alarming)...)
 	}
 	head = append(head, "", faint.Render(table.heading()))
 

@@ -50,7 +50,7 @@ func TestItFitsAnyTerminal(t *testing.T) {
 		}
 		for _, width := range []int{1, 20, 60, 80, 300} {
 			for _, height := range []int{1, 4, 24, 100} {
-				s := screen{width: width, height: height, lost: errors.New("gone\a")}
+				s := screen{width: width, height: height, pollErr: errors.New("gone\a")}
 				s.observe(status)
 				text := s.render()
 				if strings.Count(text, "\n") >= height || strings.Contains(text, "\a") || strings.Contains(text, "\x1b[2J") {

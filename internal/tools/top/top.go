@@ -11,7 +11,7 @@ import (
 )
 
 // Run shows what poll returns, every interval, until the user quits or ctx ends.
-// It outlasts a restart of the daemon, but fails if there is none to begin with.
+// It survives a restart of the daemon, but fails if there is none at the start.
 func Run(ctx context.Context, poll func(context.Context) (admin.Status, error), interval time.Duration) error {
 	first, err := poll(ctx)
 	if err != nil {
@@ -48,7 +48,7 @@ func (m model) Init() tea.Cmd { return m.next }
 func (m model) Update(message tea.Msg) (tea.Model, tea.Cmd) {
 	switch message := message.(type) {
 	case answer:
-		if m.lost = message.err; m.lost == nil {
+		if m.pollErr = message.err; m.pollErr == nil {
 			m.observe(message.status)
 		}
 		return m, m.next

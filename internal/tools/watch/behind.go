@@ -12,45 +12,45 @@ import (
 // A device is judged by its mean service time, over windows of one or more
 // intervals. Queue time is left out, since it grows with load alone.
 const (
-	windowRequests = 10 // the fewest that make a window
-	slowWindows    = 3  // in a row, to raise a flag
+	windowRequests = 10 // the fewest requests that make a window
+	slowWindows    = 3  // how many slow windows in a row raise a flag
 	historyWindows = 60
-	leastHistory   = 3
-	staleIntervals = 10 // after which an idle device is no yardstick
+	minHistory     = 3
+	staleIntervals = 10 // a device idle for this long is not used for comparison
 
 	ownFactor  = 2
 	likeFactor = 3
-	// Differences below this are the noise of scheduling.
-	leastGap = 250 * time.Microsecond
+	// Differences below this are scheduling noise.
+	minGap = 250 * time.Microsecond
 )
 
 // Behind says that a device is slower than it should be.
 type Behind struct {
 	Op string `json:"op"` // "read" or "write"
-	// Than is "history" for the device's own past, or "like" for its like.
+	// Than is "history" for the device's own past, or "like" for similar devices.
 	Than       string  `json:"than"`
 	MeanUS     float64 `json:"mean_us"`
 	ExpectedUS float64 `json:"expected_us"`
 }
 
 func (b Behind) String() string {
-	yardstick := "it took before"
+	baseline := "it took before"
 	if b.Than == "like" {
-		yardstick = "of its like"
+		baseline = "of its like"
 	}
-	return fmt.Sprintf("%ss take %s, %.1fx the %s %s", b.Op, formatUS(b.MeanUS), b.MeanUS/b.ExpectedUS, formatUS(b.ExpectedUS), yardstick)
+	return fmt.Sprintf("%ss take %s, %.1fx the %s %s", b.Op, formatUS(b.MeanUS), b.MeanUS/b.ExpectedUS, formatUS(b.ExpectedUS), baseline)
 }
 
-// pace follows one direction of one device.
-type pace struct {
-	count, bytes uint64 // of the open window
+// trend tracks the service time of one device's reads, or of its writes.
+type trend struct {
+	count, bytes uint64 // totals of the current window
 	service      time.Duration
 
-	mean time.Duration // of the last window
-	size int           // its class: requests within a factor of four compare
-	age  int           // in intervals
+	mean time.Duration // the mean service time of the last window
+	size int           // its class of request size; each class spans a factor of four
+	age  int           // intervals since the last window ended
 
-	history   map[int][]time.Duration // by class, of windows that were not slow
+	history   map[int][]time.Duration // by size class, the means of windows that were not slow
 	own, like lag
 }
 
@@ -60,30 +60,30 @@ type lag struct {
 	expected time.Duration
 }
 
-func (l *lag) update(mean time.Duration, yardsticks []time.Duration, factor time.Duration) {
+func (l *lag) update(mean time.Duration, baselines []time.Duration, factor time.Duration) {
 	l.expected = 0
-	if len(yardsticks) > 0 {
-		l.expected = slices.Sorted(slices.Values(yardsticks))[len(yardsticks)/2]
+	if len(baselines) > 0 {
+		l.expected = slices.Sorted(slices.Values(baselines))[len(baselines)/2]
 	}
-	if l.expected > 0 && mean >= factor*l.expected && mean-l.expected >= leastGap {
+	if l.expected > 0 && mean >= factor*l.expected && mean-l.expected >= minGap {
 		l.windows++
 	} else {
 		l.windows = 0
 	}
 }
 
-// add takes in an interval, and reports whether it closed a window.
-func (p *pace) add(t *bpf.Totals) bool {
+// add adds an interval's totals, and reports whether they completed a window.
+func (p *trend) add(t *bpf.Totals) bool {
 	p.count, p.bytes, p.service = p.count+t.Count, p.bytes+t.Bytes, p.service+t.Service
 	if p.age++; p.count < windowRequests {
 		return false
 	}
-	// Classes change at 3 times a power of two, away from the common sizes.
+	// Size classes change at 3 times a power of two, away from the common sizes.
 	p.mean, p.size, p.age = p.service/time.Duration(p.count), bits.Len64(p.bytes/p.count/3)/2, 0
 	p.count, p.bytes, p.service = 0, 0, 0
 
 	past := p.history[p.size]
-	if len(past) < leastHistory {
+	if len(past) < minHistory {
 		p.own = lag{}
 	} else {
 		p.own.update(p.mean, past, ownFactor)
@@ -97,20 +97,21 @@ func (p *pace) add(t *bpf.Totals) bool {
 	return true
 }
 
-// judge takes in the devices' latest interval.
-func judge(devices []*watched) {
+// updateTrends adds each device's latest interval to its trends, and compares it
+// with similar devices.
+func updateTrends(devices []*watched) {
 	for direction := range ops {
 		var closed []*watched
 		for _, d := range devices {
-			if d.pace[direction].add(totalsOf(&d.recent, direction)) {
+			if d.trend[direction].add(totalsOf(&d.recent, direction)) {
 				closed = append(closed, d)
 			}
 		}
 		for _, d := range closed {
-			p, likeness := &d.pace[direction], d.Likeness()
+			p, likeness := &d.trend[direction], d.Likeness()
 			var others []time.Duration
 			for _, other := range devices {
-				o := &other.pace[direction]
+				o := &other.trend[direction]
 				if other != d && o.mean > 0 && o.size == p.size && o.age < staleIntervals && likeness != "" && other.Likeness() == likeness {
 					others = append(others, o.mean)
 				}
@@ -124,7 +125,7 @@ func judge(devices []*watched) {
 func (d *watched) behind() []Behind {
 	flags := []Behind{}
 	for direction, op := range ops {
-		p := &d.pace[direction]
+		p := &d.trend[direction]
 		if p.own.windows >= slowWindows {
 			flags = append(flags, Behind{op, "history", microseconds(p.mean), microseconds(p.own.expected)})
 		}

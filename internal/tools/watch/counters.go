@@ -12,7 +12,7 @@ import (
 	"github.com/ballastcache/ballast/internal/storage/topology"
 )
 
-// Where a device's figures come from.
+// These say where a device's figures come from.
 const (
 	SourceProbe      = "ebpf"
 	SourceDiskstats  = "diskstats"
@@ -58,7 +58,7 @@ func readCounters(host topology.Host, devices []topology.Device) (counters, erro
 
 func milliseconds(n uint64) time.Duration { return time.Duration(n) * time.Millisecond }
 
-// of returns the counters of each of a device's parts: its paths, or its mount.
+// of returns the counters of each part of a device: each disk or path, or its NFS mount.
 func (c counters) of(device topology.Device) []bpf.Stats {
 	if device.IsNFS() {
 		return []bpf.Stats{c.ofMount(device.Mounts)}
@@ -99,20 +99,20 @@ func (c counters) ofMount(points []string) (stats bpf.Stats) {
 	return stats
 }
 
-// growth returns what happened between two readings of a device's parts.
-func growth(before, after []bpf.Stats) (sum bpf.Stats) {
+// delta returns what happened between two readings of a device's parts.
+func delta(before, after []bpf.Stats) (sum bpf.Stats) {
 	// diskstats prints its times in 32 bits.
 	const wrap = (1 << 32) * time.Millisecond
 	for i := range after {
 		if after[i].Reads.Count < before[i].Reads.Count || after[i].Writes.Count < before[i].Writes.Count {
-			continue // the device went away, or was made anew
+			continue // The device was removed or recreated.
 		}
 		part := after[i].Sub(before[i])
 		for _, totals := range []*bpf.Totals{&part.Reads, &part.Writes} {
 			if totals.Service < -wrap/2 {
 				totals.Service += wrap
 			}
-			// A mount's two times are rounded apart.
+			// NFS rounds its queue and total times separately, so their difference can fall.
 			totals.Service = max(totals.Service, 0)
 		}
 		sum = sum.Add(part)

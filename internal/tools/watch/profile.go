@@ -9,7 +9,8 @@ import (
 )
 
 // concurrency estimates how many requests a device serves at once, by Little's
-// law. Each interval weighs as much as its work, so idle time does not count.
+// law. Each interval is weighted by its service time, so idle time does not
+// count.
 type concurrency struct{ weighted, work float64 }
 
 func (c *concurrency) add(service, elapsed time.Duration) {
@@ -40,7 +41,7 @@ func serviceTimes(t *bpf.Totals) model.Histogram {
 		return model.Histogram{}
 	}
 	h := model.Histogram{MeanUS: meanUS(t.Service, t.Count), RequestBytes: int64(t.Bytes / t.Count), Buckets: bucketsOf(t.ServiceLatency)}
-	if len(h.Buckets) == 0 { // the kernel's counters give only the mean
+	if len(h.Buckets) == 0 { // The kernel's counters give only the mean.
 		h.Buckets = []model.Bucket{{LowUS: h.MeanUS, HighUS: h.MeanUS, Count: t.Count}}
 	}
 	return h

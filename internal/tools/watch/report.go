@@ -23,8 +23,8 @@ type Report struct {
 	Notes   []string `json:"notes,omitempty"`
 }
 
-// DeviceReport is one device's part of a report. A figure that its source
-// does not give is null; with no requests, the others are zero.
+// DeviceReport is one device's part of a report. A figure that its latency
+// source cannot give is null. With no requests, the others are zero.
 type DeviceReport struct {
 	Name          string `json:"name"`
 	Kind          string `json:"kind"`

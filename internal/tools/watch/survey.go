@@ -8,8 +8,9 @@ import (
 	"github.com/ballastcache/ballast/internal/storage/topology"
 )
 
-// Surveyed is a device with its mean latencies from the kernel's counters: in
-// the survey, and since the device appeared. Without requests they are null.
+// Surveyed is a device with its mean latencies from the kernel's counters, both
+// during the survey and since the device appeared. A mean of no requests is
+// null.
 type Surveyed struct {
 	topology.Device
 	ReadMeanUS          *float64 `json:"read_mean_us"`
@@ -41,7 +42,7 @@ func Survey(ctx context.Context, host topology.Host, devices []topology.Device, 
 	surveyed := make([]Surveyed, len(devices))
 	for i, device := range devices {
 		parts := after.of(device)
-		now, ever := growth(before.of(device), parts), growth(make([]bpf.Stats, len(parts)), parts)
+		now, ever := delta(before.of(device), parts), delta(make([]bpf.Stats, len(parts)), parts)
 		surveyed[i] = Surveyed{device, mean(now.Reads), mean(now.Writes), mean(ever.Reads), mean(ever.Writes)}
 	}
 	return surveyed, nil

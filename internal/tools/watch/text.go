@@ -37,7 +37,8 @@ func formatOptional(us *float64) string {
 	return formatUS(*us)
 }
 
-// octaves counts a histogram by doublings. Octave 0 ends at 2.048 µs.
+// octaves is a histogram with one bucket for each doubling of latency. Bucket 0
+// ends at 2.048 µs.
 type octaves [28]uint64
 
 func octaveLowUS(i int) float64 { return math.Ldexp(1.024, i) }
@@ -71,8 +72,8 @@ func (o octaves) sparkline() string {
 	return string(line)
 }
 
-// Table returns a line for each busy direction of each device, and then what
-// deserves attention. With short names it fits 80 columns.
+// Table returns a line for the reads and for the writes of each busy device, and
+// then any alerts. With short names it fits 80 columns.
 func (r Report) Table() []string {
 	width := len("DEVICE")
 	for _, d := range r.Devices {

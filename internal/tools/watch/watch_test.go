@@ -56,7 +56,7 @@ func TestFallingBehind(t *testing.T) {
 		for _, p := range c.phases {
 			for range p.intervals {
 				disk.recent.Reads, other.recent.Reads = totals(p), totals(usual)
-				judge([]*watched{disk, other})
+				updateTrends([]*watched{disk, other})
 			}
 		}
 		flags := disk.behind()
@@ -66,7 +66,7 @@ func TestFallingBehind(t *testing.T) {
 	}
 }
 
-// counted is a host whose statistics the test writes.
+// counted is a fake host whose statistics the test writes.
 type counted struct {
 	topology.Host
 	t *testing.T

@@ -19,7 +19,7 @@ type Watcher struct {
 	Notes []string
 
 	host           topology.Host
-	probe          *bpf.Probe // nil if the counters serve alone
+	probe          *bpf.Probe // nil if only the kernel's counters are used
 	devices        []*watched
 	began, sampled time.Time
 }
@@ -30,7 +30,7 @@ type watched struct {
 	parts         []bpf.Stats // the last cumulative reading
 	recent, total bpf.Stats
 	load          concurrency
-	pace          [2]pace // of reads and of writes
+	trend         [2]trend // of reads and of writes
 }
 
 // New starts to watch devices. The source is [SourceProbe], [SourceDiskstats],
@@ -108,7 +108,7 @@ func (w *Watcher) read() error {
 			}
 		}
 		if d.parts != nil {
-			d.recent = growth(d.parts, parts)
+			d.recent = delta(d.parts, parts)
 			d.total = d.total.Add(d.recent)
 		}
 		d.parts = parts
@@ -126,7 +126,7 @@ func (w *Watcher) sample() (Report, error) {
 	for _, d := range w.devices {
 		d.load.add(d.recent.Reads.Service+d.recent.Writes.Service, elapsed)
 	}
-	judge(w.devices)
+	updateTrends(w.devices)
 	return w.report(elapsed, func(d *watched) *bpf.Stats { return &d.recent }), nil
 }
 
@@ -150,7 +150,7 @@ func (w *Watcher) Run(ctx context.Context, interval time.Duration, each func(Rep
 	}
 	report := w.report(w.sampled.Sub(w.began), func(d *watched) *bpf.Stats { return &d.total })
 	if w.probe != nil {
-		report.Skipped, _ = w.probe.Skipped() // a kernel that cannot tell skips none
+		report.Skipped, _ = w.probe.Skipped() // A kernel without this counter skips nothing.
 	}
 	return report, nil
 }

@@ -15,14 +15,15 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// lossInterval is how closely a note in the trace places a loss.
+// lossInterval is how often the count of lost requests is written to the trace.
 const lossInterval = time.Second
 
-// Recorder captures requests from the moment it is made.
+// Recorder records the requests of disks. It captures them from the moment that
+// it is created.
 type Recorder struct {
 	stream  *bpf.Stream
 	start   time.Time
-	owners  map[string]int // from a disk to its place in the summary
+	owners  map[string]int // maps a disk to its device's index in the summary
 	summary trace.Summary
 }
 
@@ -79,7 +80,7 @@ func (r *Recorder) Run(ctx context.Context, out io.Writer) (trace.Summary, error
 	if err := r.noteLosses(writer); err != nil {
 		return trace.Summary{}, err
 	}
-	r.summary.Skipped, _ = r.stream.Skipped() // a kernel that cannot tell skips none
+	r.summary.Skipped, _ = r.stream.Skipped() // A kernel without this counter skips nothing.
 	return r.summary, writer.Close()
 }
 

@@ -11,15 +11,15 @@ import (
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
-// drainInterval is how often a tap is emptied. Polling spares each request the
-// waking of a goroutine.
+// drainInterval is how often a tap's buffer is emptied. Polling saves waking a
+// goroutine for each request.
 const drainInterval = 10 * time.Millisecond
 
-// Fronted is a device behind a cache.
-type Fronted struct {
+// ServedDevice is one of a daemon's devices.
+type ServedDevice struct {
 	Name      string
 	Partition *cache.Partition
-	// HasFiles is set for a directory, whose objects must be told apart.
+	// HasFiles is set for a directory device, whose requests must name their file.
 	HasFiles bool
 	// Ignored keeps the device out of the trace.
 	Ignored bool
@@ -31,7 +31,7 @@ type Tap struct {
 	events chan event
 	lost   atomic.Uint64
 
-	list    func() []Fronted
+	list    func() []ServedDevice
 	tapped  map[*cache.Partition]*tapped
 	writer  *trace.Writer
 	summary trace.Summary
@@ -43,14 +43,14 @@ type event struct {
 }
 
 type tapped struct {
-	Fronted
+	ServedDevice
 	number uint32 // in the trace and in the summary
 	noted  cache.Counts
 }
 
 // NewTap returns a tap that holds up to bufferBytes of requests. list returns
 // the devices, which may come and go.
-func NewTap(list func() []Fronted, bufferBytes int) *Tap {
+func NewTap(list func() []ServedDevice, bufferBytes int) *Tap {
 	return &Tap{
 		start:   time.Now(),
 		events:  make(chan event, max(bufferBytes/int(unsafe.Sizeof(event{})), 1)),
@@ -60,8 +60,8 @@ func NewTap(list func() []Fronted, bufferBytes int) *Tap {
 	}
 }
 
-// Observe suits [cache.Cache.Trace]. It never waits for the trace's reader: a
-// request that finds the buffer full is counted as lost.
+// Observe is the callback for [cache.Cache.Trace]. It never waits for the
+// trace's reader: a request that finds the buffer full is counted as lost.
 func (t *Tap) Observe(access cache.Access) {
 	select {
 	case t.events <- event{access, time.Since(t.start)}:
@@ -77,7 +77,7 @@ func (t *Tap) Run(ctx context.Context, out io.Writer) (_ trace.Summary, err erro
 	}
 	err = t.follow(ctx)
 	t.summary.Seconds = time.Since(t.start).Seconds()
-	// Even after a failure, so that the writer's timer leaves out alone.
+	// Close even after a failure, so that the writer's timer stops writing to out.
 	if closeErr := t.writer.Close(); err == nil {
 		err = closeErr
 	}
@@ -86,7 +86,7 @@ func (t *Tap) Run(ctx context.Context, out io.Writer) (_ trace.Summary, err erro
 
 func (t *Tap) follow(ctx context.Context) error {
 	drains, notes := time.Tick(drainInterval), time.Tick(lossInterval)
-	err := t.meetDevices()
+	err := t.addNewDevices()
 	for err == nil {
 		select {
 		case <-drains:
@@ -103,19 +103,19 @@ func (t *Tap) follow(ctx context.Context) error {
 	return err
 }
 
-func (t *Tap) meetDevices() (err error) {
+func (t *Tap) addNewDevices() (err error) {
 	for _, device := range t.list() {
 		if t.tapped[device.Partition] != nil {
 			continue
 		}
-		d := &tapped{Fronted: device, noted: device.Partition.Stats().Counts}
+		d := &tapped{ServedDevice: device, noted: device.Partition.Stats().Counts}
 		if t.tapped[device.Partition] = d; d.Ignored {
 			continue
 		}
 		if d.number, err = t.writer.Device(d.Name); err != nil {
 			return err
 		}
-		if int(d.number) == len(t.summary.Devices) { // or else the name has come back
+		if int(d.number) == len(t.summary.Devices) { // A name that is added again keeps its old number.
 			t.summary.Devices = append(t.summary.Devices, trace.DeviceSummary{Name: d.Name})
 		}
 	}
@@ -136,13 +136,13 @@ func (t *Tap) drain() error {
 
 func (t *Tap) write(e event) error {
 	if t.tapped[e.Partition] == nil {
-		if err := t.meetDevices(); err != nil {
+		if err := t.addNewDevices(); err != nil {
 			return err
 		}
 	}
 	d := t.tapped[e.Partition]
 	switch {
-	case d == nil: // it came and went while its request waited
+	case d == nil: // The device was added and removed while its request waited.
 		t.lost.Add(1)
 		return nil
 	case d.Ignored:

@@ -21,7 +21,7 @@ func TestTapCountsWhatItHasNoRoomFor(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	tap := NewTap(func() []Fronted { return []Fronted{{Name: "files", Partition: partition, HasFiles: true}} }, 4096)
+	tap := NewTap(func() []ServedDevice { return []ServedDevice{{Name: "files", Partition: partition, HasFiles: true}} }, 4096)
 	const offered = 1000
 	for i := range int64(offered) { // with nobody draining
 		tap.Observe(cache.Access{Partition: partition, Object: 7, Offset: i, Length: 1})

@@ -11,42 +11,45 @@ import (
 )
 
 const (
-	// A stand-in's cache holds about this many requests, or more with many devices.
-	standInCache     = 1024
-	standInPerDevice = 32
-	// standInTurns is its length in such cachefuls, within standInPages page accesses.
-	standInTurns = 120
-	standInPages = 1 << 22
-	// deepest bounds a list of blocks. Reuse from further back would miss anyway.
-	deepest = 1 << 14
+	// A synthetic trace is scaled so that the cache holds about this many requests, or
+	// more with many devices.
+	syntheticCache     = 1024
+	syntheticPerDevice = 32
+	// The trace is syntheticTurns times as long as that, within a limit of
+	// syntheticPages page accesses.
+	syntheticTurns = 120
+	syntheticPages = 1 << 22
+	// maxDepth bounds each device's LRU list. Reuse from further back would miss anyway.
+	maxDepth = 1 << 14
 )
 
-// A standIn is a long trace with a workload's mix of devices, mean requests and
-// miss curves, shrunk by scale so that a cache of any size soon settles.
-type standIn struct {
+// A syntheticTrace is a long trace with a workload's mix of devices, mean
+// request sizes and miss curves. It is shrunk by scale, so that a cache of any
+// size soon settles.
+type syntheticTrace struct {
 	scale   float64
 	page    int64
 	left    int
 	rand    *rand.Rand
-	devices []standInDevice
-	// upTo sums the devices' requests.
+	devices []syntheticDevice
+	// upTo holds the running sum of the devices' requests, for drawing a device.
 	upTo []float64
 }
 
-type standInDevice struct {
+type syntheticDevice struct {
 	curve  curve
 	writes float64
 	block  int64
-	// blocksPerPage turns a depth on the curve into one in recent, whose last
-	// block is the latest used.
+	// blocksPerPage converts a depth on the curve to a depth in recent, an LRU list with
+	// the newest block last.
 	blocksPerPage float64
 	recent        []int32
 	unused        int32
 }
 
-func (w *workload) newStandIn(cachePages int64) *standIn {
-	s := &standIn{page: 16 * size.MiB, rand: rand.New(rand.NewPCG(1, 0x7374616e64))}
-	// blockOf is the memory that a device's mean request fills.
+func (w *workload) newSyntheticTrace(cachePages int64) *syntheticTrace {
+	s := &syntheticTrace{page: 16 * size.MiB, rand: rand.New(rand.NewPCG(1, 0x7374616e64))}
+	// blockOf returns the memory that a device's mean request fills.
 	blockOf := func(d *device) float64 {
 		return (d.reads.pages + d.writes.pages) / float64(d.requests()) * float64(w.page)
 	}
@@ -56,17 +59,17 @@ func (w *workload) newStandIn(cachePages int64) *standIn {
 		}
 	}
 	meanBlock := float64(w.summary.PageAccesses) / float64(w.requests) * float64(w.page)
-	cacheBlocks := float64(max(standInCache, standInPerDevice*len(w.devices)))
+	cacheBlocks := float64(max(syntheticCache, syntheticPerDevice*len(w.devices)))
 	s.scale = min(1, cacheBlocks*meanBlock/float64(cachePages*w.page))
-	s.left = int(max(min(standInTurns*cacheBlocks, standInPages*float64(s.page)/meanBlock), 16*standInCache))
+	s.left = int(max(min(syntheticTurns*cacheBlocks, syntheticPages*float64(s.page)/meanBlock), 16*syntheticCache))
 	requests := 0.0
 	for _, d := range w.devices {
 		block := int64(math.Round(blockOf(d)/float64(s.page))) * s.page
-		device := standInDevice{
+		device := syntheticDevice{
 			curve: d.curve, writes: float64(d.writes.count) / float64(d.requests()),
 			block: block, blocksPerPage: s.scale * float64(w.page) / float64(block),
 		}
-		for range int(min(d.curve.last().pages*device.blocksPerPage, deepest)) + 1 {
+		for range int(min(d.curve.last().pages*device.blocksPerPage, maxDepth)) + 1 {
 			device.recent = append(device.recent, device.unused)
 			device.unused++
 		}
@@ -76,7 +79,7 @@ func (w *workload) newStandIn(cachePages int64) *standIn {
 	return s
 }
 
-func (s *standIn) Read(batch []trace.Request) (int, error) {
+func (s *syntheticTrace) Read(batch []trace.Request) (int, error) {
 	if s.left == 0 {
 		return 0, io.EOF
 	}
@@ -91,7 +94,7 @@ func (s *standIn) Read(batch []trace.Request) (int, error) {
 }
 
 // next picks a block by its depth, given a uniform draw from [0, 1).
-func (d *standInDevice) next(draw float64) int64 {
+func (d *syntheticDevice) next(draw float64) int64 {
 	top := len(d.recent) - 1
 	from, block := 0, d.unused
 	if depth, reused := d.curve.depthAt(draw); reused && depth*d.blocksPerPage < float64(len(d.recent)) {
@@ -100,7 +103,7 @@ func (d *standInDevice) next(draw float64) int64 {
 	} else {
 		d.unused++
 	}
-	if from == 0 { // as every read of a scan does, so it must be cheap
+	if from == 0 { // Every read of a scan comes here, so avoid the copy.
 		d.recent = append(d.recent[1:], block)
 	} else {
 		copy(d.recent[from:], d.recent[from+1:])
