@@ -3,7 +3,8 @@
 //
 // A [Cache] has one [Partition] for each device, and moves memory toward the
 // partitions whose misses cost the most. An [Object] is a cached view of one
-// [Store], such as a disk or a file. Everything is safe for concurrent use.
+// [Store], such as a disk or a file. A [Tier] can stand between the two.
+// Everything is safe for concurrent use.
 package cache
 
 import (
@@ -15,6 +16,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/storage/aligned"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
@@ -69,10 +71,11 @@ type Tuning struct {
 //   - mu, for the policy, the index and all claims;
 //   - a frame's exclusive lock, which waits for its pins.
 //
-// Whoever holds a pin or a frame's lock waits for nothing. Frames are taken
-// only after the device has answered, so a stalled device holds none.
+// No [Tier] is called under mu or a frame's lock. Whoever holds a pin or a frame's
+// lock waits for nothing. Frames are taken only after the device has answered, so
+// a stalled device holds none.
 type Cache struct {
-	// What a hit reads.
+	// A hit reads these, so the padding keeps them apart from what misses write.
 	*arena
 	index         atomic.Pointer[index]
 	pool          *policy.Pool
@@ -87,6 +90,8 @@ type Cache struct {
 	partitions  map[*Partition]struct{}
 	objects     map[uint32]*Object
 	nextObject  uint32
+	departures  []departure
+	victims     victims
 	closed      bool
 
 	resizing   sync.Mutex
@@ -138,7 +143,7 @@ func New(config Config) (*Cache, error) {
 		stop:          make(chan struct{}),
 	}
 	c.index.Store(index)
-	go c.endQuietEpochs()
+	go c.tickPolicy()
 	return c, nil
 }
 
@@ -153,8 +158,8 @@ func framesIn(bytes int64, pageSize int) (int, error) {
 	return int(frames), nil
 }
 
-// endQuietEpochs lets the policy act on time as well as on misses.
-func (c *Cache) endQuietEpochs() {
+// tickPolicy lets the policy act on time as well as on misses.
+func (c *Cache) tickPolicy() {
 	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
 	for {
@@ -198,6 +203,12 @@ func (c *Cache) Close() error {
 		errs = append(errs, p.close(true))
 	}
 	close(c.stop)
+	c.mu.Lock()
+	if c.victims.memory != nil {
+		aligned.Put(c.victims.memory)
+		c.victims = victims{}
+	}
+	c.mu.Unlock()
 	c.releaseFrom(0)
 	c.index.Load().memory.releaseFrom(0)
 	return errors.Join(errs...)

@@ -14,6 +14,8 @@ type claim struct {
 	stale bool
 	// readErr is why a fill failed.
 	readErr error
+	// fill is set if the claim is a fill's.
+	fill *Fill
 	// released is made by the first to wait.
 	released chan struct{}
 }

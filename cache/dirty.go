@@ -65,7 +65,7 @@ func (o *Object) absorbPiece(piece []byte, off int64) bool {
 		whole := aligned.Get(c.pageSize)
 		defer aligned.Put(whole)
 		c.mu.Unlock()
-		err := o.readStore(whole, page<<c.pageShift)
+		err := o.readFrom(o.store, whole, page<<c.pageShift)
 		c.mu.Lock()
 		if err != nil || !o.mayDirty() {
 			return false

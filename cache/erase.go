@@ -98,6 +98,7 @@ func (o *Object) Truncate(newSize int64) error {
 		o.storeSize.Store(newSize)
 		kept := c.touched(0, newSize).end
 		o.discard(span{kept, wholeObject.end}, true)
+		c.victims.forget(o.id, span{kept - 1, kept})
 		if f, cached := o.find(kept - 1); cached && c.within(newSize) != 0 {
 			c.frames[f].lock()
 			clear(c.page(f)[c.within(newSize):])

@@ -61,7 +61,7 @@ func (o *Object) copyHits(p []byte, off int64) (n, pages int, wasAhead bool) {
 	return n, pages, wasAhead
 }
 
-// noteRead accounts for a read, once. It can be part of a stream only if it
+// noteRead counts and traces a read. It can be part of a stream only if it
 // missed or used a page that was read ahead.
 func (o *Object) noteRead(off int64, length, hits int, mayStream bool) {
 	o.partition.hits.add(hits)

@@ -8,8 +8,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
-
-	"github.com/ballastcache/ballast/internal/bridge"
 )
 
 // Store is what an [Object] caches. It must be safe for concurrent use, and
@@ -60,9 +58,9 @@ type Object struct {
 
 	// storeSize trails size while an extension waits for write-back.
 	storeSize atomic.Int64
-	watcher   atomic.Pointer[bridge.Watcher]
 
 	// Guarded by Cache.mu.
+	tiers      []*Tier // replaced, never changed, since fills keep it
 	claims     []*claim
 	resident   int
 	pagesEver  int64 // no page from here on has been cached

@@ -156,7 +156,7 @@ func (p *Partition) Drop() {
 	defer c.mu.Unlock()
 	for step, o := range keys(p.objects) {
 		o.drop(wholeObject)
-		c.takeTurn(step)
+		c.yieldLock(step)
 	}
 }
 

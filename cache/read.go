@@ -15,9 +15,9 @@ import (
 const (
 	// maxFill bounds one read of the store.
 	maxFill = aligned.MaxBuffer
-	// maxBridge is the longest stretch of cached pages that a fill reads again
+	// maxReread is the longest stretch of cached pages that a fill reads again
 	// to join two runs of missing ones: that is cheaper than a second request.
-	maxBridge = 128 * size.KiB
+	maxReread = 128 * size.KiB
 )
 
 // ReadAt implements [io.ReaderAt].
@@ -77,7 +77,7 @@ func (o *Object) readMissing(p []byte, off int64) (int, error) {
 	c.mu.Lock()
 	if _, cached := o.find(wanted.first); cached || !o.contains(off, int64(len(p))) {
 		c.mu.Unlock()
-		runtime.Gosched() // to whoever has the frame locked
+		runtime.Gosched() // let whoever has locked the frame finish
 		return 0, nil
 	}
 	if other := o.firstClaimOn(span{wanted.first, wanted.first + 1}); other != nil {
@@ -106,17 +106,25 @@ func (o *Object) readMissing(p []byte, off int64) (int, error) {
 	return f.length, nil
 }
 
-// fill is one read of the store, under a claim.
-type fill struct {
+// Fill is one read of missing pages, on its way through an object's tiers.
+type Fill struct {
 	claim
 	object *Object
+	tiers  []*Tier
 	why    policy.Origin
 	length int // bytes; the object may end inside the last page
+	data   []byte
+
+	// Guarded by Cache.mu.
+	arrived   []span
+	fromTiers int // bytes
+	waiters   []waiter
+	over      bool
 }
 
 // startFill claims as much of wanted as one read should fetch. The caller
 // holds the lock, and has seen that the first page is missing and unclaimed.
-func (o *Object) startFill(wanted span, why policy.Origin) *fill {
+func (o *Object) startFill(wanted span, why policy.Origin) *Fill {
 	c := o.cache
 	wanted.end = min(wanted.end, wanted.first+maxFill>>c.pageShift)
 	for _, other := range o.claims {
@@ -125,48 +133,46 @@ func (o *Object) startFill(wanted span, why policy.Origin) *fill {
 		}
 	}
 	end := wanted.first + 1
-	for page := end; page < wanted.end && (page-end)<<c.pageShift <= maxBridge; page++ {
+	for page := end; page < wanted.end && (page-end)<<c.pageShift <= maxReread; page++ {
 		if f, cached := o.find(page); !cached {
 			end = page + 1
 		} else if c.frames[f].is(dirty) {
 			break
 		}
 	}
-	f := &fill{object: o, why: why, length: int(min(end<<c.pageShift, o.size.Load()) - wanted.first<<c.pageShift)}
-	f.span = span{wanted.first, end}
+	f := &Fill{object: o, tiers: o.tiers, why: why, length: int(min(end<<c.pageShift, o.size.Load()) - wanted.first<<c.pageShift)}
+	f.span, f.fill = span{wanted.first, end}, f
 	o.claims = append(o.claims, &f.claim)
 	return f
 }
 
 // run reads the fill's bytes into data, caches them and releases the claim.
-func (f *fill) run(data []byte) error {
+func (f *Fill) run(data []byte) error {
 	o, c, p := f.object, f.object.cache, f.object.partition
 	began := time.Since(c.started)
-	filled, err := o.fetch(data, f.first<<c.pageShift)
+	f.data = data
+	err := o.readFrom(f.reader(), data, f.first<<c.pageShift)
 	now := time.Since(c.started)
-	if filled.Landed != nil {
-		defer filled.Landed()
-	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	defer o.release(&f.claim)
+	defer f.finish()
 	if err != nil {
 		p.counts.ReadErrors++
 		f.readErr = err
-		o.release(&f.claim)
 		return err
 	}
 	missing := f.install(data)
-	o.release(&f.claim)
 	if f.why == policy.Read {
 		p.hits.add(f.len() - missing)
 		p.counts.Misses += uint64(missing)
 	} else {
 		p.counts.ReadAheadBytes += uint64(len(data))
 	}
-	if filled.Spared < len(data) {
+	if f.fromTiers < len(data) {
 		p.counts.Reads++
-		p.counts.ReadBytes += uint64(len(data) - filled.Spared)
+		p.counts.ReadBytes += uint64(len(data) - f.fromTiers)
 		p.counts.ReadTime += now - began
 	}
 	p.streams.measure(f.why, len(data), now-began)
@@ -178,7 +184,7 @@ func (f *fill) run(data []byte) error {
 
 // install caches the pages that are missing, in rising order, and counts them.
 // It copies without the lock.
-func (f *fill) install(data []byte) (missing int) {
+func (f *Fill) install(data []byte) (missing int) {
 	o, c := f.object, f.object.cache
 	for page := f.first; page < f.end; page++ {
 		if frame, cached := o.find(page); cached {
@@ -208,15 +214,15 @@ func (c *Cache) overwrite(f policy.Frame, data []byte) {
 	c.mu.Lock()
 }
 
-// readStore fills data. What lies past the store's end is a hole that
+// readFrom fills data from the store or a tier. What lies past the store's end is a hole that
 // write-back has not reached yet.
-func (o *Object) readStore(data []byte, off int64) error {
+func (o *Object) readFrom(source io.ReaderAt, data []byte, off int64) error {
 	stored := data[:max(0, min(int64(len(data)), o.storeSize.Load()-off))]
 	clear(data[len(stored):])
 	if len(stored) == 0 {
 		return nil
 	}
-	n, err := o.store.ReadAt(stored, off)
+	n, err := source.ReadAt(stored, off)
 	switch {
 	case err != nil && !errors.Is(err, io.EOF):
 		return err

@@ -41,7 +41,7 @@ func (p *Partition) readAheadLimit() int {
 
 // nextFill claims the first missing run of wanted that nobody else is busy
 // with, and takes it off wanted. The caller holds the lock.
-func (o *Object) nextFill(wanted *span) *fill {
+func (o *Object) nextFill(wanted *span) *Fill {
 	wanted.end = min(wanted.end, o.cache.touched(0, o.Size()).end)
 	for ; wanted.first < wanted.end; wanted.first++ {
 		if _, cached := o.find(wanted.first); !cached && o.firstClaimOn(span{wanted.first, wanted.first + 1}) == nil {
@@ -53,7 +53,7 @@ func (o *Object) nextFill(wanted *span) *fill {
 	return nil
 }
 
-func (f *fill) runAhead() error {
+func (f *Fill) runAhead() error {
 	buffer := aligned.Get(f.length)
 	defer aligned.Put(buffer)
 	return f.run(buffer)
@@ -79,7 +79,7 @@ func (o *Object) Prefetch(off, length int64) error {
 				return err
 			}
 		}
-		c.takeTurn(stepsPerTurn - 1)
+		c.yieldLock(stepsPerYield - 1)
 	}
 	return nil
 }

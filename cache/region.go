@@ -25,7 +25,8 @@ func reserve(length int) (*region, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot map %s: %w; ask for a smaller cache", size.Format(int64(length)), err)
 	}
-	// Both are advice. Huge pages spare a hit its TLB misses, and users' data
+	// Both are only advice, so errors do not matter.
+	// Huge pages spare a hit its TLB misses, and users' data
 	// has no place in a core dump.
 	_ = unix.Madvise(mapping, unix.MADV_HUGEPAGE)
 	_ = unix.Madvise(mapping, unix.MADV_DONTDUMP)

@@ -8,12 +8,12 @@ import (
 
 // Everything in this file runs under Cache.mu.
 
-// stepsPerTurn is how much of a long job is done before others get the lock.
-const stepsPerTurn = 512
+// stepsPerYield is how much of a long job is done before others get the lock.
+const stepsPerYield = 512
 
-// takeTurn lets go of the lock for a moment, once in stepsPerTurn steps.
-func (c *Cache) takeTurn(step int) {
-	if step%stepsPerTurn == stepsPerTurn-1 {
+// yieldLock lets go of the lock for a moment, once in stepsPerYield steps.
+func (c *Cache) yieldLock(step int) {
+	if step%stepsPerYield == stepsPerYield-1 {
 		c.mu.Unlock()
 		runtime.Gosched()
 		c.mu.Lock()
@@ -38,13 +38,14 @@ func (o *Object) find(page int64) (policy.Frame, bool) {
 // admit gives a page a frame, which it returns locked for the caller to fill.
 func (o *Object) admit(page int64, why policy.Origin) (policy.Frame, bool) {
 	c := o.cache
+	c.victims.forget(o.id, span{page, page + 1})
 	f, evicted, ok := c.pool.Admit(o.partition.id, policy.Key(uint64(o.id), page), why)
 	if !ok {
 		return 0, false
 	}
 	if evicted {
 		c.forget(f)
-		c.reportLeft(f, true)
+		c.noteDeparture(f, true)
 	}
 	flags := uint32(live)
 	if why == policy.Ahead {
@@ -84,7 +85,7 @@ func (c *Cache) forget(f policy.Frame) {
 	o.resident--
 }
 
-// evictSurplus evicts what no longer fits. It takes turns with the lock.
+// evictSurplus evicts what no longer fits. It releases the lock now and then.
 func (c *Cache) evictSurplus() {
 	for step := 0; ; step++ {
 		f, ok := c.pool.Surplus()
@@ -92,20 +93,21 @@ func (c *Cache) evictSurplus() {
 			return
 		}
 		c.forget(f)
-		c.reportLeft(f, true)
-		c.takeTurn(step)
+		c.noteDeparture(f, true)
+		c.yieldLock(step)
 	}
 }
 
 // discard removes an object's pages in a span; dirty ones only if dirtyToo. It
-// takes turns with the lock.
+// releases the lock now and then.
 func (o *Object) discard(pages span, dirtyToo bool) {
 	c := o.cache
+	defer c.victims.forget(o.id, pages) // last, since more are evicted while the lock is released
 	remove := func(f policy.Frame) {
 		if dirtyToo || !c.frames[f].is(dirty) {
 			c.pool.Remove(f)
 			c.forget(f)
-			c.reportLeft(f, false)
+			c.noteDeparture(f, false)
 		}
 	}
 	// Walk the span or the arena, whichever is shorter.
@@ -115,15 +117,15 @@ func (o *Object) discard(pages span, dirtyToo bool) {
 			if f, ok := o.find(pages.first + int64(step)); ok {
 				remove(f)
 			}
-			c.takeTurn(step)
+			c.yieldLock(step)
 		}
 		return
 	}
-	// Downward, because that is the way a shrink moves pages meanwhile.
+	// Walk downward: a shrink moves pages to lower frames, so none is missed.
 	for f := c.framesInUse - 1; f >= 0 && o.resident > 0; f-- {
 		if header := &c.frames[f]; header.is(live) && header.object == o.id && pages.has(header.page) {
 			remove(policy.Frame(f))
 		}
-		c.takeTurn(f)
+		c.yieldLock(f)
 	}
 }

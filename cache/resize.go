@@ -68,8 +68,8 @@ func (c *Cache) setCapacity(frames int) (err error) {
 	return nil
 }
 
-// compact brings every page below the capacity. It takes turns with the lock,
-// but not after a growth, which the old index is too small for.
+// compact brings every page below the capacity. It releases the lock now and
+// then, but never after a growth, since the old index could then overflow.
 func (c *Cache) compact() {
 	if c.framesInUse == c.capacity {
 		return
@@ -80,7 +80,7 @@ func (c *Cache) compact() {
 		if from := policy.Frame(c.framesInUse); c.frames[from].is(live) {
 			c.move(from)
 		}
-		c.takeTurn(c.framesInUse)
+		c.yieldLock(c.framesInUse)
 	}
 }
 

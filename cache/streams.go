@@ -11,10 +11,10 @@ const (
 	maxStreams = 16
 	// Two adjacent reads happen by chance; three seldom do.
 	readsToStart = 3
-	// After this many, a stream is forgiven disorder and keeps its slot through
-	// streamPatience unrelated misses.
+	// After this many, a stream may read out of order, and keeps its slot through
+	// streamLifetime unrelated misses.
 	readsToTrust   = 8
-	streamPatience = 256
+	streamLifetime = 256
 	// The window is fetched in this many reads, so that several are in flight.
 	batchesPerWindow = 4
 	// A batch takes this many times the latency of a small read, which leaves
@@ -43,7 +43,7 @@ type stream struct {
 	next   int64 // the page after the reader's last
 	ahead  int64 // the page after the last that was read ahead
 	credit int64 // pages read in sequence, less those skipped
-	keepTo int64 // the clock until which the slot is its own
+	keepTo int64 // the slot with the lowest value is reused first
 }
 
 // advance records a read and returns the pages to fetch ahead of it, if any.
@@ -62,13 +62,13 @@ func (s *streams) advance(object uint32, read span, limit, room int) span {
 	st.reads = min(st.reads+1, readsToTrust)
 	st.keepTo = s.clock + maxStreams
 	if st.reads == readsToTrust {
-		st.keepTo += streamPatience
+		st.keepTo += streamLifetime
 	}
 	if st.reads < readsToStart {
 		return span{}
 	}
 
-	// A stream earns its window, so one that ends wastes little.
+	// The window grows with what the stream has read, so a short one wastes little.
 	window := min(2*st.credit, int64(limit))
 	batch := span{st.ahead, min(st.next+window, st.ahead+int64(room))}
 	if int64(batch.len()) < max(1, window/batchesPerWindow) {
@@ -78,8 +78,8 @@ func (s *streams) advance(object uint32, read span, limit, room int) span {
 	return batch
 }
 
-// match finds the stream that a read continues. A trusted stream forgives
-// reads out of order, as a deep queue delivers them, and skips over pages that
+// match finds the stream that a read continues. A trusted stream may have
+// reads out of order, as a deep queue delivers them, and may skip pages that
 // were cached already.
 func (s *streams) match(object uint32, read span) *stream {
 	for i := range s.slots {

@@ -55,6 +55,7 @@ func (o *Object) writeThrough(mine *claim, p []byte, off int64) error {
 		o.discard(c.touched(off, int64(len(p))), false) // what the store holds is unknown
 		return err
 	}
+	defer c.victims.forget(o.id, c.touched(off, int64(len(p))))
 	end := off + int64(len(p))
 	for len(p) > 0 {
 		page, skip := off>>c.pageShift, c.within(off)

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/cluster/member"
 	"github.com/ballastcache/ballast/internal/text/printable"
 )
 
@@ -22,7 +22,7 @@ has it can read and write the cluster's devices. An existing file is kept.`,
   ballast serve --key cluster.key --peer-listen 10.0.0.5:7401 --mount /mnt/fast data=/mnt/nfs,shared`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := cluster.WriteKey(args[0]); err != nil {
+			if err := member.WriteKey(args[0]); err != nil {
 				return err
 			}
 			fmt.Fprintf(cmd.ErrOrStderr(), "Wrote %s. Copy it to every node, and give it to `ballast serve --key`.\n", printable.Line(args[0]))

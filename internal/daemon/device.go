@@ -9,7 +9,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/cluster/lease"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -25,7 +25,7 @@ type device struct {
 	volume    *volume.Volume
 
 	// The device's part in the cluster.
-	home         *cluster.Home // nil unless other nodes may attach the device
+	home         *lease.Home // nil unless other nodes may attach the device
 	leaveCluster func()
 	peerBytes    atomic.Uint64
 

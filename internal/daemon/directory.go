@@ -5,7 +5,7 @@ import (
 	"os"
 
 	"github.com/ballastcache/ballast/devices"
-	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/cluster/transfer"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/volume"
@@ -28,7 +28,7 @@ func isDirectory(c config.Device) bool {
 }
 
 func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
-	var shared *cluster.Directory
+	var shared *transfer.Directory
 	if d.peers != nil && dev.config.Shared {
 		var err error
 		if shared, err = d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition, &dev.peerBytes); err != nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/cluster/coop"
+	"github.com/ballastcache/ballast/internal/cluster/member"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/volume"
@@ -26,7 +27,7 @@ func checkKey(c config.Config) error {
 	if c.Key == "" {
 		return nil
 	}
-	_, err := cluster.ReadKey(c.Key)
+	_, err := member.ReadKey(c.Key)
 	return err
 }
 
@@ -35,13 +36,13 @@ func (d *Daemon) startPeers() error {
 	if c.PeerListen == "" {
 		return nil
 	}
-	key, keyErr := cluster.ReadKey(c.Key)
+	key, keyErr := member.ReadKey(c.Key)
 	strategy, err := coop.ParseLive(c.Coop)
 	if err = errors.Join(keyErr, err); err != nil {
 		return err
 	}
 	strategy.Measured = true // whichever it is, a peer slower than the origin is not asked
-	d.peers, err = cluster.Start(context.Background(), cluster.Config{Listen: c.PeerListen, Join: c.Join, Key: key, Strategy: strategy, Cache: d.cache, Log: d.log})
+	d.peers, err = cluster.Start(context.Background(), member.Config{Listen: c.PeerListen, Join: c.Join, Key: key, Log: d.log}, d.cache, strategy)
 	if err != nil {
 		return err
 	}
@@ -61,7 +62,7 @@ func (d *Daemon) warnOfKey() error {
 func (d *Daemon) members() (members []admin.Member) {
 	if d.peers != nil {
 		for _, m := range d.peers.Members() {
-			members = append(members, admin.Member{Address: m.Address, Self: m.Self, Coop: m.Strategy, Unresponsive: m.Resting})
+			members = append(members, admin.Member{Address: m.Address, Self: m.Self, Coop: m.Strategy, Unresponsive: m.Unresponsive})
 		}
 	}
 	return members

@@ -1,0 +1,124 @@
+package member
+
+import (
+	"crypto/ed25519"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/big"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/ballastcache/ballast/internal/text/textfile"
+)
+
+const (
+	keyPrefix  = "ballast-key-"
+	keyVersion = "1"
+	// certificateName stands where a host's name would: a node proves that it
+	// has the key, not who it is.
+	certificateName = "peer.ballast.invalid"
+)
+
+// Key is the secret that all nodes of a cluster share.
+type Key [32]byte
+
+// WriteKey makes a new key file, which only its owner can read.
+func WriteKey(path string) error {
+	var key Key
+	_, _ = rand.Read(key[:]) // never fails
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and a cluster may depend on it: choose another name, or remove it first", path)
+	} else if err != nil {
+		return fmt.Errorf("cannot write the key: %w", err)
+	}
+	_, err = fmt.Fprintf(file, "%s%s %x\n", keyPrefix, keyVersion, key[:])
+	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+		os.Remove(path)
+		return fmt.Errorf("cannot write the key: %w", err)
+	}
+	return nil
+}
+
+const maxKeyFileBytes = 64 << 10
+
+// ReadKey reads a file from [WriteKey], to which lines that start with # may
+// have been added. Its errors never quote the file.
+func ReadKey(path string) (key Key, err error) {
+	text, err := textfile.ReadFile(path, maxKeyFileBytes)
+	if errors.Is(err, fs.ErrNotExist) {
+		return key, fmt.Errorf("there is no key file %s: copy the cluster's here, or make one with 'ballast keygen'", path)
+	} else if err != nil {
+		return key, fmt.Errorf("cannot read the key: %w", err)
+	}
+	var words []string
+	for line := range strings.Lines(string(text)) {
+		if !strings.HasPrefix(strings.TrimSpace(line), "#") {
+			words = append(words, strings.Fields(line)...)
+		}
+	}
+	if len(words) == 0 || !strings.HasPrefix(words[0], keyPrefix) {
+		return key, fmt.Errorf("%s is not a Ballast key: make one with 'ballast keygen'", path)
+	}
+	if words[0] != keyPrefix+keyVersion {
+		return key, fmt.Errorf("%s is not a key of version %s, the only one that this Ballast reads: upgrade it", path, keyVersion)
+	}
+	secret, err := hex.DecodeString(strings.Join(words[1:], ""))
+	if err != nil || len(secret) != len(key) {
+		return key, fmt.Errorf("the key in %s is damaged: copy the file again from another node", path)
+	}
+	return Key(secret), nil
+}
+
+func (k Key) derive(purpose string) []byte {
+	derived, _ := hkdf.Key(sha256.New, k[:], nil, "ballast 1 "+purpose, 32) // fails only for other lengths
+	return derived
+}
+
+func (k Key) gossipKey() []byte { return k.derive("gossip") }
+
+// tlsConfig serves both ends. Each node makes the same certificate and trusts
+// no other. It is always valid, so that a wrong clock cannot cut a node off.
+func (k Key) tlsConfig() (*tls.Config, error) {
+	private := ed25519.NewKeyFromSeed(k.derive("tls"))
+	template := &x509.Certificate{
+		SerialNumber: big.NewInt(1),
+		Subject:      pkix.Name{CommonName: certificateName},
+		DNSNames:     []string{certificateName},
+		NotBefore:    time.Unix(0, 0),
+		NotAfter:     time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC),
+		KeyUsage:     x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
+		ExtKeyUsage:  []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
+		// It is its own authority, so it also accepts the certificate that another
+		// release derives from the same key.
+		IsCA: true, BasicConstraintsValid: true,
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
+	if err != nil {
+		return nil, err
+	}
+	certificate, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, err
+	}
+	trusted := x509.NewCertPool()
+	trusted.AddCert(certificate)
+	return &tls.Config{
+		MinVersion:             tls.VersionTLS13,
+		Certificates:           []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}},
+		ServerName:             certificateName,
+		RootCAs:                trusted,
+		ClientCAs:              trusted,
+		ClientAuth:             tls.RequireAndVerifyClientCert,
+		SessionTicketsDisabled: true,
+	}, nil
+}

@@ -1,0 +1,53 @@
+package member
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestAKeyFileIsPrivateAndNeverOverwritten(t *testing.T) {
+	path, other := filepath.Join(t.TempDir(), "key"), filepath.Join(t.TempDir(), "key")
+	must(t, WriteKey(path), WriteKey(other))
+	key, err := ReadKey(path)
+	must(t, err)
+	if info, err := os.Stat(path); err != nil || info.Mode().Perm() != 0o600 {
+		t.Errorf("the file is %v (%v)", info, err)
+	}
+	wantError(t, WriteKey(path), "exists")
+	if again, _ := ReadKey(path); again != key {
+		t.Error("the key was overwritten")
+	}
+	if second, _ := ReadKey(other); second == key {
+		t.Error("two keys are the same")
+	}
+}
+
+func TestReadKey(t *testing.T) {
+	secret := strings.Repeat("a7", 32)
+	for text, refusal := range map[string]string{
+		"ballast-key-1 " + secret:                             "",
+		"\ufeff# ours\r\n ballast-key-1\t" + secret + " \r\n": "",
+		"ballast-key-1\n" + secret[:40] + "\n" + secret[40:]:  "",
+		"":                                   "not a Ballast key",
+		secret:                               "not a Ballast key",
+		"ballast-key-2 " + secret:            "upgrade",
+		"ballast-key-1 " + secret[2:]:        "damaged",
+		"ballast-key-1 " + secret[1:] + "x":  "damaged",
+		"ballast-key-1 " + secret + " extra": "damaged",
+	} {
+		path := filepath.Join(t.TempDir(), "key")
+		must(t, os.WriteFile(path, []byte(text), 0o600))
+		key, err := ReadKey(path)
+		if refusal == "" {
+			if err != nil || string(key[:]) != strings.Repeat("\xa7", 32) {
+				t.Errorf("%q gave %x, %v", text, key, err)
+			}
+		} else if wantError(t, err, refusal); strings.Contains(err.Error(), "a7a7") {
+			t.Errorf("the error quotes the key: %v", err)
+		}
+	}
+	_, err := ReadKey(filepath.Join(t.TempDir(), "missing"))
+	wantError(t, err, "ballast keygen")
+}
