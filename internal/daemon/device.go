@@ -19,10 +19,11 @@ import (
 // device is one source with its partition.
 type device struct {
 	// config is as the device was opened. Daemon.config has what can change.
-	config    config.Device
-	source    sourceID
-	partition *cache.Partition
-	volume    *volume.Volume
+	config      config.Device
+	source      sourceID
+	isDirectory bool
+	partition   *cache.Partition
+	volume      *volume.Volume
 
 	// The device's part in the cluster.
 	home         *lease.Home // nil unless other nodes may attach the device
@@ -35,7 +36,7 @@ type device struct {
 }
 
 func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
-	dev = &device{config: c, leaveCluster: func() {}}
+	dev = &device{config: c, isDirectory: isDirectory(c), leaveCluster: func() {}}
 	if dev.source, err = identify(c); err != nil {
 		return nil, err
 	}
@@ -54,7 +55,7 @@ func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
 }
 
 func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
-	if isDirectory(dev.config) {
+	if dev.isDirectory {
 		return d.openDirectory(dev)
 	}
 	if name, attached := dev.config.HomeName(); attached {
@@ -110,7 +111,7 @@ func (dev *device) limits(c config.Device) cache.PartitionConfig {
 		Max:          int64(c.Max),
 		Weight:       c.Weight,
 		ExpectedCost: dev.expected,
-		WriteBack:    c.WriteBack,
+		WriteBack:    c.WriteBack && !dev.isDirectory, // A directory's source buffers its writes.
 		NoReadAhead:  c.NoReadAhead,
 	}
 }

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"errors"
 	"os"
 
 	"github.com/ballastcache/ballast/devices"
@@ -36,42 +35,24 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 		}
 		dev.leaveCluster = shared.Close
 	}
-	files, err := dir.Open(dev.config.Source, dev.partition, dir.Options{
-		ReadOnly: dev.config.ReadOnly,
-		Wrap: func(file devices.Device, c dir.Contents) devices.Device {
-			v := c.Version
-			return sharedFile{dev.shape(file), shared.ShareFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime, c.Pages, c.Current)}
-		},
+	options := dir.Options{
+		ReadOnly:  dev.config.ReadOnly,
+		Shape:     func(file devices.Device, _ string) devices.Device { return dev.shape(file) },
 		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
-	})
+	}
+	if dev.config.WriteBack { // Only a sync waits for the model and the faults.
+		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return file }
+	}
+	if shared != nil {
+		options.OnVersion = func(c dir.Contents) (release func()) {
+			v := c.Version
+			return shared.ShareFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime, c.Pages, c.Current)
+		}
+	}
+	files, err := dir.Open(dev.config.Source, dev.partition, options)
 	if err != nil {
 		shared.Close()
 		return nil, err
 	}
 	return volume.NewDirectory(files), nil
-}
-
-// sharedFile is there to hear of the file's end.
-type sharedFile struct {
-	devices.Device
-	release func()
-}
-
-func (f sharedFile) Close() error {
-	f.release()
-	return f.Device.Close()
-}
-
-func (f sharedFile) Zero(off, length int64, deallocate bool) error {
-	if store, ok := f.Device.(devices.Zeroer); ok {
-		return store.Zero(off, length, deallocate)
-	}
-	return errors.ErrUnsupported
-}
-
-func (f sharedFile) Extent(off, limit int64) (length int64, hole bool, err error) {
-	if store, ok := f.Device.(devices.Mapper); ok {
-		return store.Extent(off, limit)
-	}
-	return limit, false, nil
 }

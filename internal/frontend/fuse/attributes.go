@@ -93,7 +93,7 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	if _, resizes := in.GetSize(); resizes {
 		err = f.truncate(in, r)
 	} else {
-		err = f.setAttributes(in, n, r)
+		err = f.setAttributes(in, r)
 	}
 	if err != nil {
 		return status(err)
@@ -101,38 +101,7 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	return status(f.tell(n, r, &out.Attr))
 }
 
-// truncate leaves the times to the source. Nothing else comes with a size.
-func (f *folder) truncate(in *fuse.SetAttrIn, r *reference) error {
-	var file contents
-	if id, ok := in.GetFh(); ok {
-		h, err := f.fs.handle(id)
-		if err != nil {
-			return err
-		}
-		file = h.contents
-	} else {
-		opened, err := f.openFile(&in.Caller, r, "", unix.O_WRONLY)
-		if err != nil {
-			return err
-		}
-		defer opened.Close()
-		file = opened
-	}
-	if in.Caller.Uid != 0 || in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
-		if _, err := file.DropPrivileges(); err != nil {
-			return err
-		}
-	}
-	return file.Truncate(int64(in.Size))
-}
-
-func (f *folder) setAttributes(in *fuse.SetAttrIn, n *node, r *reference) error {
-	if in.Valid&fuse.FATTR_MTIME != 0 {
-		// A later write-back would undo the time.
-		if err := f.dir.WriteBack(n.identity); err != nil {
-			return err
-		}
-	}
+func (f *folder) setAttributes(in *fuse.SetAttrIn, r *reference) error {
 	return f.alter(&in.Caller, r, func() error {
 		uid, setsUser := in.GetUID()
 		gid, setsGroup := in.GetGID()

@@ -3,7 +3,6 @@ package fuse
 import (
 	"errors"
 	"io"
-	"math"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -13,30 +12,19 @@ import (
 )
 
 const (
-	// maxKernelCached is how much of an open file an older kernel may hold twice.
-	maxKernelCached = 32 * size.MiB
 	// maxCopy keeps a long copy open to signals.
 	maxCopy = 16 * size.MiB
+	// syncsDataOnly is FUSE_FSYNC_FDATASYNC.
+	syncsDataOnly = 1
 )
 
-// call runs work that may wait for the source's data.
-func (s *source) call(work func() error) error {
-	select {
-	case s.calls <- struct{}{}:
-	case <-s.gone:
-		return unix.ESTALE
-	}
-	defer func() { <-s.calls }()
-	return work()
-}
-
-// onFile runs work on the file of a request.
-func (fs *fileSystem) onFile(id uint64, work func(contents) error) fuse.Status {
+// onFile runs work on the handle of a request.
+func (fs *fileSystem) onFile(id uint64, work func(*handle) error) fuse.Status {
 	h, err := fs.handle(id)
 	if err != nil {
 		return status(err)
 	}
-	return status(h.node.source.call(func() error { return work(h.contents) }))
+	return status(h.node.source.call(0, func() error { return work(h) }))
 }
 
 func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
@@ -44,53 +32,68 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 	if err != nil {
 		return nil, status(err)
 	}
-	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only a direct read has an owner
-		fs.noteCached(h, len(buffer))
+	off, length := int64(in.Offset), int(in.Size)
+	forCache := in.ReadFlags&fuse.READ_LOCKOWNER == 0 // Only a direct read has an owner.
+	if forCache {
+		h.node.notePages(length)
 	}
-	off := int64(in.Offset)
-	if n, ok := h.contents.ReadCached(buffer, off); ok {
-		return fuse.ReadResultData(buffer[:n]), fuse.OK
+	var result fuse.ReadResult
+	if n, ok := h.contents.ReadCached(buffer[:length], off); ok {
+		result = fuse.ReadResultData(buffer[:n])
+	} else if result, err = h.readMiss(interrupted, in, buffer); err != nil {
+		return nil, status(err)
 	}
-	// A miss runs apart, so that a program can be killed while its source stalls.
-	m := &miss{done: make(chan struct{})}
-	go m.run(h, off, len(buffer))
+	if forCache && result.Size() < length {
+		h.node.noteShortRead(off + int64(result.Size()))
+	}
+	return result, fuse.OK
+}
+
+// readMiss reads in another goroutine, so that a program can be killed while its
+// source stalls. The request's own buffer would not outlast that.
+func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, unused []byte) (fuse.ReadResult, error) {
+	m := &miss{source: h.node.source, length: int(in.Size), done: make(chan struct{})}
+	admitted := m.source.tryTake(m.length)
+	if !admitted {
+		giveBack(unused)
+	}
+	go m.run(h, int64(in.Offset), admitted)
 	if !await(m.done, interrupted, in.Pid) {
 		go func() {
 			<-m.done
 			m.Done()
 		}()
-		return nil, fuse.EINTR
+		return nil, unix.EINTR
 	}
-	if m.err != nil && !errors.Is(m.err, io.EOF) { // a short read would pass for the end
+	if m.err != nil && !errors.Is(m.err, io.EOF) { // A short read would pass for the end.
 		m.Done()
-		return nil, status(m.err)
+		return nil, m.err
 	}
-	return m, fuse.OK
-}
-
-func (fs *fileSystem) noteCached(h *handle, bytes int) {
-	h.node.mapped.Store(true)
-	if h.cached != nil && h.cached.Add(int64(bytes)) >= maxKernelCached {
-		h.cached.Store(0)
-		go fs.server.InodeNotify(h.node.id, 0, 0) // which waits for this very read
+	if len(m.data) == 0 { // The server does not call Done for an empty result.
+		m.Done()
 	}
+	return m, nil
 }
 
 // miss is a read of the source, and then its result.
 type miss struct {
-	data []byte
-	err  error
-	done chan struct{}
+	source *source
+	length int
+	data   []byte
+	err    error
+	done   chan struct{}
 }
 
-func (m *miss) run(h *handle, off int64, length int) {
+func (m *miss) run(h *handle, off int64, admitted bool) {
 	defer close(m.done)
-	m.err = h.node.source.call(func() error {
-		m.data = aligned.Get(length)
-		n, err := h.contents.ReadAt(m.data, off)
-		m.data = m.data[:n]
-		return err
-	})
+	if !admitted {
+		if m.err = m.source.take(m.length); m.err != nil {
+			return
+		}
+	}
+	m.data = aligned.Get(m.length)
+	n, err := h.contents.ReadAt(m.data, off)
+	m.data, m.err = m.data[:n], err
 }
 
 func (m *miss) Size() int                          { return len(m.data) }
@@ -103,122 +106,119 @@ func (m *miss) Done() {
 	if m.data != nil {
 		aligned.Put(m.data)
 		m.data = nil
+		m.source.give(m.length)
 	}
 }
 
 func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	n := 0
-	code := fs.onFile(in.Fh, func(file contents) (err error) {
-		if in.WriteFlags&fuse.WRITE_CACHE != 0 { // a mapping's dirty page
-			n, err = file.WriteAt(data, int64(in.Offset))
+	h, err := fs.handle(in.Fh)
+	if err != nil {
+		return 0, status(err)
+	}
+	off, written := int64(in.Offset), 0
+	fromMapping := in.WriteFlags&fuse.WRITE_CACHE != 0
+	var appends bool
+	var wait func()
+	if in.Flags&unix.O_APPEND != 0 && !fromMapping && h.file != nil {
+		if wait = func() { appends = h.node.startAppend(off) }; !h.node.isPastEnd(off) {
+			wait()
+			wait = nil
+		}
+	}
+	defer func() {
+		if appends {
+			h.node.endAppend()
+		}
+	}()
+	err = h.node.source.callWithData(in.Uid, data, wait, func(data []byte) error {
+		work := func() (err error) {
+			if appends {
+				written, err = h.file.Append(data)
+			} else {
+				written, err = h.contents.WriteAt(data, off)
+			}
 			return err
 		}
-		if in.Uid != 0 || in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-			if err := fs.dropPrivileges(in.NodeId, file); err != nil {
-				return err
-			}
+		if fromMapping {
+			return h.opener.do(work)
 		}
-		if in.Flags&unix.O_APPEND != 0 {
-			n, err = file.Append(data) // the kernel's idea of the end may be old
-		} else {
-			n, err = file.WriteAt(data, int64(in.Offset))
+		if err := h.changeAs(&in.Caller, work); err != nil && written == 0 {
+			return err
 		}
-		if err == nil && in.Flags&unix.O_DSYNC != 0 {
-			err = file.Flush()
+		if in.Flags&unix.O_DSYNC != 0 && !h.cached { // After a write through its cache, the kernel asks.
+			return h.contents.Flush(in.Flags&unix.O_SYNC != unix.O_SYNC)
 		}
-		return err
+		return nil
 	})
-	if n > 0 {
-		fs.noteWritten(in.NodeId, int64(in.Offset)+int64(n))
+	if written > 0 {
+		h.node.noteWritten(off + int64(written))
+		// The kernel dropped these pages before the write, but may have read them again since.
+		if !h.cached && !fromMapping && h.node.hasPages.Load() {
+			h.node.dropPages(off, int64(written))
+		}
 	}
-	return uint32(n), code
-}
-
-// noteWritten tells the kernel's own extensions from others. It holds the inode
-// to make one, so they come in order.
-func (fs *fileSystem) noteWritten(id uint64, end int64) {
-	if n := fs.nodes.get(id); n != nil && end > n.written.Load() {
-		n.written.Store(end)
-	}
+	return uint32(written), status(err)
 }
 
 // CopyFileRange keeps cp's data out of the kernel's cache. It may stop short.
 func (fs *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
-	buffer := aligned.Get(int(min(in.Len, maxRequest)))
-	defer aligned.Put(buffer)
-	done, code := int64(0), fuse.OK
-	for length := int64(min(in.Len, maxCopy)); done < length && code.Ok(); {
-		piece := buffer[:min(length-done, int64(len(buffer)))]
-		code = fs.onFile(in.FhIn, func(from contents) error {
-			n, err := from.ReadAt(piece, int64(in.OffIn)+done)
-			if piece = piece[:n]; errors.Is(err, io.EOF) {
-				return nil
+	from, fromErr := fs.handle(in.FhIn)
+	to, toErr := fs.handle(in.FhOut)
+	if err := errors.Join(fromErr, toErr); err != nil {
+		return 0, status(err)
+	}
+	done, length := int64(0), int64(min(in.Len, maxCopy))
+	pieceLength := int(min(length, maxRequest))
+	err := to.node.source.call(pieceLength, func() error {
+		buffer := aligned.Get(pieceLength)
+		defer aligned.Put(buffer)
+		for done < length {
+			n, err := from.contents.ReadAt(buffer[:min(length-done, int64(len(buffer)))], int64(in.OffIn)+done)
+			if n == 0 || err != nil && !errors.Is(err, io.EOF) {
+				return err
 			}
-			return err
-		})
-		if !code.Ok() || len(piece) == 0 {
-			break
-		}
-		code = fs.onFile(in.FhOut, func(to contents) error {
-			if in.Uid != 0 {
-				if err := fs.dropPrivileges(in.NodeIdOut, to); err != nil {
-					return err
-				}
-			}
-			n, err := to.WriteAt(piece, int64(in.OffOut)+done)
-			done += int64(n)
-			return err
-		})
-	}
-	if done == 0 {
-		return 0, code
-	}
-	fs.noteWritten(in.NodeIdOut, int64(in.OffOut)+done)
-	return uint32(done), fuse.OK
-}
-
-func (fs *fileSystem) dropPrivileges(node uint64, file contents) error {
-	dropped, err := file.DropPrivileges()
-	if dropped {
-		fs.server.InodeNotify(node, -1, 0)
-	}
-	return err
-}
-
-func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return fs.onFile(in.Fh, contents.Flush)
-}
-
-func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	return fs.onFile(in.Fh, func(file contents) error {
-		if in.Uid != 0 {
-			if err := fs.dropPrivileges(in.NodeId, file); err != nil {
+			if err := to.changeAs(&in.Caller, func() error {
+				n, err := to.contents.WriteAt(buffer[:n], int64(in.OffOut)+done)
+				done += int64(n)
+				return err
+			}); err != nil {
 				return err
 			}
 		}
-		return file.Allocate(in.Mode, int64(in.Offset), int64(in.Length))
+		return nil
+	})
+	if done == 0 && !errors.Is(err, io.EOF) {
+		return 0, status(err)
+	}
+	if done > 0 {
+		to.node.noteWritten(int64(in.OffOut) + done)
+	}
+	return uint32(done), fuse.OK
+}
+
+func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.onFile(in.Fh, func(h *handle) error { return h.contents.Flush(in.FsyncFlags&syncsDataOnly != 0) })
+}
+
+func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	off, length := int64(in.Offset), int64(in.Length)
+	return fs.onFile(in.Fh, func(h *handle) error {
+		err := h.changeAs(&in.Caller, func() error { return h.contents.Allocate(in.Mode, off, length) })
+		if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+			h.node.noteWritten(off + length)
+		}
+		return err
 	})
 }
 
 // Lseek is asked only for SEEK_DATA and SEEK_HOLE.
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	start, wantsHole := int64(in.Offset), in.Whence == unix.SEEK_HOLE
-	if start < 0 {
+	if int64(in.Offset) < 0 {
 		return fuse.Status(unix.ENXIO)
 	}
-	return fs.onFile(in.Fh, func(file contents) error {
-		for off := start; ; {
-			length, hole, err := file.Extent(off, math.MaxInt64-off)
-			switch atEnd := errors.Is(err, io.EOF); {
-			case atEnd && (!wantsHole || off == start):
-				return unix.ENXIO
-			case atEnd, err == nil && hole == wantsHole:
-				out.Offset = uint64(off)
-				return nil
-			case err != nil:
-				return err
-			}
-			off += length
-		}
+	return fs.onFile(in.Fh, func(h *handle) error {
+		found, err := h.contents.Find(int64(in.Offset), int(in.Whence))
+		out.Offset = uint64(found)
+		return err
 	})
 }

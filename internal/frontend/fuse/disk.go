@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -44,7 +43,7 @@ func (m *Mount) AddDisk(name string, v *volume.Volume, path string) error {
 	s := m.fs.newSource(name)
 	s.disk, s.top = d, &node{kind: unix.S_IFREG}
 	d.Volume = v.SetMount(func(off, length int64) {
-		if s := m.fs.source(name); s != nil && s.top.mapped.Load() {
+		if s := m.fs.source(name); s != nil && s.top.hasPages.Load() {
 			m.fs.server.InodeNotify(s.top.id, off, length)
 		}
 	})
@@ -136,17 +135,21 @@ func (d *disk) Allocate(mode uint32, off, length int64) error {
 	return errors.ErrUnsupported
 }
 
-func (d *disk) Extent(off, limit int64) (int64, bool, error) {
-	if off >= d.Size() {
-		return 0, false, io.EOF
+// Find is lseek(2) with SEEK_DATA or SEEK_HOLE.
+func (d *disk) Find(off int64, whence int) (int64, error) {
+	wantsHole, start := whence == unix.SEEK_HOLE, off
+	for off < d.Size() {
+		length, hole, err := d.Extent(off, d.Size()-off)
+		if err != nil || hole == wantsHole {
+			return off, err
+		}
+		off += length
 	}
-	return d.Volume.Extent(off, min(limit, d.Size()-off))
+	if !wantsHole || off == start {
+		return 0, unix.ENXIO
+	}
+	return off, nil
 }
 
-// A disk has one cache whatever the way in, so closing and locking need no I/O.
-
-func (d *disk) Append([]byte) (int, error)    { return 0, unix.ENOSPC }
-func (d *disk) Truncate(int64) error          { return unix.EPERM }
-func (d *disk) DropPrivileges() (bool, error) { return false, nil }
-func (d *disk) WriteBack() error              { return nil }
-func (d *disk) Close()                        {}
+// Flush has no attributes to make durable, so fsync and fdatasync are the same.
+func (d *disk) Flush(bool) error { return d.Volume.Flush() }

@@ -8,8 +8,6 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
-
-	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
 // maxLockPoll bounds the delay in seeing a lock go that was not the mount's.
@@ -33,6 +31,7 @@ type lockOwner struct {
 type holder struct {
 	file    *reference
 	through *handle
+	release func() // of the descriptor
 }
 
 func (n *node) lockTable() *lockTable {
@@ -47,19 +46,20 @@ func (t *lockTable) release(which func(lockOwner, *holder) bool) {
 	if t == nil {
 		return
 	}
-	var files []*reference
+	var released []*holder
 	t.mu.Lock()
 	for owner, h := range t.holders {
 		if which(owner, h) {
-			files = append(files, h.file)
+			released = append(released, h)
 			delete(t.holders, owner)
 		}
 	}
 	t.mu.Unlock()
-	for _, file := range files {
+	for _, h := range released {
 		// A waiter may share the description, and keep it open.
-		_ = unix.FcntlFlock(uintptr(file.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
-		file.drop()
+		_ = unix.FcntlFlock(uintptr(h.file.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+		h.file.drop()
+		h.release()
 		t.wake()
 	}
 }
@@ -83,11 +83,16 @@ func (t *lockTable) fileOf(h *handle, in *fuse.LkIn) (*reference, error) {
 	defer t.mu.Unlock()
 	owner := lockOwner{in.Owner, in.LkFlags&fuse.LK_FLOCK != 0}
 	if t.holders[owner] == nil {
+		release, err := descriptors.take(in.Uid, 1)
+		if err != nil {
+			return nil, unix.ENOLCK
+		}
 		fd, err := h.node.openForLocks(&in.Caller)
 		if err != nil {
+			release()
 			return nil, err
 		}
-		t.holders[owner] = &holder{file: newReference(fd)}
+		t.holders[owner] = &holder{file: newReference(fd), release: release}
 	}
 	t.holders[owner].through = h
 	return t.holders[owner].file.share(), nil
@@ -184,7 +189,7 @@ var flockOperations = map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: u
 func (h *handle) tryLock(fd int, in *fuse.LkIn) (err error) {
 	yields := in.Lk.Typ != unix.F_WRLCK
 	if yields {
-		_ = h.contents.WriteBack() // the pages stay dirty, for close or fsync to report
+		_ = h.settle() // The source keeps any error for fsync.
 	}
 	if in.LkFlags&fuse.LK_FLOCK != 0 {
 		err = unix.Flock(fd, flockOperations[in.Lk.Typ]|unix.LOCK_NB)
@@ -201,9 +206,8 @@ func (h *handle) tryLock(fd int, in *fuse.LkIn) (err error) {
 	if yields {
 		h.node.lockTable().wake()
 	}
-	if file, ok := h.contents.(*dir.Handle); ok && in.Lk.Typ != unix.F_UNLCK {
-		_ = file.Revalidate() // the next read tries again, and reports
-		h.node.source.folder.refreshKernel(h.node, file)
+	if in.Lk.Typ != unix.F_UNLCK {
+		h.revalidate()
 	}
 	return nil
 }

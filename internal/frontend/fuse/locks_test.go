@@ -2,9 +2,12 @@ package fuse
 
 import (
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -54,18 +57,26 @@ func TestALockCarriesTheDataWithIt(t *testing.T) {
 	expect(t, s.below("f"), "8")
 }
 
+// isWaitingForLock reports whether one of this process's threads sleeps in F_OFD_SETLKW on file.
+func isWaitingForLock(file *os.File) bool {
+	threads, _ := filepath.Glob("/proc/self/task/*/syscall")
+	return slices.ContainsFunc(threads, func(path string) bool {
+		call, _ := os.ReadFile(path)
+		return strings.HasPrefix(string(call), fmt.Sprintf("%d %#x %#x ", unix.SYS_FCNTL, file.Fd(), unix.F_OFD_SETLKW))
+	})
+}
+
 func TestAWaiterGetsTheLockOnceItIsFree(t *testing.T) {
 	s := serve(t, setup{})
 	write(t, s.below("f"), "")
 	for _, path := range []string{s.above("f"), s.below("f")} {
 		holder, waiter := open(t, path, os.O_RDWR), open(t, s.above("f"), os.O_RDWR)
 		must(t, lockRange(holder, unix.F_OFD_SETLKW, unix.F_WRLCK, 0, 0))
-		got := make(chan error)
+		got := make(chan error, 1)
 		go func() { got <- lockRange(waiter, unix.F_OFD_SETLKW, unix.F_WRLCK, 0, 0) }()
-		select {
-		case err := <-got:
-			t.Fatalf("the waiter returned early: %v", err)
-		case <-time.After(50 * time.Millisecond):
+		s.Await("the waiter to block", func() bool { return isWaitingForLock(waiter) || len(got) > 0 })
+		if len(got) > 0 {
+			t.Fatalf("the waiter returned early: %v", <-got)
 		}
 		must(t, holder.Close(), <-got, waiter.Close())
 	}

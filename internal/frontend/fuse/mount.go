@@ -136,7 +136,7 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 		EnableAcl:            true,
 		DisableSplice:        true,
 		ExtraCapabilities:    capabilities,
-		DisabledCapabilities: fuse.CAP_PASSTHROUGH | fs.options.lacks,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH | fuse.CAP_AUTO_INVAL_DATA | fs.options.lacks,
 		Logger:               slog.NewLogLogger(fs.options.Log.Handler(), slog.LevelDebug),
 		PanicHandler:         fs.survive,
 	}

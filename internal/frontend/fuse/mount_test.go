@@ -48,7 +48,7 @@ func TestTheKernelKeepsNoSecondCopy(t *testing.T) {
 	data := testenv.RandomBytes(2*size.MiB+100, 1)
 	above := open(t, s.above("f"), os.O_RDWR|os.O_CREATE)
 	_, err := above.Write(data)
-	must(t, err)
+	must(t, err, above.Sync())
 	expect(t, s.above("f"), string(data))
 	_, err = unix.CopyFileRange(int(above.Fd()), new(int64), int(open(t, s.above("g"), os.O_WRONLY|os.O_CREATE).Fd()), nil, len(data), 0)
 	must(t, err)

@@ -54,12 +54,9 @@ type node struct {
 	retries  int // that keep it open
 	anchor   *reference
 	age      *list.Element
-	told     dir.Version // to the kernel
-	lostOpen int64       // when a directory last lost an open file, in Unix nanoseconds
+	lostOpen int64 // when a directory last lost an open file, in Unix nanoseconds
 
-	written atomic.Int64 // the end of the kernel's furthest write since it was told
-	mapped  atomic.Bool  // the kernel's cache may have pages
-	locks   atomic.Pointer[lockTable]
+	kernelFile
 }
 
 // reference is a descriptor that is closed by the last to drop it.
@@ -147,8 +144,7 @@ func (f *folder) enter(at link, stat *unix.Statx_t, isNew bool, out *fuse.EntryO
 // The rest of this file, but for Forget, runs under folder.mu.
 
 func (n *node) tell(stat *unix.Statx_t) {
-	n.told = dir.VersionOf(stat)
-	n.written.Store(0)
+	n.noteAttributes(dir.VersionOf(stat))
 }
 
 func (n *node) encloses(other *node) bool {

@@ -3,8 +3,6 @@ package fuse
 import (
 	"cmp"
 	"errors"
-	"io"
-	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -21,51 +19,6 @@ const (
 	releaseLag = 100 * time.Millisecond
 )
 
-// contents is the bytes of an open file, as [dir.Handle] describes them.
-type contents interface {
-	io.ReaderAt
-	io.WriterAt
-	ReadCached(p []byte, off int64) (int, bool)
-	Append(p []byte) (int, error)
-	Truncate(size int64) error
-	Allocate(mode uint32, off, length int64) error
-	Extent(off, limit int64) (length int64, hole bool, err error)
-	DropPrivileges() (bool, error)
-	WriteBack() error
-	Flush() error
-	Close()
-}
-
-// handle is an open file or directory.
-type handle struct {
-	node     *node // nil for the root
-	contents contents
-	listing  *listing
-	writes   bool
-	// cached counts the bytes read into the kernel's cache on a kernel that
-	// cannot map a file which is open for direct I/O. It is nil on others.
-	cached *atomic.Int64
-}
-
-func (fs *fileSystem) handle(id uint64) (*handle, error) {
-	h := fs.handles.get(id)
-	if h == nil || h.node != nil && h.node.source.isGone() {
-		return nil, unix.ESTALE
-	}
-	return h, nil
-}
-
-func (fs *fileSystem) addFile(n *node, file contents, flags uint32, out *fuse.OpenOut) {
-	h := &handle{node: n, contents: file, writes: flags&unix.O_ACCMODE != unix.O_RDONLY}
-	if fs.mapsDirect || flags&unix.O_DIRECT != 0 || n.source.disk != nil {
-		out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
-	} else {
-		h.cached = new(atomic.Int64)
-	}
-	n.source.opens.Add(1)
-	out.Fh = fs.handles.add(h)
-}
-
 func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	n, err := fs.node(in.NodeId)
 	if err != nil {
@@ -75,8 +28,7 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		if in.Flags&unix.O_ACCMODE != unix.O_RDONLY && d.ReadOnly() {
 			return fuse.EROFS
 		}
-		fs.addFile(n, d, in.Flags, out)
-		return fuse.OK
+		return status(fs.addFile(&in.Caller, n, nil, in.Flags, out))
 	}
 	f := n.source.folder
 	r, path, err := f.locate(&in.Caller, n)
@@ -96,21 +48,7 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	}
 	f.endRetry(in.Pid, f.retryOf(in.Pid))
 	f.opened(n, r)
-	fs.addFile(n, file, in.Flags, out)
-	return fuse.OK
-}
-
-// refreshKernel makes the kernel drop attributes that a check has found old. It
-// returns how much longer the file is than the kernel knows.
-func (f *folder) refreshKernel(n *node, file *dir.Handle) (growth int64) {
-	now := file.Version()
-	f.mu.Lock()
-	told := n.told
-	f.mu.Unlock()
-	if told != now {
-		f.fs.server.InodeNotify(n.id, -1, 0)
-	}
-	return now.Size - max(told.Size, n.written.Load())
+	return status(fs.addFile(&in.Caller, n, file, in.Flags, out))
 }
 
 // askRetry reports false if the thread has had its one retry.
@@ -126,21 +64,12 @@ func (f *folder) openFile(caller *fuse.Caller, r *reference, path string, flags 
 	if access != unix.O_RDONLY && f.dir.ReadOnly() {
 		return nil, unix.EROFS
 	}
-	reopen := func(access int) (int, error) {
-		return unix.Open(r.path(), access|flags&unix.O_NOATIME|unix.O_CLOEXEC, 0)
-	}
 	run := f.fs.users.as
 	if flags&forExec != 0 { // which needs no right to read
 		run = f.fs.users.either
 	}
 	err := run(caller, func() (err error) {
-		if access == unix.O_WRONLY {
-			if fd, err = reopen(unix.O_RDWR); !errors.Is(err, unix.EACCES) {
-				access = unix.O_RDWR
-				return err
-			}
-		}
-		fd, err = reopen(access)
+		fd, err = unix.Open(r.path(), access|flags&unix.O_NOATIME|unix.O_CLOEXEC, 0)
 		return err
 	})
 	if err != nil {
@@ -183,12 +112,12 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 			at = link{parent, name}
 			path, _ = f.pathOf(at)
 		}
-		return f.adopt(fd, at, path, in.Flags, out)
+		return f.adopt(&in.Caller, fd, at, path, in.Flags, out)
 	}))
 }
 
 // adopt takes over the descriptor of a new file.
-func (f *folder) adopt(fd int, at link, path string, flags uint32, out *fuse.CreateOut) error {
+func (f *folder) adopt(caller *fuse.Caller, fd int, at link, path string, flags uint32, out *fuse.CreateOut) error {
 	anchor, err := unix.Open(procPath(fd), unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		unix.Close(fd)
@@ -196,7 +125,7 @@ func (f *folder) adopt(fd int, at link, path string, flags uint32, out *fuse.Cre
 	}
 	r := newReference(anchor)
 	defer r.drop()
-	file, err := f.dir.Attach(fd, unix.O_RDWR|unix.O_CREAT, path)
+	file, err := f.dir.Attach(fd, unix.O_RDWR, path)
 	if err != nil {
 		return err
 	}
@@ -206,44 +135,8 @@ func (f *folder) adopt(fd int, at link, path string, flags uint32, out *fuse.Cre
 		return err
 	}
 	f.opened(n, r)
-	f.fs.addFile(n, file, flags, &out.OpenOut)
-	return nil
-}
-
-// Flush comes at each close of a descriptor, and is where close gets its error.
-func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	h := fs.handles.get(in.Fh)
-	if h == nil {
-		return fuse.EBADF
+	if err = f.fs.addFile(caller, n, file, flags, &out.OpenOut); err != nil {
+		f.fs.Forget(n.id, 1) // The kernel will not hear of the node.
 	}
-	var err error
-	locks := h.node.locks.Load()
-	if h.writes || locks != nil {
-		err = h.contents.WriteBack()
-	}
-	locks.release(func(owner lockOwner, _ *holder) bool { return owner == lockOwner{id: in.LockOwner} })
-	return status(err)
-}
-
-func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	h := fs.handles.remove(in.Fh)
-	if h == nil {
-		return
-	}
-	n := h.node
-	n.locks.Load().release(func(_ lockOwner, holder *holder) bool { return holder.through == h })
-	left := n.source.opens.Add(-1)
-	// The request has one of the kernel's background slots, and the source may stall.
-	go func() {
-		n.source.closes <- struct{}{}
-		h.contents.Close()
-		<-n.source.closes
-		last := left == 0
-		if f := n.source.folder; f != nil {
-			last = f.closed(n)
-		}
-		if last && n.mapped.Swap(false) {
-			fs.server.InodeNotify(n.id, 0, 0)
-		}
-	}()
+	return err
 }

@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"slices"
@@ -9,15 +10,14 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 )
 
 const (
 	// rootTimeout can be long because the kernel is told when a source goes.
 	rootTimeout = time.Hour
-	// maxCalls bounds the threads that wait for one source's data.
-	maxCalls = 256
-	// maxCloses does the same for files being closed, for which nobody waits.
+	// maxCloses bounds the threads that close one source's files, for which nobody waits.
 	maxCloses = 64
 )
 
@@ -30,19 +30,25 @@ type source struct {
 	folder *folder   // nil for a disk
 	disk   *disk     // nil for a folder
 
-	calls, closes chan struct{}
-	opens         atomic.Int64
-	gone          chan struct{}
-	once          sync.Once
+	inFlight *semaphore.Weighted // of bytes
+	closes   chan struct{}
+	opens    atomic.Int64
+	alive    context.Context
+	end      context.CancelFunc
+	gone     <-chan struct{} // alive.Done()
+	once     sync.Once
 }
 
 func (fs *fileSystem) newSource(name string) *source {
+	alive, end := context.WithCancel(context.Background())
 	return &source{
-		fs:     fs,
-		name:   name,
-		calls:  make(chan struct{}, maxCalls),
-		closes: make(chan struct{}, maxCloses),
-		gone:   make(chan struct{}),
+		fs:       fs,
+		name:     name,
+		inFlight: semaphore.NewWeighted(maxInFlight),
+		closes:   make(chan struct{}, maxCloses),
+		alive:    alive,
+		end:      end,
+		gone:     alive.Done(),
 	}
 }
 
@@ -57,7 +63,7 @@ func (s *source) isGone() bool {
 
 func (s *source) close() {
 	s.once.Do(func() {
-		close(s.gone)
+		s.end()
 		if s.disk != nil {
 			s.disk.close()
 		}
@@ -67,7 +73,7 @@ func (s *source) close() {
 // collectMapped has the kernel send what programs have stored in mappings.
 func (s *source) collectMapped() {
 	for _, h := range s.fs.handles.all() {
-		if h.writes && h.node.source == s && h.node.mapped.Load() {
+		if h.writes && h.node.source == s && h.node.hasPages.Load() {
 			s.fs.server.InodeNotify(h.node.id, 0, 0)
 		}
 	}

@@ -55,7 +55,7 @@ func runServer(settings string) error {
 	if err != nil {
 		return err
 	}
-	partition, err := c.AddPartition(cache.PartitionConfig{WriteBack: s.WriteBack})
+	partition, err := c.AddPartition(cache.PartitionConfig{})
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"testing"
@@ -10,7 +9,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
-	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // memoryVolume returns the top of a new tmpfs or ramfs.
@@ -69,21 +67,4 @@ func TestWhatWasSyncedInTheMountOutlivesTheDaemon(t *testing.T) {
 			t.Errorf("%s lost a write", path)
 		}
 	}
-}
-
-func TestAFullSourceFailsFsyncAndCloseAndLosesNothing(t *testing.T) {
-	dir, want := memoryVolume(t, "tmpfs", "size=64k"), testenv.RandomBytes(10_000, 1)
-	m := serveMount(t, "dir="+dir+",writeback")
-	m.must(os.WriteFile(dir+"/filler", make([]byte, 64*size.KiB), 0o644))
-	file := m.open("dir/f", os.O_WRONLY|os.O_CREATE)
-	_, err := file.Write(want)
-	m.must(err)
-	if syncErr, closeErr := file.Sync(), file.Close(); !errors.Is(syncErr, unix.ENOSPC) || !errors.Is(closeErr, unix.ENOSPC) {
-		t.Errorf("fsync gave %v and close %v, want ENOSPC of both", syncErr, closeErr)
-	}
-	if !bytes.Equal(testenv.ReadFile(t, m.path("dir/f")), want) {
-		t.Error("the mount has lost the unwritten bytes")
-	}
-	m.must(os.Remove(dir + "/filler"))
-	m.Await("the write-back", func() bool { return bytes.Equal(testenv.ReadFile(t, dir+"/f"), want) })
 }

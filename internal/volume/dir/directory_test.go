@@ -9,13 +9,11 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/cache"
-	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -28,10 +26,10 @@ type fixture struct {
 	path string
 }
 
-func newFixture(t *testing.T, writeBack bool, options Options) *fixture {
+func newFixture(t *testing.T, options Options) *fixture {
 	c, err := cache.New(cache.Config{Size: 4 * size.MiB})
 	must(t, err)
-	partition, err := c.AddPartition(cache.PartitionConfig{WriteBack: writeBack, NoReadAhead: true})
+	partition, err := c.AddPartition(cache.PartitionConfig{NoReadAhead: true})
 	must(t, err)
 	path := t.TempDir()
 	d, err := Open(path, partition, options)
@@ -107,7 +105,7 @@ func (f *fixture) version(name string) Version {
 }
 
 func TestPagesOutliveACloseAndDescriptorsDoNot(t *testing.T) {
-	f := newFixture(t, false, Options{})
+	f := newFixture(t, Options{})
 	f.put("a", 'a', 3*page+1)
 	must(t, os.Link(f.below("a"), f.below("b")))
 	for _, name := range []string{"a", "a", "b"} {
@@ -120,7 +118,7 @@ func TestPagesOutliveACloseAndDescriptorsDoNot(t *testing.T) {
 }
 
 func TestAnOpenSeesOutsideChanges(t *testing.T) {
-	f := newFixture(t, false, Options{})
+	f := newFixture(t, Options{})
 	f.put("a", 0, page)
 	info, err := os.Stat(f.below("a"))
 	must(t, err)
@@ -133,7 +131,7 @@ func TestAnOpenSeesOutsideChanges(t *testing.T) {
 }
 
 func TestAnOpenFileSeesOutsideChangesInTime(t *testing.T) {
-	f := newFixture(t, false, Options{})
+	f := newFixture(t, Options{})
 	f.put("a", 'a', page)
 	h := f.open("a", unix.O_RDONLY)
 	defer h.Close()
@@ -143,7 +141,7 @@ func TestAnOpenFileSeesOutsideChangesInTime(t *testing.T) {
 }
 
 func TestVersionsNeverMix(t *testing.T) {
-	f := newFixture(t, false, Options{})
+	f := newFixture(t, Options{})
 	f.put("a", 'a', 4*page)
 	h := f.open("a", unix.O_RDONLY)
 	defer h.Close()
@@ -155,7 +153,7 @@ func TestVersionsNeverMix(t *testing.T) {
 }
 
 func TestOwnChangesKeepThePages(t *testing.T) {
-	f := newFixture(t, false, Options{})
+	f := newFixture(t, Options{})
 	h := f.open("a", unix.O_RDWR|unix.O_CREAT)
 	_, err := h.WriteAt(bytes.Repeat([]byte("a"), 3*page), 0)
 	must(t, err, h.Truncate(2*page))
@@ -179,91 +177,89 @@ func TestOwnChangesKeepThePages(t *testing.T) {
 }
 
 func TestClosedFilesAreBounded(t *testing.T) {
-	f := newFixture(t, false, Options{MaxClosed: func() int { return 4 }})
+	f := newFixture(t, Options{MaxClosed: func() int { return 4 }})
 	for i := range 20 {
 		f.put(fmt.Sprint(i), byte(i), 10)
 	}
 	for i := range 20 {
 		f.expect(fmt.Sprint(i), byte(i), 10)
 	}
-	if resident := f.partition.Stats().Resident; len(f.files) != 4 || len(f.named) != 4 || resident != 4*page {
-		t.Errorf("%d files, %d names and %d bytes are kept, want those of 4", len(f.files), len(f.named), resident)
+	if resident := f.partition.Stats().Resident; len(f.files) != 4 || resident != 4*page {
+		t.Errorf("%d files and %d bytes are kept, want those of 4", len(f.files), resident)
 	}
 	f.expect("19", 19, 10)
 	f.expectSourceReads(20)
 }
 
-func TestDirtyPagesOutlastAFailingSource(t *testing.T) {
-	var faults devices.Injector
-	f := newFixture(t, true, Options{Wrap: func(store devices.Device, _ Contents) devices.Device { return faults.Wrap(store) }})
-	h := f.open("a", unix.O_RDWR|unix.O_CREAT)
-	must(t, faults.Set(devices.Fault{Errors: 1}, 1, 0))
-	_, err := h.WriteAt(bytes.Repeat([]byte("a"), page+1), 0)
-	must(t, err)
-	if got := f.version("a").Size; got != page+1 {
-		t.Errorf("stat gives %d bytes before write-back, want %d", got, page+1)
-	}
-	h.Close()
-	if err := f.Flush(); !errors.Is(err, unix.EIO) {
-		t.Errorf("Flush returned %v, want EIO", err)
-	}
-	f.expect("a", 'a', page+1)
-	faults.Clear()
-	testenv.Eventually(t, "the write-back", func() bool { return f.descriptors() == 0 })
-	if got := testenv.ReadFile(t, f.below("a")); len(got) != page+1 {
-		t.Errorf("the source has %d bytes", len(got))
-	}
-}
-
-type countedStore struct {
-	devices.Device
-	open *atomic.Int64
-}
-
-func (s countedStore) Close() error {
-	s.open.Add(-1)
-	return s.Device.Close()
-}
-
-func TestWrapAndCachedNameOneVersion(t *testing.T) {
-	var (
-		last Contents
-		open atomic.Int64
-	)
-	f := newFixture(t, false, Options{Wrap: func(store devices.Device, contents Contents) devices.Device {
+func TestOnVersionNamesOneVersion(t *testing.T) {
+	var last Contents
+	named := 0
+	f := newFixture(t, Options{OnVersion: func(contents Contents) func() {
 		last = contents
-		open.Add(1)
-		return countedStore{store, &open}
+		named++
+		return func() { named-- }
 	}})
 	f.put("a", 'a', page)
 	f.expect("a", 'a', page)
-	first := f.version("a")
-	if last.Path != "a" || last.Version != first {
-		t.Fatalf("Wrap was told of %q at %v, want a at %v", last.Path, last.Version, first)
+	first := last
+	if want := f.version("a"); first.Path != "a" || first.Version != want {
+		t.Fatalf("OnVersion was told of %q at %v, want a at %v", first.Path, first.Version, want)
 	}
-	found, ok := f.Cached("a", first)
-	if data := make([]byte, page); !ok || !found.Pages.ReadCached(data, 0) || data[0] != 'a' || !found.Current() {
+	if data := make([]byte, page); !first.Pages.ReadCached(data, 0) || data[0] != 'a' || !first.Current() {
 		t.Fatal("a closed file's pages were not found")
-	}
-	if _, ok := f.Cached("a", Version{Inode: first.Inode}); ok {
-		t.Error("a version that the file never had was found")
 	}
 
 	h := f.open("a", unix.O_RDWR)
 	_, err := h.WriteAt(bytes.Repeat([]byte("b"), page), 0)
-	must(t, err)
-	if _, ok := f.Cached("a", first); ok || found.Current() {
+	if must(t, err); first.Current() {
 		t.Error("a version is still offered after a write")
 	}
 	h.Close()
 	f.expect("a", 'b', page)
-	if _, ok := f.Cached("a", f.version("a")); !ok || open.Load() != 1 {
-		t.Errorf("the new version found: %v, with %d wrappers open", ok, open.Load())
+	if last.Version != f.version("a") || !last.Current() || first.Current() || named != 1 {
+		t.Errorf("after the next open, the version is %v, and %d are named", last.Version, named)
+	}
+}
+
+func TestAViewIsToldOfWritesThroughOthers(t *testing.T) {
+	f := newFixture(t, Options{})
+	f.put("a", 'a', page)
+	mine, other := f.open("a", unix.O_RDWR), f.open("a", unix.O_RDWR)
+	defer mine.Close()
+	defer other.Close()
+	mine.SetView(1)
+	other.SetView(2)
+	stamp, _ := mine.Since(Stamp{})
+	for _, step := range []struct {
+		writers   []*Handle
+		unchanged bool
+	}{{nil, true}, {[]*Handle{mine, mine}, true}, {[]*Handle{other}, false}, {[]*Handle{other, mine}, false}, {[]*Handle{mine}, true}} {
+		for _, h := range step.writers {
+			_, err := h.WriteAt([]byte("b"), 0)
+			must(t, err)
+		}
+		var unchanged bool
+		if stamp, unchanged = mine.Since(stamp); unchanged != step.unchanged {
+			t.Errorf("after writes by %v, unchanged is %v", step.writers, unchanged)
+		}
+	}
+}
+
+// Before Linux 6.13, two writes within one tick of the clock get the same times.
+func TestAWriteRightAfterOursIsSeen(t *testing.T) {
+	f := newFixture(t, Options{})
+	for fill := range byte(30) {
+		h := f.open("a", unix.O_RDWR|unix.O_CREAT)
+		_, err := h.WriteAt(make([]byte, page), 0)
+		must(t, err, h.Settle())
+		h.Close()
+		f.put("a", fill, page)
+		f.expect("a", fill, page)
 	}
 }
 
 func TestReadOnlyRefusesChanges(t *testing.T) {
-	f := newFixture(t, false, Options{ReadOnly: true})
+	f := newFixture(t, Options{ReadOnly: true})
 	f.put("a", 'a', 1)
 	fd, err := unix.Open(f.below("a"), unix.O_RDWR, 0)
 	must(t, err)
@@ -274,7 +270,7 @@ func TestReadOnlyRefusesChanges(t *testing.T) {
 }
 
 func TestNoPathLeadsOutside(t *testing.T) {
-	f := newFixture(t, false, Options{})
+	f := newFixture(t, Options{})
 	outside := t.TempDir()
 	must(t, os.WriteFile(outside+"/file", nil, 0o644), os.Symlink(outside, f.below("link")), os.MkdirAll(f.below("d/e"), 0o755))
 	fallback := func(path string) (fd int, err error) {
@@ -302,30 +298,28 @@ func TestNoPathLeadsOutside(t *testing.T) {
 
 func TestWritersShareFilesThatComeAndGo(t *testing.T) {
 	const writers, rounds, piece = 4, 60, 1000
-	for _, writeBack := range []bool{false, true} {
-		f := newFixture(t, writeBack, Options{MaxClosed: func() int { return 1 }})
-		for _, name := range []string{"0", "1", "2"} {
-			f.put(name, 0, writers*piece)
-		}
-		var group sync.WaitGroup
-		for writer := range int64(writers) {
-			group.Go(func() {
-				for round := range rounds {
-					h := f.open(fmt.Sprint(round%3), unix.O_RDWR)
-					want := bytes.Repeat([]byte{byte(round / 3)}, piece)
-					if got := f.read(h, writer*piece, piece); !bytes.Equal(got, want) {
-						t.Errorf("writer %d, round %d: read %v…, want %v…", writer, round, got[:1], want[:1])
-					}
-					if _, err := h.WriteAt(bytes.Repeat([]byte{byte(round/3 + 1)}, piece), writer*piece); err != nil {
-						t.Error(err)
-					}
-					h.Close()
+	f := newFixture(t, Options{MaxClosed: func() int { return 1 }})
+	for _, name := range []string{"0", "1", "2"} {
+		f.put(name, 0, writers*piece)
+	}
+	var group sync.WaitGroup
+	for writer := range int64(writers) {
+		group.Go(func() {
+			for round := range rounds {
+				h := f.open(fmt.Sprint(round%3), unix.O_RDWR)
+				want := bytes.Repeat([]byte{byte(round / 3)}, piece)
+				if got := f.read(h, writer*piece, piece); !bytes.Equal(got, want) {
+					t.Errorf("writer %d, round %d: read %v…, want %v…", writer, round, got[:1], want[:1])
 				}
-			})
-		}
-		group.Wait()
-		if got := testenv.ReadFile(t, f.below("2")); bytes.Count(got, []byte{rounds / 3}) != writers*piece {
-			t.Error("the source lacks some of the last writes")
-		}
+				if _, err := h.WriteAt(bytes.Repeat([]byte{byte(round/3 + 1)}, piece), writer*piece); err != nil {
+					t.Error(err)
+				}
+				h.Close()
+			}
+		})
+	}
+	group.Wait()
+	if got := testenv.ReadFile(t, f.below("2")); bytes.Count(got, []byte{rounds / 3}) != writers*piece {
+		t.Error("the source lacks some of the last writes")
 	}
 }

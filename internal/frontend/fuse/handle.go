@@ -1,0 +1,147 @@
+package fuse
+
+import (
+	"io"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/volume/dir"
+)
+
+// descriptorsPerFile is what an open file can cost: the handle's own, one for
+// direct reads, and the node's anchor.
+const descriptorsPerFile = 3
+
+// contents is the bytes of an open file, as [dir.Handle] describes them.
+type contents interface {
+	io.ReaderAt
+	io.WriterAt
+	ReadCached(p []byte, off int64) (int, bool)
+	Allocate(mode uint32, off, length int64) error
+	Find(off int64, whence int) (int64, error)
+	Flush(dataOnly bool) error
+}
+
+// handle is an open file or directory.
+type handle struct {
+	node     *node // nil for the root
+	contents contents
+	file     *dir.Handle // the contents again, or nil for a disk
+	listing  *listing
+	writes   bool
+	// cached is set if reads and writes pass through the kernel's cache.
+	cached bool
+	// opener has the rights for a mapping's dirty pages, which come with no caller.
+	opener  *rights
+	release func() // of descriptors
+}
+
+func (fs *fileSystem) handle(id uint64) (*handle, error) {
+	h := fs.handles.get(id)
+	if h == nil || h.node != nil && h.node.source.isGone() {
+		return nil, unix.ESTALE
+	}
+	return h, nil
+}
+
+// addFile gives the kernel a handle. The file is nil for a disk, and is closed
+// if there is an error.
+func (fs *fileSystem) addFile(caller *fuse.Caller, n *node, file *dir.Handle, flags uint32, out *fuse.OpenOut) (err error) {
+	h := &handle{node: n, contents: n.source.disk, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, release: func() {}}
+	if file != nil {
+		if h.release, err = descriptors.take(caller.Uid, descriptorsPerFile); err != nil {
+			file.Close()
+			n.source.folder.closed(n)
+			return err
+		}
+		h.contents, h.file = file, file
+		file.SetView(n.id)
+		if h.writes {
+			h.opener = fs.users.rightsOf(caller)
+		}
+	}
+	out.OpenFlags = h.open(flags)
+	n.source.opens.Add(1)
+	out.Fh = fs.handles.add(h)
+	return nil
+}
+
+// change runs work, which alters the file's bytes, with a caller's rights. The
+// source then applies its quotas and reserved blocks, and clears the set-user-ID
+// and set-group-ID bits as it would for that caller.
+func (h *handle) change(who *rights, work func() error) error {
+	hadSetID := h.file.State().SetID
+	err := who.do(work)
+	if hadSetID {
+		h.node.dropAttributes()
+	}
+	return err
+}
+
+// changeAs is change for a request. A disk is written with the daemon's rights.
+func (h *handle) changeAs(caller *fuse.Caller, work func() error) error {
+	if h.file == nil {
+		return work()
+	}
+	return h.change(h.node.source.fs.users.rightsOf(caller), work)
+}
+
+// truncate leaves the times to the source. Nothing else comes with a size.
+func (f *folder) truncate(in *fuse.SetAttrIn, r *reference) (err error) {
+	var file *dir.Handle
+	if id, ok := in.GetFh(); ok {
+		h, err := f.fs.handle(id)
+		if err != nil {
+			return err
+		}
+		file = h.file
+	} else {
+		if file, err = f.openFile(&in.Caller, r, "", unix.O_WRONLY); err != nil {
+			return err
+		}
+		defer file.Close()
+		file.SetView(in.NodeId)
+	}
+	return f.fs.users.as(&in.Caller, func() error { return file.Truncate(int64(in.Size)) })
+}
+
+// Flush comes at each close of a descriptor, and is where close gets its error.
+func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	h := fs.handles.get(in.Fh)
+	if h == nil {
+		return fuse.EBADF
+	}
+	err := h.settle()
+	h.node.locks.Load().release(func(owner lockOwner, _ *holder) bool { return owner == lockOwner{id: in.LockOwner} })
+	return status(err)
+}
+
+func (h *handle) settle() error {
+	if h.file == nil { // A disk has one cache, whatever the way in.
+		return nil
+	}
+	return h.file.Settle()
+}
+
+func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	h := fs.handles.remove(in.Fh)
+	if h == nil {
+		return
+	}
+	n := h.node
+	n.locks.Load().release(func(_ lockOwner, holder *holder) bool { return holder.through == h })
+	n.source.opens.Add(-1)
+	// The request has one of the kernel's background slots, and the source may stall.
+	go func() {
+		n.source.closes <- struct{}{}
+		defer func() { <-n.source.closes }()
+		_ = h.settle() // A mapping's pages can follow the last close, and nobody is left to tell.
+		h.close()
+		if h.file != nil {
+			h.file.Close()
+			n.source.folder.closed(n)
+		}
+		h.release()
+	}()
+}

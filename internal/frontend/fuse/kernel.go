@@ -1,0 +1,178 @@
+package fuse
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/dir"
+)
+
+// The kernel has its own cache of each file's pages, above the mount. It is told
+// when to drop them, and does not go by the modification time: it would then
+// drop them after every write of its own.
+
+// maxUnwanted is how much of an open file the kernel may cache when it has to,
+// although the daemon would rather it did not.
+const maxUnwanted = 32 * size.MiB
+
+// kernelFile is what the kernel holds for one regular file's node.
+type kernelFile struct {
+	locks atomic.Pointer[lockTable]
+	// hasPages is set if the kernel's cache may have pages of the file.
+	hasPages atomic.Bool
+
+	// dropping is held from finding the kernel's pages old until they are gone.
+	dropping sync.Mutex
+
+	// kernelMu guards the rest, and is never held across I/O.
+	kernelMu sync.Mutex
+	told     dir.Version // in the last attributes
+	end      fileEnd
+	pagesOf  dir.Stamp
+	opened   *openedFile // nil while there is no handle
+}
+
+// openedFile is the part of a kernelFile that only an open file needs.
+type openedFile struct {
+	handles  []*handle
+	watcher  *time.Timer // looks for outside changes while the kernel has pages
+	unwanted int         // bytes read into the kernel's cache since it was last emptied
+}
+
+// open records a new handle, and returns the kernel's flags for it.
+func (h *handle) open(flags uint32) (kernelFlags uint32) {
+	n := h.node
+	// Before Linux 6.6, a file that is open for direct I/O cannot be mapped shared.
+	h.cached = !n.source.fs.mapsDirect && flags&unix.O_DIRECT == 0
+	if !h.cached {
+		kernelFlags |= fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	}
+	n.kernelMu.Lock()
+	if n.opened == nil {
+		n.opened = new(openedFile)
+	}
+	n.opened.handles = append(n.opened.handles, h)
+	n.kernelMu.Unlock()
+	h.dropOldPages()
+	if h.cached {
+		n.notePages(0)
+	}
+	return kernelFlags | fuse.FOPEN_KEEP_CACHE
+}
+
+// close undoes open.
+func (h *handle) close() {
+	n := h.node
+	n.dropping.Lock()
+	defer n.dropping.Unlock()
+	n.kernelMu.Lock()
+	opened := n.opened
+	opened.handles = slices.DeleteFunc(opened.handles, func(other *handle) bool { return other == h })
+	last := len(opened.handles) == 0
+	if last {
+		n.opened = nil
+		if opened.watcher != nil {
+			opened.watcher.Stop()
+		}
+	}
+	drops := last && n.hasPages.Swap(false)
+	n.kernelMu.Unlock()
+	if drops {
+		n.dropPages(0, 0)
+	}
+}
+
+// dropOldPages empties the kernel's cache of the file if that has changed by
+// any other way than this node.
+func (h *handle) dropOldPages() {
+	if h.file == nil { // A disk's volume reports each change itself.
+		return
+	}
+	n := h.node
+	n.dropping.Lock()
+	defer n.dropping.Unlock()
+	now, unchanged := h.file.Since(n.pagesOf)
+	n.pagesOf = now
+	if !unchanged && n.hasPages.Load() {
+		n.dropPages(0, 0)
+	}
+}
+
+// dropPages waits for reads of the range that are under way, so it must not be
+// called while answering one. A length of zero means to the end.
+func (n *node) dropPages(off, length int64) { n.source.fs.server.InodeNotify(n.id, off, length) }
+
+func (n *node) dropAttributes() { n.source.fs.server.InodeNotify(n.id, -1, 0) }
+
+// notePages records that bytes of an open file are entering the kernel's cache.
+func (n *node) notePages(bytes int) {
+	n.hasPages.Store(true)
+	n.kernelMu.Lock()
+	defer n.kernelMu.Unlock()
+	opened := n.opened
+	if opened == nil {
+		return
+	}
+	if opened.watcher == nil && n.source.folder != nil {
+		opened.watcher = time.AfterFunc(dir.Timeout, func() { n.watch(opened) })
+	}
+	if opened.unwanted += bytes; opened.unwanted >= maxUnwanted {
+		opened.unwanted = 0
+		go n.dropPages(0, 0)
+	}
+}
+
+// watch looks for outside changes, since the kernel's hits never reach the daemon.
+func (n *node) watch(opened *openedFile) {
+	n.kernelMu.Lock()
+	if n.opened != opened {
+		n.kernelMu.Unlock()
+		return
+	}
+	h := opened.handles[0]
+	n.kernelMu.Unlock()
+	h.revalidate()
+	n.kernelMu.Lock()
+	defer n.kernelMu.Unlock()
+	if n.opened == opened && !n.source.isGone() {
+		opened.watcher.Reset(dir.Timeout)
+	}
+}
+
+// revalidate brings both caches up to date with the source.
+func (h *handle) revalidate() {
+	if h.file == nil {
+		return
+	}
+	_ = h.node.source.call(0, h.file.Revalidate) // The next read tries again, and reports.
+	h.dropOldPages()
+	h.node.source.folder.refreshKernel(h.node, h.file)
+}
+
+// noteAttributes records that the kernel is being told a file's attributes.
+func (k *kernelFile) noteAttributes(version dir.Version) {
+	k.kernelMu.Lock()
+	defer k.kernelMu.Unlock()
+	k.told = version
+	k.end.noteTold(version.Size)
+}
+
+// refreshKernel makes the kernel drop attributes that a check has found old. It
+// returns how much longer the file is than the kernel knows.
+func (f *folder) refreshKernel(n *node, file *dir.Handle) (growth int64) {
+	now := file.Version()
+	n.kernelMu.Lock()
+	old, known := n.told != now, n.end.latest
+	n.told = now
+	n.kernelMu.Unlock()
+	if old {
+		n.dropAttributes()
+	}
+	return now.Size - known
+}

@@ -1,0 +1,103 @@
+package source
+
+import (
+	"errors"
+	"io"
+	"os"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/devices"
+	"github.com/ballastcache/ballast/internal/storage/directio"
+)
+
+// Descriptor is an open file of the source. Closing it waits for no call, and
+// never lets one reach a number that has been used again.
+type Descriptor struct{ file *os.File }
+
+// NewDescriptor takes over fd. The name appears in errors.
+func NewDescriptor(fd int, name string) Descriptor { return Descriptor{os.NewFile(uintptr(fd), name)} }
+
+// Control calls use with the descriptor's number.
+func (d Descriptor) Control(use func(fd int) error) (err error) {
+	raw, err := d.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if raw.Control(func(fd uintptr) { err = use(int(fd)) }) != nil {
+		return os.ErrClosed
+	}
+	return err
+}
+
+// Close may be called more than once.
+func (d Descriptor) Close() { _ = d.file.Close() } // The client's own close has reported any error.
+
+// Reader reads a file's misses.
+type Reader struct {
+	Descriptor
+	shaped devices.Device
+}
+
+// ReaderOptions says how to read.
+type ReaderOptions struct {
+	// Shape puts the reads behind the device's model and faults.
+	Shape func(devices.Device) devices.Device
+	// Local says that the kernel's cache of the file can be trusted.
+	Local bool
+}
+
+// NewReader takes over a descriptor that is open for reading.
+func NewReader(d Descriptor, options ReaderOptions) *Reader {
+	return &Reader{d, options.Shape(&uncached{Descriptor: d, local: options.Local})}
+}
+
+// ReadAt implements [io.ReaderAt].
+func (r *Reader) ReadAt(p []byte, off int64) (int, error) { return r.shaped.ReadAt(p, off) }
+
+// Close also fails the reads that a model or a fault is holding back.
+func (r *Reader) Close() { _ = r.shaped.Close() } // Reading leaves nothing to report.
+
+// uncached reads a file without adding to the kernel's cache.
+type uncached struct {
+	devices.Device // Only ReadAt and Close are called.
+	Descriptor
+	local bool
+
+	once   sync.Once
+	direct interface {
+		io.ReaderAt
+		io.Closer
+	}
+}
+
+func (u *uncached) ReadAt(p []byte, off int64) (int, error) {
+	if u.local && u.isDirty(off, len(p)) { // A direct read would wait for write-back.
+		return u.file.ReadAt(p, off)
+	}
+	u.once.Do(func() { // An open that only hits is spared this.
+		u.direct = u.file
+		if direct, err := directio.New(u.file); err == nil {
+			u.direct = direct
+		}
+	})
+	return u.direct.ReadAt(p, off)
+}
+
+// isDirty is false before Linux 6.5, which cannot tell.
+func (u *uncached) isDirty(off int64, length int) bool {
+	var stat unix.Cachestat_t
+	err := u.Control(func(fd int) error {
+		return unix.Cachestat(uint(fd), &unix.CachestatRange{Off: uint64(off), Len: uint64(length)}, &stat, 0)
+	})
+	return err == nil && stat.Dirty+stat.Writeback > 0
+}
+
+func (u *uncached) Close() error {
+	u.once.Do(func() { u.direct = u.file })
+	if err := u.direct.Close(); !errors.Is(err, os.ErrClosed) {
+		return err
+	}
+	return nil
+}
