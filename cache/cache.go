@@ -10,7 +10,9 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/bits"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -215,10 +217,4 @@ func (c *Cache) Close() error {
 }
 
 // keys copies a set, so that it can be walked without the lock.
-func keys[K comparable, V any](set map[K]V) []K {
-	list := make([]K, 0, len(set))
-	for key := range set {
-		list = append(list, key)
-	}
-	return list
-}
+func keys[K comparable, V any](set map[K]V) []K { return slices.Collect(maps.Keys(set)) }

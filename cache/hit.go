@@ -32,11 +32,7 @@ func (o *Object) noteUse(f policy.Frame, state uint32, page int64) bool {
 	if c.lockFreeTouch {
 		c.pool.Touch(f)
 	} else {
-		c.mu.Lock()
-		if f, ok := o.find(page); ok {
-			c.pool.Touch(f)
-		}
-		c.mu.Unlock()
+		o.Pages().Touch(page)
 	}
 	if state&unused == 0 {
 		return false

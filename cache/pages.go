@@ -102,11 +102,8 @@ func (p Pages) Insert(first int64, data []byte, valid func() bool) {
 	ok := valid()
 	c.mu.Lock()
 	for page := first; ok && page < mine.end && !mine.stale; page++ {
-		if _, cached := o.find(page); cached {
-			continue
-		}
-		if f, ok := o.admit(page, policy.Read); ok {
-			c.overwrite(f, data[(page-first)<<c.pageShift:])
+		if _, cached := o.find(page); !cached {
+			o.insert(page, data[(page-first)<<c.pageShift:], policy.Read)
 		}
 	}
 }

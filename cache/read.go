@@ -194,14 +194,19 @@ func (f *Fill) install(data []byte) (missing int) {
 			continue
 		}
 		missing++
-		if f.stale {
-			continue
-		}
-		if frame, ok := o.admit(page, f.why); ok {
-			c.overwrite(frame, data[(page-f.first)<<c.pageShift:])
+		if !f.stale {
+			o.insert(page, data[(page-f.first)<<c.pageShift:], f.why)
 		}
 	}
 	return missing
+}
+
+// insert caches a missing page, if the policy has a frame for it. It lets go of
+// the lock meanwhile.
+func (o *Object) insert(page int64, data []byte, why policy.Origin) {
+	if f, ok := o.admit(page, why); ok {
+		o.cache.overwrite(f, data)
+	}
 }
 
 // overwrite sets a locked frame's page to the start of data, padded with

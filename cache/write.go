@@ -65,9 +65,7 @@ func (o *Object) writeThrough(mine *claim, p []byte, off int64) error {
 			c.patch(f, skip, piece)
 		} else if !mine.stale && o.coversPage(off, len(piece)) {
 			// Part of a page is not worth a read to complete it.
-			if f, ok := o.admit(page, policy.Write); ok {
-				c.overwrite(f, piece)
-			}
+			o.insert(page, piece, policy.Write)
 		}
 		p, off = p[len(piece):], off+int64(len(piece))
 	}

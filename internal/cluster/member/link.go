@@ -2,7 +2,6 @@ package member
 
 import (
 	"context"
-	"errors"
 	"net"
 	"sync"
 	"time"
@@ -35,8 +34,6 @@ const (
 	longestBackOff    = 15 * time.Second
 	resetBackOffAfter = 10 * time.Second
 )
-
-var errBackingOff = errors.New("the peer is being left alone")
 
 // gRPC's default pool has no size between 32 KiB and 1 MiB, so it would clear a
 // whole MiB for most replies.
@@ -140,7 +137,11 @@ func (r *Roster) newLink(to coop.NodeID, address string) *link {
 	return l
 }
 
+// connection returns nil while the link backs off, and for a nil link.
 func (l *link) connection() *Connection {
+	if l == nil {
+		return nil
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.backingOff || l.open.Err() != nil {
@@ -158,11 +159,13 @@ func (l *link) isBackingOff() bool {
 	return l.backingOff
 }
 
-// call fails if the peer is silent for timeout.
-func (l *link) call(request *wire.Request, timeout time.Duration) (*wire.Reply, error) {
+// Call sends a strategy's request to a member. It returns nil if the member
+// fails, or is silent for the timeout.
+func (r *Roster) Call(to coop.NodeID, request *wire.Request, timeout time.Duration) *wire.Reply {
+	l := r.link(to)
 	conn := l.connection()
 	if conn == nil {
-		return nil, errBackingOff
+		return nil
 	}
 	ctx, cancel := context.WithCancel(l.open)
 	defer cancel()
@@ -172,12 +175,12 @@ func (l *link) call(request *wire.Request, timeout time.Duration) (*wire.Reply, 
 	for err == nil {
 		var reply *wire.Reply
 		if reply, err = replies.Recv(); err == nil && !reply.GetWaiting() {
-			return reply, nil
+			return reply
 		}
 		deadline.Reset(timeout)
 	}
 	l.failed(conn, err)
-	return nil, err
+	return nil
 }
 
 // failed gives up the connection, so that the calls behind the one that failed
@@ -225,15 +228,4 @@ func (l *link) close() {
 	if conn != nil {
 		conn.Close()
 	}
-}
-
-// Call sends a strategy's request to a member. It returns nil if the member
-// fails, or is silent for the timeout.
-func (r *Roster) Call(to coop.NodeID, request *wire.Request, timeout time.Duration) *wire.Reply {
-	l := r.link(to)
-	if l == nil {
-		return nil
-	}
-	reply, _ := l.call(request, timeout) // the link has dealt with it
-	return reply
 }

@@ -178,7 +178,7 @@ func (r *Roster) refresh() *sync.WaitGroup {
 	r.mu.RLock()
 	for id, m := range r.byID {
 		ids = append(ids, id)
-		if m.link != nil && len(r.byID) <= eagerMembers {
+		if len(r.byID) <= eagerMembers {
 			if conn := m.link.connection(); conn != nil {
 				conn.Connect()
 			}

@@ -28,10 +28,10 @@ type Exchange struct {
 	departed wait.Signal
 	workers  sync.WaitGroup
 
-	mu      sync.Mutex
-	coop    *coop.Node
-	devices map[coop.DeviceID]*Device
-	objects map[coop.Object]*Object
+	mu          sync.Mutex
+	coop        *coop.Node
+	directories map[coop.DeviceID]*Device
+	objects     map[coop.Object]*Object
 	// guests hold the pages forwarded here of files that this node has not opened.
 	guests map[coop.Object]*Object
 	// victims and discards have left the cache, and the strategy has yet to hear.
@@ -45,12 +45,12 @@ func Start(roster *member.Roster, pages *cache.Cache, strategy coop.Strategy, lo
 	stats := pages.Stats()
 	x := &Exchange{
 		roster: roster, cache: pages, pageSize: stats.PageSize, strategy: strategy, log: log, started: time.Now(),
-		outbox:   make(chan coop.Call, outboxCalls),
-		departed: wait.NewSignal(),
-		devices:  map[coop.DeviceID]*Device{},
-		objects:  map[coop.Object]*Object{},
-		guests:   map[coop.Object]*Object{},
-		toRemind: map[coop.NodeID]bool{},
+		outbox:      make(chan coop.Call, outboxCalls),
+		departed:    wait.NewSignal(),
+		directories: map[coop.DeviceID]*Device{},
+		objects:     map[coop.Object]*Object{},
+		guests:      map[coop.Object]*Object{},
+		toRemind:    map[coop.NodeID]bool{},
 	}
 	x.coop = coop.New(coop.Config{
 		Self: roster.ID(), Strategy: strategy, Cache: localPages{x}, Seed: wire.NewID(), Jittery: true,

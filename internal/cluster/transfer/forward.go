@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/grpc/mem"
+
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/cluster/wire"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -69,31 +71,31 @@ func (x *Exchange) forward(call coop.Call) {
 	}
 	call.Victims = nil
 	var pages []*wire.Pages
-	var memory buffers
+	var memory mem.BufferSlice
 	bytes := 0
 	for i, v := range victims {
-		for _, run := range x.copyRuns(v.Extent, &memory) {
+		x.mu.Lock()
+		sources := x.holdersOf(v.Extent.Object)
+		x.mu.Unlock()
+		for _, run := range x.copyRuns(sources, v.Extent, &memory) {
 			v.Extent = wire.DecodeExtent(run.GetExtent())
 			call.Victims, pages = append(call.Victims, v), append(pages, run)
 			v.Displace, bytes = nil, bytes+len(run.GetData().GetBytes())
 		}
 		if bytes >= forwardBytes || bytes > 0 && i == len(victims)-1 {
 			x.sendInBackground(call, pages)
-			memory.free()
-			call.Victims, call.Held, call.Gone, pages, bytes = nil, nil, nil, nil, 0
+			memory.Free()
+			call.Victims, call.Held, call.Gone, pages, memory, bytes = nil, nil, nil, nil, nil, 0
 		}
 	}
 }
 
-// copyRuns copies the runs of e that this node has.
-func (x *Exchange) copyRuns(e coop.Extent, memory *buffers) (runs []*wire.Pages) {
+// copyRuns copies the runs of e that the sources have.
+func (x *Exchange) copyRuns(sources holders, e coop.Extent, memory *mem.BufferSlice) (runs []*wire.Pages) {
 	if e.Count > coop.StripePages {
 		return nil
 	}
-	x.mu.Lock()
-	sources := x.holdersOf(e.Object)
-	x.mu.Unlock()
-	data := memory.get(e.Count * x.pageSize)
+	data := borrow(memory, e.Count*x.pageSize)
 	for start := 0; start < e.Count; start++ {
 		end, oldest := start, uint64(math.MaxUint64)
 		for ; end < e.Count; end++ {
@@ -157,24 +159,18 @@ func (x *Exchange) storeVictims(request *wire.Request) *wire.Reply {
 	decoded := wire.DecodeRequest(request)
 	offered := decoded.Victims
 	decoded.Victims = nil
-	sound := make([]bool, len(request.GetPages()))
-	for i, pages := range request.GetPages() {
-		sound[i] = x.verify(pages)
-	}
 	var arrivals []arrival
-	var reply coop.Reply
-	x.withStrategy(func(now time.Duration) {
-		for i, pages := range request.GetPages()[:min(len(sound), len(offered))] {
-			e := wire.DecodeExtent(pages.GetExtent())
-			if !sound[i] || e != offered[i].Extent {
-				continue
-			}
-			if host := x.objectFor(e.Object); host != nil && host.accepts(pages.GetStamp(), e) {
-				arrivals, decoded.Victims = append(arrivals, arrival{pages, e, host}), append(decoded.Victims, offered[i])
-			}
+	for i, pages := range request.GetPages()[:min(len(request.GetPages()), len(offered))] {
+		e := wire.DecodeExtent(pages.GetExtent())
+		if e != offered[i].Extent || !x.verify(pages) {
+			continue
 		}
-		reply = x.coop.Handle(now, decoded)
-	})
+		if host := x.objectFor(e.Object); host != nil && host.accepts(pages.GetStamp(), e) {
+			arrivals, decoded.Victims = append(arrivals, arrival{pages, e, host}), append(decoded.Victims, offered[i])
+		}
+	}
+	var reply coop.Reply
+	x.withStrategy(func(now time.Duration) { reply = x.coop.Handle(now, decoded) })
 	for _, part := range reply.Parts {
 		for _, l := range arrivals {
 			if e := overlap(part.Extent, l.extent); e.Count > 0 {
@@ -191,16 +187,17 @@ func (x *Exchange) storeVictims(request *wire.Request) *wire.Reply {
 	return wire.EncodeReply(&reply)
 }
 
-// objectFor returns the object that can take pages of a name, or nil. It runs
-// under the lock.
+// objectFor returns the object that can take pages of a name, or nil.
 func (x *Exchange) objectFor(name coop.Object) *Object {
+	x.mu.Lock()
+	defer x.mu.Unlock()
 	for _, o := range x.holdersOf(name) {
 		if o != nil && o.current() {
 			return o
 		}
 	}
-	d := x.devices[name.Device]
-	if d == nil || d.partition == nil {
+	d := x.directories[name.Device]
+	if d == nil {
 		return nil
 	}
 	cached, err := d.partition.Open(nil, guestSize) // nothing reads or writes it

@@ -72,10 +72,7 @@ func (o *Object) Extent(first, end int64) coop.Extent {
 // AddDisk starts to exchange the pages of a device that is one object.
 func (x *Exchange) AddDisk(d *Device, cached *cache.Object) *Object {
 	o := x.newObject(d, coop.Object{Device: d.ID}, cached)
-	x.withStrategy(func(time.Duration) {
-		x.devices[d.ID] = d
-		x.coop.SetHome(d.ID, d.Home)
-	})
+	x.withStrategy(func(time.Duration) { x.coop.SetHome(d.ID, d.Home) })
 	o.offer()
 	return o
 }
@@ -92,7 +89,8 @@ func (o *Object) addTier() {
 	o.removeTier = o.cached.AddTier(cache.Tier{Reader: o.reader, Filled: o.filled, Left: o.left, KeepVictims: o.exchange.strategy.Forwards()})
 }
 
-func (o *Object) withdraw() {
+// Remove ends the exchange of the object's pages.
+func (o *Object) Remove() {
 	o.withdrawn.Store(true)
 	o.removeTier()
 	x := o.exchange
@@ -102,14 +100,6 @@ func (o *Object) withdraw() {
 			x.coop.Invalidated(o.Extent(0, int64(o.count)))
 		}
 	})
-}
-
-// Remove undoes [Exchange.AddDisk].
-func (o *Object) Remove() {
-	o.withdraw()
-	o.exchange.mu.Lock()
-	defer o.exchange.mu.Unlock()
-	delete(o.exchange.devices, o.device.ID)
 }
 
 // Changed reports that other nodes' copies of e are out of date. With cached, the

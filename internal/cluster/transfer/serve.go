@@ -1,7 +1,6 @@
 package transfer
 
 import (
-	"math"
 	"time"
 
 	"google.golang.org/grpc"
@@ -29,8 +28,8 @@ func (x *Exchange) Cooperate(request *wire.Request, replies replyStream) error {
 	}
 	switch request.GetKind() {
 	case wire.Request_LOOKUP, wire.Request_FETCH:
-		var memory buffers
-		defer memory.free()
+		var memory mem.BufferSlice
+		defer func() { memory.Free() }()
 		return replies.Send(x.supply(request, replies, &memory))
 	case wire.Request_FORWARD:
 		return replies.Send(x.storeVictims(request))
@@ -53,7 +52,7 @@ func (x *Exchange) Cooperate(request *wire.Request, replies replyStream) error {
 }
 
 // supply answers a peer's read.
-func (x *Exchange) supply(request *wire.Request, replies replyStream, memory *buffers) *wire.Reply {
+func (x *Exchange) supply(request *wire.Request, replies replyStream, memory *mem.BufferSlice) *wire.Reply {
 	var (
 		reply   coop.Reply
 		sources holders
@@ -72,15 +71,18 @@ func (x *Exchange) supply(request *wire.Request, replies replyStream, memory *bu
 	answer := wire.EncodeReply(&reply)
 	// Cached pages first, since they may be gone after a wait.
 	for i, part := range reply.Parts {
-		if part.Verdict == coop.Supply {
-			x.copyOut(sources, part.Extent, answer.GetParts()[i].GetPages(), memory)
+		if part.Verdict != coop.Supply {
+			continue
+		}
+		if runs := x.copyRuns(sources, part.Extent, memory); len(runs) == 1 && wire.DecodeExtent(runs[0].GetExtent()) == part.Extent {
+			answer.Parts[i].Pages = runs[0]
 		}
 	}
 	var sent []coop.Extent
 	giveUp := time.Now().Add(longestAwait)
 	for i, part := range answer.GetParts() {
 		if w := waits[i]; w.pages != nil {
-			if data := memory.get(len(w.pages) * x.pageSize); w.copyTo(data, replies, giveUp) && sources[0].current() {
+			if data := borrow(memory, len(w.pages)*x.pageSize); w.copyTo(data, replies, giveUp) && sources[0].current() {
 				part.Pages.Stamp, part.Pages.Data = w.stamp, wire.Seal(data, x.pageSize)
 			}
 		}
@@ -96,19 +98,6 @@ func (x *Exchange) supply(request *wire.Request, replies replyStream, memory *bu
 		}
 	})
 	return answer
-}
-
-// copyOut gives pages their data, if all are still cached.
-func (x *Exchange) copyOut(sources holders, e coop.Extent, pages *wire.Pages, memory *buffers) {
-	data, oldest := memory.get(e.Count*x.pageSize), uint64(math.MaxUint64)
-	for i := range e.Count {
-		stamp, ok := sources.peek(e.First+int64(i), data[i*x.pageSize:][:x.pageSize])
-		if !ok {
-			return
-		}
-		oldest = min(oldest, stamp)
-	}
-	pages.Stamp, pages.Data = oldest, wire.Seal(data, x.pageSize)
 }
 
 // incoming is a peer's wait for pages that this node's fills are reading.
@@ -148,20 +137,9 @@ func (w incoming) copyTo(data []byte, replies replyStream, giveUp time.Time) boo
 	return true
 }
 
-// buffers are taken from gRPC's pool, and go back together once their message has
-// been sent.
-type buffers []*[]byte
-
-// get returns zeroed memory.
-func (b *buffers) get(length int) []byte {
+// borrow takes zeroed memory from gRPC's pool, and adds it to a message's memory.
+func borrow(memory *mem.BufferSlice, length int) []byte {
 	buffer := mem.DefaultBufferPool().Get(length)
-	*b = append(*b, buffer)
+	*memory = append(*memory, mem.NewBuffer(buffer, mem.DefaultBufferPool()))
 	return *buffer
-}
-
-func (b *buffers) free() {
-	for _, buffer := range *b {
-		mem.DefaultBufferPool().Put(buffer)
-	}
-	*b = nil
 }

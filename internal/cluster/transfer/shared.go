@@ -77,7 +77,7 @@ func (x *Exchange) ShareDirectory(name, path string, partition *cache.Partition,
 	d := &Directory{exchange: x, name: name}
 	d.device = &Device{ID: id, PeerBytes: peerBytes, partition: partition}
 	x.mu.Lock()
-	x.devices[id] = d.device
+	x.directories[id] = d.device
 	x.mu.Unlock()
 	x.roster.Publish(name, entry)
 	return d, nil
@@ -94,7 +94,7 @@ func (d *Directory) ShareFile(path string, inode uint64, size, mtime, ctime int6
 	o := d.exchange.newObject(d.device, name, cached)
 	o.unchanged = current
 	o.offer()
-	return o.withdraw
+	return o.Remove
 }
 
 // Close gives up the pages kept for other nodes. Files are released one by one.
@@ -105,7 +105,7 @@ func (d *Directory) Close() {
 	x := d.exchange
 	x.roster.Publish(d.name, nil)
 	x.mu.Lock()
-	delete(x.devices, d.device.ID)
+	delete(x.directories, d.device.ID)
 	x.mu.Unlock()
 	x.closeGuests(func(guest *Object) bool { return guest.device == d.device })
 }
