@@ -57,9 +57,7 @@ func (f *folder) tell(n *node, r *reference, out *fuse.Attr) error {
 		return err
 	}
 	f.describe(&stat, out)
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	n.tell(&stat)
+	n.noteAttributes(dir.VersionOf(&stat))
 	return nil
 }
 
@@ -85,11 +83,17 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	if err != nil {
 		return status(err)
 	}
-	r, err := n.hold(&in.Caller)
+	var r *reference
+	if _, byDescriptor := in.GetFh(); byDescriptor {
+		r, err = n.hold(&in.Caller)
+	} else {
+		r, err = f.holdToChange(&in.Caller, n)
+	}
 	if err != nil {
 		return status(err)
 	}
 	defer r.drop()
+	defer f.endCall(in.Pid)
 	if _, resizes := in.GetSize(); resizes {
 		err = f.truncate(in, r)
 	} else {
@@ -212,7 +216,7 @@ func (fs *fileSystem) changeXAttr(in *fuse.InHeader, change func(path string) er
 	if err != nil {
 		return status(err)
 	}
-	r, err := n.hold(&in.Caller)
+	r, err := f.holdToChange(&in.Caller, n)
 	if err != nil {
 		return status(err)
 	}

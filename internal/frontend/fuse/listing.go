@@ -40,6 +40,7 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 		return status(err)
 	}
 	defer r.drop()
+	defer f.endCall(in.Pid)
 	var stat unix.Statx_t
 	if err := f.dir.Stat(r.fd, "", &stat); err != nil {
 		return status(err)
@@ -86,13 +87,14 @@ func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 // ReadDirPlus leaves out attributes that it cannot get, and those of sources,
 // which may be stalled. The kernel looks them up when it needs them.
 func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return fs.list(in, func(h *handle, entry fuse.DirEntry) bool {
-		details := out.AddDirLookupEntry(entry)
-		if details != nil && h.node != nil {
+	return fs.list(in, func(h *handle, name fuse.DirEntry) bool {
+		details := out.AddDirLookupEntry(name)
+		if details != nil && h.node != nil && name.Name != "." && name.Name != ".." {
 			f := h.node.source.folder
 			f.renames.RLock()
 			defer f.renames.RUnlock()
-			if f.lookup(&in.Caller, h.listing.dir, link{h.node, entry.Name}, false, details) == nil {
+			s := search{folder: f, caller: &in.Caller, lenient: true}
+			if s.enterName(h.listing.dir.fd, &entry{at: link{h.node, name.Name}}, details) == nil {
 				out.FixMode(details.Mode)
 			}
 		}

@@ -9,172 +9,71 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const pathFlags = unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC
-
-// in runs work on a directory, while no rename can move it.
-func (f *folder) in(caller *fuse.Caller, parent *node, work func(dir *reference) error) (err error) {
-	defer func() {
-		if errors.Is(err, unix.ESTALE) {
-			f.askRetry(caller.Pid) // the kernel's only one
-		}
-	}()
-	f.renames.RLock()
-	defer f.renames.RUnlock()
-	dir, _, err := f.follow(caller, parent)
-	if err != nil {
-		return err
-	}
-	defer dir.drop()
-	return work(dir)
-}
-
-func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	if in.NodeId == fuse.FUSE_ROOT_ID {
-		return fs.lookupSource(name, out)
-	}
-	parent, err := fs.node(in.NodeId)
-	if err != nil {
-		return status(err)
-	}
-	f, at := parent.source.folder, link{parent, name}
-	return status(f.in(&in.Caller, parent, func(dir *reference) error {
-		if f.retryOf(in.Pid) == nil {
-			return f.lookup(&in.Caller, dir, at, false, out)
-		}
-		var fd int
-		if err := fs.users.either(&in.Caller, func() (err error) {
-			fd, err = unix.Openat(dir.fd, name, pathFlags, 0)
-			return err
-		}); err != nil {
-			return err
-		}
-		found := newReference(fd)
-		n, err := f.enterOpen(at, found, false, out)
-		if err != nil {
-			found.drop()
-			return err
-		}
-		f.keep(in.Pid, n, found, at)
-		out.SetEntryTimeout(0)
-		return nil
-	}))
-}
-
-// lookup tells the kernel of a name. It caches no absence, so that a new file
-// is seen at once.
-func (f *folder) lookup(caller *fuse.Caller, dir *reference, at link, isNew bool, out *fuse.EntryOut) error {
-	if at.name == "." || at.name == ".." { // asked only on behalf of a file handle
-		return unix.ESTALE
-	}
-	var stat unix.Statx_t
-	err := f.fs.users.either(caller, func() error { return f.dir.Stat(dir.fd, at.name, &stat) })
-	if err == nil {
-		_, err = f.enter(at, &stat, isNew, out)
-	}
-	return err
-}
-
-// enterOpen is enter for a file of which there is a descriptor.
-func (f *folder) enterOpen(at link, r *reference, isNew bool, out *fuse.EntryOut) (*node, error) {
-	var stat unix.Statx_t
-	if err := f.dir.Stat(r.fd, "", &stat); err != nil {
-		return nil, err
-	}
-	return f.enter(at, &stat, isNew, out)
-}
-
-// maskMode applies a umask, unless the directory's default ACL replaces it.
-func maskMode(dir *reference, mode, umask uint32) (masked uint32, inherits bool) {
-	if n, err := unix.Getxattr(dir.path(), defaultACL, nil); err == nil && n > 0 {
-		return mode, true
-	}
-	return mode &^ umask, false
-}
-
-// restoreMode gives a new file the permissions that the daemon's own umask took.
-// It runs as the caller, who could have put another file there meanwhile.
-func restoreMode(fd int, mode uint32) {
-	var stat unix.Stat_t
-	if unix.Fstat(fd, &stat) == nil && mode&0o777&^stat.Mode != 0 && stat.Mode&unix.S_IFMT != unix.S_IFLNK {
-		_ = unix.Chmod(procPath(fd), stat.Mode&0o7777|mode&0o777) // some sources have fixed modes
-	}
-}
-
-// create runs its last argument as the caller, to give the directory of a request a new name.
-func (fs *fileSystem) create(in *fuse.InHeader, name string, mode, umask uint32, out *fuse.EntryOut, create func(dir int, mode uint32) error) fuse.Status {
-	f, parent, err := fs.writable(in.NodeId)
-	if err = cmp.Or(err, fs.users.mayCreate(&in.Caller)); err != nil {
-		return status(err)
-	}
-	return status(f.in(&in.Caller, parent, func(dir *reference) error {
-		mode, inherits := maskMode(dir, mode, umask)
-		err := fs.users.as(&in.Caller, func() error {
-			if err := f.dir.Change(dir.fd, func() error { return create(dir.fd, mode) }); err != nil || inherits {
-				return err
-			}
-			if fd, err := unix.Openat(dir.fd, name, pathFlags, 0); err == nil {
-				restoreMode(fd, mode)
-				unix.Close(fd)
-			}
-			return nil
-		})
+// in runs the last request of a system call on a directory, while no rename
+// through the mount can move it.
+func (f *folder) in(caller *fuse.Caller, parent *node, work func(search, place) error) error {
+	s := search{folder: f, caller: caller}
+	return f.conclude(caller, parent, func() error {
+		f.renames.RLock()
+		defer f.renames.RUnlock()
+		p, err := s.follow(parent)
 		if err != nil {
 			return err
 		}
-		return f.lookup(&in.Caller, dir, link{parent, name}, true, out)
-	}))
+		defer p.drop()
+		return work(s, p)
+	}())
 }
 
-func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.create(&in.InHeader, name, in.Mode, in.Umask, out, func(dir int, mode uint32) error {
-		return unix.Mkdirat(dir, name, mode)
-	})
-}
-
-func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.create(&in.InHeader, name, in.Mode, in.Umask, out, func(dir int, mode uint32) error {
-		return unix.Mknodat(dir, name, mode, int(in.Rdev))
-	})
-}
-
-func (fs *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.create(in, name, 0, 0, out, func(dir int, _ uint32) error {
-		return unix.Symlinkat(target, dir, name)
-	})
+// conclude returns the result of a system call's last request, which was about n.
+func (f *folder) conclude(caller *fuse.Caller, n *node, err error) error {
+	if !errors.Is(err, unix.ESTALE) {
+		f.endCall(caller.Pid)
+	}
+	return f.retryIfStale(caller, n, err)
 }
 
 func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
-	target, n := make([]byte, unix.PathMax), 0
-	code := fs.inspect(in, func(r *reference) (err error) {
-		n, err = unix.Readlinkat(r.fd, "", target)
-		return err
-	})
-	return target[:max(n, 0)], code
+	n, err := fs.node(in.NodeId)
+	if err != nil {
+		return nil, status(err)
+	}
+	r, _, err := n.source.folder.locate(&in.Caller, n)
+	if err != nil {
+		return nil, status(err)
+	}
+	defer r.drop()
+	target := make([]byte, unix.PathMax)
+	length, err := unix.Readlinkat(r.fd, "", target)
+	return target[:max(length, 0)], status(err)
+}
+
+// neighbours finds the writable directory of a request, and another node of the same folder.
+func (fs *fileSystem) neighbours(parentID, otherID uint64) (f *folder, parent, other *node, err error) {
+	f, parent, err = fs.writable(parentID)
+	other, otherErr := fs.node(otherID)
+	if err = cmp.Or(err, otherErr); err == nil && other.source != f.source {
+		err = unix.EXDEV
+	}
+	return f, parent, other, err
 }
 
 func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	f, parent, err := fs.writable(in.NodeId)
+	f, parent, n, err := fs.neighbours(in.NodeId, in.Oldnodeid)
 	if err != nil {
 		return status(err)
 	}
-	n, err := fs.node(in.Oldnodeid)
-	if err != nil {
-		return status(err)
-	}
-	if n.source != f.source {
-		return fuse.EXDEV
-	}
-	old, err := n.hold(&in.Caller)
-	if err != nil {
-		return status(err)
-	}
-	defer old.drop()
-	return status(f.in(&in.Caller, parent, func(dir *reference) error {
-		err := f.alter(&in.Caller, old, func() error {
-			return unix.Linkat(unix.AT_FDCWD, old.path(), dir.fd, name, unix.AT_SYMLINK_FOLLOW)
+	return status(f.in(&in.Caller, parent, func(s search, p place) error {
+		old, err := s.follow(n)
+		if err != nil {
+			return err
+		}
+		defer old.drop()
+		err = f.alter(&in.Caller, old.reference, func() error {
+			return unix.Linkat(unix.AT_FDCWD, old.path(), p.fd, name, unix.AT_SYMLINK_FOLLOW)
 		})
 		if err == nil {
-			_, err = f.enterOpen(link{parent, name}, old, false, out)
+			_, err = s.enterOpen(old.fd, &entry{at: link{parent, name}, sameAs: n}, out)
 		}
 		return err
 	}))
@@ -204,7 +103,7 @@ func (fs *fileSystem) maySoonEmpty(parentID uint64, name string) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	n := f.byName[link{parent, name}]
-	return n != nil && time.Since(time.Unix(0, n.lostOpen)).Abs() < releaseLag
+	return n != nil && n.lostOpen > 0 && clock()-n.lostOpen < releaseLag
 }
 
 func (fs *fileSystem) remove(in *fuse.InHeader, name string, flags int) fuse.Status {
@@ -212,43 +111,87 @@ func (fs *fileSystem) remove(in *fuse.InHeader, name string, flags int) fuse.Sta
 	if err != nil {
 		return status(err)
 	}
-	return status(f.in(&in.Caller, parent, func(dir *reference) error {
-		err := fs.users.as(&in.Caller, func() error {
-			return f.dir.ChangeName(dir.fd, name, true, func() error { return unix.Unlinkat(dir.fd, name, flags) })
-		})
-		if err == nil {
-			f.mu.Lock()
-			f.unlinked(link{parent, name})
-			f.mu.Unlock()
+	at := link{parent, name}
+	return status(f.in(&in.Caller, parent, func(s search, p place) error {
+		if err := s.confirm(p, at); err != nil {
+			return err
 		}
-		return err
+		// Whoever misses the name meanwhile must not take it for lost outside.
+		leaseEnd := f.swapLease(at, 0)
+		err := fs.users.as(&in.Caller, func() error {
+			return f.dir.ChangeName(p.fd, name, true, func() error { return unix.Unlinkat(p.fd, name, flags) })
+		})
+		if err != nil {
+			f.swapLease(at, leaseEnd)
+			return err
+		}
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.unlinked(at)
+		return nil
 	}))
 }
 
+// confirm checks a directory's name before it is removed or renamed. The kernel
+// would mark the wrong directory dead, or move it, for all who have that open.
+func (s search) confirm(parent place, at link) error {
+	n := s.named(at)
+	if n == nil || n.kind != unix.S_IFDIR {
+		return nil
+	}
+	err := s.fs.users.either(s.caller, func() error { return checkAt(parent.fd, at.name, n) })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.retrying[s.caller.Pid].find(n) != nil { // The call has just looked it up.
+		return nil
+	}
+	return err
+}
+
+// swapLease sets the end of a name's lease, and returns the old one.
+func (f *folder) swapLease(at link, leaseEnd time.Duration) (old time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if n := f.byName[at]; n != nil {
+		for i := range n.names {
+			if b := &n.names[i]; b.link == at {
+				old, b.leaseEnd = b.leaseEnd, leaseEnd
+			}
+		}
+	}
+	return old
+}
+
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	f, oldParent, oldErr := fs.writable(in.NodeId)
-	newParent, newErr := fs.node(in.Newdir)
-	if err := cmp.Or(oldErr, newErr); err != nil {
+	f, oldParent, newParent, err := fs.neighbours(in.NodeId, in.Newdir)
+	if err != nil {
 		return status(err)
 	}
-	if newParent.source != f.source {
-		return fuse.EXDEV
-	}
-	return status(f.rename(&in.Caller, link{oldParent, oldName}, link{newParent, newName}, uint(in.Flags)))
+	err = f.rename(&in.Caller, link{oldParent, oldName}, link{newParent, newName}, uint(in.Flags))
+	return status(f.conclude(&in.Caller, oldParent, err))
 }
 
 func (f *folder) rename(caller *fuse.Caller, from, to link, flags uint) error {
 	f.renames.Lock()
 	defer f.renames.Unlock()
-	oldDir, _, oldErr := f.follow(caller, from.parent)
+	s := search{folder: f, caller: caller}
+	oldDir, err := s.follow(from.parent)
+	if err != nil {
+		return err
+	}
 	defer oldDir.drop()
-	newDir, _, newErr := f.follow(caller, to.parent)
-	defer newDir.drop()
-	if err := cmp.Or(oldErr, newErr); err != nil {
+	newDir := oldDir
+	if to.parent != from.parent {
+		if newDir, err = s.follow(to.parent); err != nil {
+			return err
+		}
+		defer newDir.drop()
+	}
+	if err := s.confirm(oldDir, from); err != nil {
 		return err
 	}
 	exchange := flags&unix.RENAME_EXCHANGE != 0
-	err := f.fs.users.as(caller, func() error {
+	err = f.fs.users.as(caller, func() error {
 		return f.dir.ChangeName(oldDir.fd, from.name, false, func() error {
 			return f.dir.ChangeName(newDir.fd, to.name, !exchange, func() error {
 				return unix.Renameat2(oldDir.fd, from.name, newDir.fd, to.name, flags)
@@ -260,14 +203,15 @@ func (f *folder) rename(caller *fuse.Caller, from, to link, flags uint) error {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	moved := f.unbind(from)
+	// The kernel moves its entries, each with the time that it has left.
+	moved, leaseEnd := f.unbind(from)
 	if !exchange {
 		f.unlinked(to)
-	} else if other := f.unbind(to); other != nil {
-		f.bind(from, other)
+	} else if other, leaseEnd := f.unbind(to); other != nil {
+		f.bind(binding{from, leaseEnd}, other)
 	}
 	if moved != nil {
-		f.bind(to, moved)
+		f.bind(binding{to, leaseEnd}, moved)
 	}
 	return nil
 }

@@ -3,8 +3,6 @@ package fuse
 import (
 	"container/list"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -13,24 +11,19 @@ import (
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
-// folder is a directory device, and the part of its tree that the kernel knows.
-type folder struct {
-	*source
-	dir *dir.Directory
+const (
+	// leaseTime is how long the kernel may use a name after it was told of it. The
+	// extra second allows for replies and requests that are on their way.
+	leaseTime = dir.Timeout + time.Second
+	// maxLeases bounds the names of one file that each open has to check. The
+	// kernel looks up any others at every use.
+	maxLeases = 4
+)
 
-	// renames is exclusive during a rename, and shared to follow or record names.
-	renames sync.RWMutex
+var clockStart = time.Now()
 
-	// mu is never held across I/O.
-	mu       sync.Mutex
-	byID     map[dir.ID]*node
-	byName   map[link]*node
-	age      list.List // of nodes, longest unused first
-	added    int       // since the last pruning
-	retrying map[uint32]*retry
-
-	crowded chan struct{}
-}
+// clock is a monotonic time that is cheap to store.
+func clock() time.Duration { return time.Since(clockStart) }
 
 // link is a name in a directory.
 type link struct {
@@ -38,113 +31,152 @@ type link struct {
 	name   string
 }
 
+// binding is one of a node's names.
+type binding struct {
+	link
+	leaseEnd time.Duration // until when the kernel may use it without asking
+}
+
+func (b binding) leased() bool { return b.leaseEnd > 0 && b.leaseEnd > clock() }
+
 // node is an inode that the kernel knows. It has a descriptor only while it is
 // open, and is otherwise reached by name.
 type node struct {
-	source   *source
-	id       uint64
-	identity dir.ID
-	kind     uint16 // the type bits of the mode
+	source     *source
+	id         uint64
+	identity   dir.ID
+	generation uint64 // zero if the source gives none
+	kind       uint16 // the type bits of the mode
 
 	// Guarded by folder.mu.
+	children int32 // the bindings that have it as their parent
+	opens    int32
+	retries  int32 // that keep it open
 	lookups  uint64
-	links    []link // one at most for a directory
-	removed  bool   // through the mount, so that only descriptors lead here
-	opens    int
-	retries  int // that keep it open
-	anchor   *reference
+	names    []binding  // one at most for a directory
+	anchor   *reference // while it is open
 	age      *list.Element
-	lostOpen int64 // when a directory last lost an open file, in Unix nanoseconds
+	lostOpen time.Duration // when a directory last lost an open file
+	// displaced is set once the node has lost a leased name.
+	displaced *displacement
 
 	kernelFile
 }
 
-// reference is a descriptor that is closed by the last to drop it.
-type reference struct {
-	fd      int
-	sharers atomic.Int32
+// displacement records that a node has lost a name which the kernel may still use.
+type displacement struct {
+	number uint64        // folder.displacements, just after it
+	until  time.Duration // when no request can come by a lost name any more
 }
 
-func newReference(fd int) *reference { return &reference{fd: fd} }
-
-func (r *reference) share() *reference {
-	r.sharers.Add(1)
-	return r
+// sighting is what one look at the source has found of a file.
+type sighting struct {
+	stat       unix.Statx_t
+	generation uint64
 }
 
-func (r *reference) drop() {
-	if r != nil && r.sharers.Add(-1) < 0 {
-		unix.Close(r.fd)
-	}
-}
-
-// path leads to the file itself, even if that is a symbolic link.
-func (r *reference) path() string { return procPath(r.fd) }
-
-// AddDirectory shows a directory device as a folder.
-func (m *Mount) AddDirectory(name string, directory *dir.Directory) error {
-	s := m.fs.newSource(name)
-	f := &folder{
-		source:   s,
-		dir:      directory,
-		byID:     map[dir.ID]*node{},
-		byName:   map[link]*node{},
-		retrying: map[uint32]*retry{},
-		crowded:  make(chan struct{}, 1),
-	}
-	directory.Avoid(m.Device())
-	s.folder, s.top = f, &node{kind: unix.S_IFDIR}
-	if err := m.fs.add(s); err != nil {
+// look describes name in the directory fd, or fd itself if name is empty.
+func (f *folder) look(fd int, name string, seen *sighting) error {
+	if err := f.dir.Stat(fd, name, &seen.stat); err != nil {
 		return err
 	}
-	go f.prune()
+	if dir.IDOf(&seen.stat).Device == f.fs.device.Load() {
+		return unix.ELOOP // The mount has been bound into its own source.
+	}
+	seen.generation = dir.Generation(fd, name, &seen.stat)
 	return nil
 }
 
 func kindOf(stat *unix.Statx_t) uint16 { return stat.Mode & unix.S_IFMT }
 
-// enter records that the kernel is told of a file, under at unless that is the
-// zero link. A new file never gets the node of an old one with its number.
-func (f *folder) enter(at link, stat *unix.Statx_t, isNew bool, out *fuse.EntryOut) (*node, error) {
-	id := dir.IDOf(stat)
-	if id.Device == f.fs.device.Load() {
-		return nil, unix.ELOOP // the mount has been bound into its own source
-	}
+// is reports whether a file is the node's. The node may be nil.
+func (n *node) is(seen *sighting) bool {
+	return n != nil && n.identity == dir.IDOf(&seen.stat) && n.generation == seen.generation && n.kind == kindOf(&seen.stat)
+}
+
+// entry is a file that the kernel is about to be told of.
+type entry struct {
+	sighting
+	at link // zero for a file with no name
+	// isNew is set for a file that has just been made, which can have no node yet.
+	isNew bool
+	// unleased makes the kernel look the name up again at its next use.
+	unleased bool
+	// sameAs is a node that is known to be this file's, under other names.
+	sameAs *node
+}
+
+// enter records that the kernel is told of a file.
+func (f *folder) enter(e *entry, out *fuse.EntryOut) (*node, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	n := f.byID[id]
-	if n != nil && (isNew || n.kind != kindOf(stat)) {
-		f.disown(n)
-		n = nil
+	n := f.byName[e.at]
+	if e.isNew || !n.is(&e.sighting) {
+		f.lose(e.at, false)
+		n = f.nodeFor(e)
+		if n.encloses(e.at.parent) {
+			return nil, unix.ELOOP
+		}
+		if e.at.parent != nil {
+			f.bind(binding{link: e.at}, n)
+		}
 	}
-	if n == nil {
-		n = &node{source: f.source, identity: id, kind: kindOf(stat), removed: true}
-		n.id, n.age = f.fs.nodes.add(n), f.age.PushBack(n)
-		f.byID[id] = n
+	if n.lookups++; n.age == nil {
+		n.age = f.age.PushBack(n)
 		f.noteGrowth()
-	} else if n.encloses(at.parent) {
-		return nil, unix.ELOOP
 	}
-	if at.parent != nil {
-		f.bind(at, n)
-	}
-	n.lookups++
-	n.tell(stat)
 	f.age.MoveToBack(n.age)
+	n.noteAttributes(dir.VersionOf(&e.stat))
 
 	out.NodeId = n.id
-	if n.retries == 0 { // or a later call could skip its lookup, and pass for the retry
+	// While a retry keeps the node, a later call must not skip its lookup and pass for it.
+	if !e.unleased && n.retries == 0 && n.lease(e.at) {
 		out.SetEntryTimeout(dir.Timeout)
 	}
 	out.SetAttrTimeout(dir.Timeout)
-	f.describe(stat, &out.Attr)
+	f.describe(&e.stat, &out.Attr)
 	return n, nil
 }
 
 // The rest of this file, but for Forget, runs under folder.mu.
 
-func (n *node) tell(stat *unix.Statx_t) {
-	n.noteAttributes(dir.VersionOf(stat))
+// nodeFor returns the node for a name that is new to its file. It is the file's
+// old node only if that has no wrong name which the kernel may still use.
+func (f *folder) nodeFor(e *entry) *node {
+	id := dir.IDOf(&e.stat)
+	n := f.byID[id]
+	switch {
+	case e.isNew || !n.is(&e.sighting):
+	case n == e.sameAs:
+		return n
+	case !slices.ContainsFunc(n.names, binding.leased) && (n.generation != 0 || n.anchor != nil):
+		for len(n.names) > 0 && !n.encloses(e.at.parent) { // It has been renamed outside.
+			f.unbind(n.names[0].link)
+		}
+		return n
+	}
+	n = &node{source: f.source, identity: id, generation: e.generation, kind: kindOf(&e.stat)}
+	n.id = f.fs.nodes.add(n)
+	f.byID[id] = n
+	return n
+}
+
+// lease reports whether the kernel may keep one of the node's names for a while.
+func (n *node) lease(at link) bool {
+	var own *binding
+	others := 0
+	for i := range n.names {
+		if n.names[i].link == at {
+			own = &n.names[i]
+		} else if n.names[i].leased() {
+			others++
+		}
+	}
+	if own == nil || others >= maxLeases {
+		return false
+	}
+	own.leaseEnd = clock() + leaseTime
+	return true
 }
 
 func (n *node) encloses(other *node) bool {
@@ -152,61 +184,85 @@ func (n *node) encloses(other *node) bool {
 		if other == n {
 			return true
 		}
-		if len(other.links) == 0 {
+		if len(other.names) == 0 {
 			break
 		}
-		other = other.links[0].parent
+		other = other.names[0].parent
 	}
 	return false
 }
 
-func (f *folder) bind(at link, n *node) {
-	if f.byName[at] == n {
-		return
-	}
-	f.unbind(at)
-	if n.kind == unix.S_IFDIR && len(n.links) > 0 {
-		f.unbind(n.links[0])
-	}
-	if !n.encloses(at.parent) { // as it can seem to after renames outside
-		f.byName[at] = n
-		n.links, n.removed = append(n.links, at), false
+// bind gives a node a name that no node has.
+func (f *folder) bind(b binding, n *node) {
+	if !n.encloses(b.parent) { // as it can seem to after renames outside
+		f.byName[b.link] = n
+		n.names = append(n.names, b)
+		b.parent.children++
 	}
 }
 
-// unbind returns the node that had the name, if any did.
-func (f *folder) unbind(at link) *node {
-	n := f.byName[at]
-	if n != nil {
-		delete(f.byName, at)
-		n.links = slices.DeleteFunc(n.links, func(l link) bool { return l == at })
+// unbind returns the node that had the name, if any did, and the name's lease.
+func (f *folder) unbind(at link) (n *node, leaseEnd time.Duration) {
+	if n = f.byName[at]; n == nil {
+		return nil, 0
 	}
-	return n
+	delete(f.byName, at)
+	i := slices.IndexFunc(n.names, func(b binding) bool { return b.link == at })
+	leaseEnd = n.names[i].leaseEnd
+	n.names = slices.Delete(n.names, i, i+1)
+	at.parent.children--
+	f.discardIfUnused(at.parent)
+	return n, leaseEnd
+}
+
+// lose records that a change made outside has taken a name from its node, if it
+// has one. With notify, the kernel has yet to learn that.
+func (f *folder) lose(at link, notify bool) {
+	n, leaseEnd := f.unbind(at)
+	if n == nil || leaseEnd <= clock() {
+		return
+	}
+	if notify {
+		f.revoke(at)
+	}
+	for _, other := range n.names {
+		if other.leased() {
+			f.revoke(other.link)
+		}
+	}
+	f.disown(n)
+	f.displacements++
+	n.displaced = &displacement{number: f.displacements, until: clock() + leaseTime}
 }
 
 // unlinked records that a name was removed through the mount.
 func (f *folder) unlinked(at link) {
-	n := f.unbind(at)
-	if n != nil && n.opens > 0 && n.kind == unix.S_IFREG {
-		at.parent.lostOpen = time.Now().UnixNano()
-	}
-	if n == nil || len(n.links) > 0 {
-		return
-	}
-	n.removed = true
-	// The kernel has marked a directory dead, and its number will be used again.
-	if n.kind == unix.S_IFDIR {
+	n, _ := f.unbind(at)
+	switch {
+	case n == nil:
+	case n.kind == unix.S_IFDIR: // The kernel has marked it dead.
 		f.disown(n)
+	case n.kind == unix.S_IFREG && n.opens > 0:
+		at.parent.lostOpen = clock()
 	}
 }
 
 // disown keeps a node from being found again.
 func (f *folder) disown(n *node) {
-	for len(n.links) > 0 {
-		f.unbind(n.links[0])
+	for len(n.names) > 0 {
+		f.unbind(n.names[0].link)
 	}
 	if f.byID[n.identity] == n {
 		delete(f.byID, n.identity)
+	}
+}
+
+// discardIfUnused keeps a directory that the kernel has forgotten for as long as
+// a name in it leads to a node, as a hard link's can.
+func (f *folder) discardIfUnused(n *node) {
+	if n.lookups == 0 && n.children == 0 && n != f.top {
+		f.disown(n)
+		f.fs.nodes.remove(n.id)
 	}
 }
 
@@ -218,9 +274,13 @@ func (fs *fileSystem) Forget(id, lookups uint64) {
 	f := n.source.folder
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if n.lookups -= lookups; n.lookups == 0 {
-		f.disown(n)
-		f.age.Remove(n.age)
-		fs.nodes.remove(id)
+	if n.lookups -= lookups; n.lookups > 0 {
+		return
 	}
+	f.age.Remove(n.age)
+	n.age = nil
+	for i := range n.names {
+		n.names[i].leaseEnd = 0
+	}
+	f.discardIfUnused(n)
 }

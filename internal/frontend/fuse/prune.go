@@ -57,7 +57,9 @@ func (f *folder) oldest() (ids []uint64, names []link) {
 		}
 		ids = append(ids, n.id)
 		if n.kind != unix.S_IFDIR {
-			names = append(names, n.links...)
+			for _, b := range n.names {
+				names = append(names, b.link)
+			}
 		}
 	}
 	f.added = 0

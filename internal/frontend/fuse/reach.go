@@ -2,9 +2,9 @@ package fuse
 
 import (
 	"errors"
+	"fmt"
+	"path"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -12,217 +12,275 @@ import (
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
-// node finds a node below the root.
-func (fs *fileSystem) node(id uint64) (*node, error) {
-	n := fs.nodes.get(id)
-	switch {
-	case id == fuse.FUSE_ROOT_ID:
-		return nil, unix.EPERM
-	case n == nil || n.source.isGone():
-		return nil, unix.ESTALE
-	}
-	return n, nil
+// errAmbiguous refuses a request for an open file or directory that has been
+// displaced, since the request may have come by the lost name.
+var errAmbiguous = fmt.Errorf("the name now belongs to another file: %w", unix.ESTALE)
+
+// place is where a node was found.
+type place struct {
+	*reference
+	// name is the path from the top, or empty if only a descriptor leads there.
+	name string
 }
 
-// writable finds a node of a folder that may be changed.
-func (fs *fileSystem) writable(id uint64) (*folder, *node, error) {
-	n, err := fs.node(id)
-	switch {
-	case err != nil:
-		return nil, nil, err
-	case n.source.folder == nil:
-		return nil, nil, unix.EPERM
-	case n.source.folder.dir.ReadOnly():
-		return nil, nil, unix.EROFS
+// child spells out the path of a name in the directory, if that has a path.
+func (p place) child(name string) string {
+	if p.name == "" {
+		return ""
 	}
-	return n.source.folder, n, nil
+	return path.Join(p.name, name)
 }
 
-// pathOf spells out a name from the top, if all its parents still have one.
-func (f *folder) pathOf(at link) (string, bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	names := []string{at.name}
-	for at.parent != f.top {
-		if len(at.parent.links) == 0 {
-			return "", false
+// search finds nodes on the source for one request. Its user holds folder.renames.
+type search struct {
+	*folder
+	caller *fuse.Caller
+	// lenient is for a request that changes nothing and opens nothing. It may be
+	// answered for the file that a name had a second ago.
+	lenient bool
+}
+
+// follow finds a node by its names, or failing that by a descriptor. Every name
+// that the kernel may still use must lead to it.
+func (s search) follow(n *node) (found place, err error) {
+	if n == s.top {
+		fd, err := s.openPath(".", nil)
+		if err != nil {
+			return place{}, err
 		}
-		at = at.parent.links[0]
-		names = append(names, at.name)
+		return place{newReference(fd), "."}, nil
 	}
-	slices.Reverse(names)
-	return strings.Join(names, "/"), true
-}
-
-// follow reaches a node by one of its names, and fails with ESTALE if none
-// leads to it any more. The caller holds renames.
-func (f *folder) follow(caller *fuse.Caller, n *node) (r *reference, path string, err error) {
-	if n == f.top {
-		r, err = f.reach(caller, ".", nil)
-		return r, ".", err
-	}
-	f.mu.Lock()
-	links := slices.Clone(n.links)
-	f.mu.Unlock()
-	err = unix.ESTALE
-	for _, at := range slices.Backward(links) {
-		if path, ok := f.pathOf(at); ok {
-			if r, err = f.reach(caller, path, n); err == nil {
-				return r, path, nil
-			}
+	var few [2]binding
+	s.mu.Lock()
+	names := append(few[:0], n.names...)
+	s.mu.Unlock()
+	for _, b := range slices.Backward(names) {
+		if found.reference != nil && !b.leased() {
+			continue
+		}
+		p, err := s.through(b.link, n)
+		switch {
+		case err == nil && found.reference == nil:
+			found = p
+		case err == nil:
+			p.drop()
+		case !s.noteLost(b.link, n, err):
+			found.drop()
+			return s.byDescriptor(n, err)
+		case b.leased():
+			found.drop()
+			return s.byDescriptor(n, unix.ESTALE)
 		}
 	}
-	return nil, "", err
+	if found.reference == nil {
+		return s.byDescriptor(n, unix.ESTALE)
+	}
+	return found, nil
 }
 
-func (f *folder) reach(caller *fuse.Caller, path string, want *node) (*reference, error) {
+// noteLost reports whether err says that a name leads to its node no more.
+func (s search) noteLost(at link, n *node, err error) bool {
+	if !errors.Is(err, unix.ESTALE) || errors.Is(err, errAmbiguous) {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// With no other way to the node, the kernel's next lookup will settle it. Until
+	// then the name stays, so that a working directory that is moved back works.
+	if s.byName[at] == n && (n.anchor != nil || len(n.names) > 1) {
+		s.lose(at, true)
+	}
+	return true
+}
+
+// byDescriptor finds a node whose names have failed with cause.
+func (s search) byDescriptor(n *node, cause error) (place, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	again := s.retrying[s.caller.Pid]
+	if kept := again.find(n); kept != nil {
+		return place{kept.share(), kept.name}, nil
+	}
+	switch {
+	case n.anchor == nil || errors.Is(cause, errAmbiguous) || !errors.Is(cause, unix.ESTALE):
+		return place{}, cause
+	case !s.lenient && n.displaced != nil && n.displaced.until > clock() && !again.follows(n.displaced):
+		return place{}, errAmbiguous
+	}
+	return place{reference: n.anchor.share()}, nil
+}
+
+// through finds a node by one name. It tries the whole path at once, and then
+// goes by way of the parent, which shows which name on the way has been lost.
+func (s search) through(at link, n *node) (place, error) {
+	if name, open, ok := s.route(at); ok {
+		fd, err := s.openPath(name, open)
+		if err == nil {
+			err = checkOrClose(fd, n)
+		}
+		if err == nil {
+			return place{newReference(fd), name}, nil
+		}
+		if !errors.Is(err, unix.ESTALE) || at.parent == s.top {
+			return place{}, err
+		}
+	}
+	parent, err := s.follow(at.parent)
+	if err != nil {
+		return place{}, err
+	}
+	defer parent.drop()
 	var fd int
-	err := f.fs.users.either(caller, func() (err error) {
-		fd, err = f.dir.Reach(path)
-		return err
+	err = s.fs.users.either(s.caller, func() (err error) {
+		fd, err = unix.Openat(parent.fd, at.name, pathFlags, 0)
+		return staleIfAbsent(err)
 	})
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) || errors.Is(err, unix.EXDEV) {
-		return nil, unix.ESTALE
-	} else if err != nil {
-		return nil, err
-	}
-	r := newReference(fd)
-	if want == nil {
-		return r, nil
-	}
-	var stat unix.Statx_t
-	err = unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_TYPE|unix.STATX_INO, &stat)
-	if err == nil && (dir.IDOf(&stat) != want.identity || kindOf(&stat) != want.kind) {
-		err = unix.ESTALE
+	if err == nil {
+		err = checkOrClose(fd, n)
 	}
 	if err != nil {
-		r.drop()
-		return nil, err
+		return place{}, err
 	}
-	return r, nil
+	return place{newReference(fd), parent.child(at.name)}, nil
 }
 
-// locate is follow for a caller that does not hold renames. It also reaches a
-// file that was removed while open, and one found by the caller's retry.
-func (f *folder) locate(caller *fuse.Caller, n *node) (*reference, string, error) {
-	f.renames.RLock()
-	r, path, err := f.follow(caller, n)
-	f.renames.RUnlock()
-	if !errors.Is(err, unix.ESTALE) {
-		return r, path, err
-	}
+// waypoint is an open directory on a path. A program may be naming files from
+// there, so the path must still lead through that very directory.
+type waypoint struct {
+	identity dir.ID
+	length   int // of its part of the path
+}
+
+// route spells out a name from the top, if all its parents still have one.
+func (f *folder) route(at link) (name string, open []waypoint, ok bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if again := f.retrying[caller.Pid]; again != nil && again.node == n {
-		return again.found.share(), again.path, nil
+	length := len(at.name)
+	for n := at.parent; n != f.top; n = n.names[0].parent {
+		if len(n.names) == 0 {
+			return "", nil, false
+		}
+		length += len(n.names[0].name) + 1
 	}
-	if n.removed && n.anchor != nil {
-		return n.anchor.share(), "", nil
+	text := make([]byte, length)
+	for {
+		length -= len(at.name)
+		copy(text[length:], at.name)
+		if at.parent == f.top {
+			return string(text), open, true
+		}
+		length--
+		text[length] = '/'
+		if at.parent.anchor != nil {
+			open = append(open, waypoint{at.parent.identity, length})
+		}
+		at = at.parent.names[0].link
 	}
-	f.expectRetry(caller.Pid)
-	return nil, "", err
 }
 
-// hold returns a descriptor for work on the file itself, which goes on working
-// for an open file wherever that has been moved.
+// openPath returns an O_PATH descriptor for a path from the top.
+func (s search) openPath(name string, open []waypoint) (fd int, err error) {
+	err = s.fs.users.either(s.caller, func() error {
+		return s.dir.AtTop(func(top int) error {
+			if fd, err = dir.Beneath(top, name); err != nil {
+				return staleIfAbsent(err)
+			}
+			for _, w := range open {
+				var stat unix.Statx_t
+				if identify(top, name[:w.length], &stat) != nil || dir.IDOf(&stat) != w.identity {
+					unix.Close(fd)
+					return unix.ESTALE
+				}
+			}
+			return nil
+		})
+	})
+	return fd, err
+}
+
+func staleIfAbsent(err error) error {
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) || errors.Is(err, unix.EXDEV) {
+		return unix.ESTALE
+	}
+	return err
+}
+
+// identify asks only for what never changes, so that no server is asked.
+func identify(fd int, name string, stat *unix.Statx_t) error {
+	const flags = unix.AT_EMPTY_PATH | unix.AT_SYMLINK_NOFOLLOW | unix.AT_STATX_DONT_SYNC
+	return unix.Statx(fd, name, flags, unix.STATX_TYPE|unix.STATX_INO, stat)
+}
+
+// checkAt fails with ESTALE unless name in the directory fd is the node's file.
+func checkAt(fd int, name string, n *node) error {
+	var seen sighting
+	if err := identify(fd, name, &seen.stat); err != nil {
+		return staleIfAbsent(err)
+	}
+	if seen.generation = dir.Generation(fd, name, &seen.stat); !n.is(&seen) {
+		return unix.ESTALE
+	}
+	return nil
+}
+
+func checkOrClose(fd int, n *node) error {
+	err := checkAt(fd, "", n)
+	if err != nil {
+		unix.Close(fd)
+	}
+	return err
+}
+
+// find is follow for a caller that does not hold renames.
+func (s search) find(n *node) (place, error) {
+	s.renames.RLock()
+	defer s.renames.RUnlock()
+	return s.follow(n)
+}
+
+// locate finds a node for a system call that named it by a path, and which the
+// kernel therefore retries after ESTALE. It also returns the path from the top.
+func (f *folder) locate(caller *fuse.Caller, n *node) (*reference, string, error) {
+	p, err := search{folder: f, caller: caller}.find(n)
+	return p.reference, p.name, f.retryIfStale(caller, n, err)
+}
+
+// hold returns a descriptor with which to look at a file. It goes on working for
+// an open file, wherever that has been moved.
 func (n *node) hold(caller *fuse.Caller) (*reference, error) {
 	f := n.source.folder
 	if f == nil {
 		return n.source.disk.share(&n.source.disk.origin)
 	}
-	f.mu.Lock()
-	if n.anchor != nil {
-		defer f.mu.Unlock()
-		return n.anchor.share(), nil
+	if r := f.anchorOf(n); r != nil {
+		return r, nil
 	}
-	f.mu.Unlock()
-	r, _, err := f.locate(caller, n)
-	return r, err
+	p, err := search{folder: f, caller: caller, lenient: true}.find(n)
+	return p.reference, f.retryIfStale(caller, n, err)
 }
 
-// opened keeps r as the node's anchor until the last close.
-func (f *folder) opened(n *node, r *reference) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if n.opens++; n.anchor == nil {
-		n.anchor = r.share()
+// holdToChange is hold for a change of attributes. Requests look the same for
+// chmod and fchmod, but only the first must fail once the name is another file's,
+// and only the first would be retried.
+func (f *folder) holdToChange(caller *fuse.Caller, n *node) (*reference, error) {
+	p, err := search{folder: f, caller: caller}.find(n)
+	if err != nil {
+		if r := f.anchorOf(n); r != nil {
+			if !namesAPath(caller.Pid) {
+				return r, nil
+			}
+			r.drop()
+		}
 	}
+	return p.reference, f.retryIfStale(caller, n, err)
 }
 
-// closed reports whether that was the last close.
-func (f *folder) closed(n *node) bool {
-	var anchor *reference
-	f.mu.Lock()
-	if n.opens--; n.opens == 0 {
-		anchor, n.anchor = n.anchor, nil
-	}
-	f.mu.Unlock()
-	anchor.drop()
-	return anchor != nil
-}
-
-// retry is a system call that was answered with ESTALE. The kernel looks its
-// path up again, but only once, so the file that it finds is kept open for a
-// moment: one that is replaced over and over must not fail to open.
-type retry struct {
-	node  *node
-	found *reference
-	path  string
-	timer *time.Timer
-}
-
-const retryTime = 2 * time.Second
-
-// point runs under folder.mu.
-func (r *retry) point(n *node) {
-	if r.node != nil {
-		r.node.retries--
-	}
-	if r.node = n; n != nil {
-		n.retries++
-	}
-}
-
-// expectRetry runs under mu. It reports false if the thread is retrying already.
-func (f *folder) expectRetry(thread uint32) bool {
-	if again := f.retrying[thread]; again != nil {
-		again.timer.Reset(retryTime)
-		return false
-	}
-	again := new(retry)
-	again.timer = time.AfterFunc(retryTime, func() { f.endRetry(thread, again) })
-	f.retrying[thread] = again
-	return true
-}
-
-func (f *folder) retryOf(thread uint32) *retry {
+// anchorOf returns an open node's descriptor, for the caller to drop.
+func (f *folder) anchorOf(n *node) *reference {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.retrying[thread]
-}
-
-// keep gives a retry what it has found, to drop later.
-func (f *folder) keep(thread uint32, n *node, found *reference, at link) {
-	path, _ := f.pathOf(at)
-	f.mu.Lock()
-	if again := f.retrying[thread]; again != nil {
-		again.point(n)
-		again.path = path
-		again.found, found = found, again.found
+	if n.anchor == nil {
+		return nil
 	}
-	f.mu.Unlock()
-	found.drop()
-}
-
-func (f *folder) endRetry(thread uint32, again *retry) {
-	f.mu.Lock()
-	if again == nil || f.retrying[thread] != again {
-		f.mu.Unlock()
-		return
-	}
-	delete(f.retrying, thread)
-	again.point(nil)
-	f.mu.Unlock()
-	again.timer.Stop()
-	again.found.drop()
+	return n.anchor.share()
 }

@@ -3,6 +3,7 @@ package fuse
 import (
 	"bytes"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -26,6 +27,34 @@ func field(status []byte, name string) []string {
 	_, rest, _ := bytes.Cut(status, []byte("\n"+name+":"))
 	line, _, _ := bytes.Cut(rest, []byte("\n"))
 	return strings.Fields(string(line))
+}
+
+// pathCalls change the attributes of a file that they name by a path. Some
+// architectures have older ones too.
+var pathCalls = append([]int{
+	unix.SYS_TRUNCATE, unix.SYS_FCHMODAT, unix.SYS_FCHMODAT2, unix.SYS_FCHOWNAT, unix.SYS_UTIMENSAT,
+	unix.SYS_SETXATTR, unix.SYS_LSETXATTR, unix.SYS_REMOVEXATTR, unix.SYS_LREMOVEXATTR,
+}, legacyPathCalls...)
+
+// namesAPath reports whether a thread that is changing a file's attributes named
+// it by a path. It reports false if the daemon may not see the thread's call.
+func namesAPath(thread uint32) bool {
+	// The thread is running for a moment after it has sent its request.
+	for pause := 10 * time.Microsecond; pause < time.Second; pause *= 2 {
+		text, _ := os.ReadFile(procFile(thread, "syscall"))
+		words := strings.Fields(string(text))
+		if len(words) == 1 && words[0] == "running" {
+			time.Sleep(pause)
+			continue
+		}
+		if len(words) < 3 {
+			break
+		}
+		call, _ := strconv.Atoi(words[0])
+		isFutimens := call == unix.SYS_UTIMENSAT && words[2] == "0x0"
+		return slices.Contains(pathCalls, call) && !isFutimens
+	}
+	return false
 }
 
 // dying reports whether a signal is about to end a thread.

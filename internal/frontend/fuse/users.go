@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -36,7 +37,7 @@ type users struct {
 	self       fuse.Owner
 	groups     []int
 	held       capabilities
-	namespace  string
+	uidMap     []byte // of the daemon's user namespace
 	privileged bool
 
 	mu      sync.Mutex
@@ -62,13 +63,13 @@ type capabilities struct{ effective, permitted, inheritable uint64 }
 
 func newUsers() *users {
 	groups, _ := os.Getgroups() // cannot fail
-	namespace, _ := os.Readlink("/proc/self/ns/user")
+	uidMap, _ := os.ReadFile("/proc/self/uid_map")
 	held := capabilitiesOf(0)
 	return &users{
 		self:       fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())},
 		groups:     groups,
 		held:       held,
-		namespace:  namespace,
+		uidMap:     uidMap,
 		privileged: held.effective&switchCapabilities == switchCapabilities,
 		threads:    map[fuse.Caller]rememberedRights{},
 	}
@@ -121,7 +122,7 @@ func (u *users) anonymous(owner fuse.Owner) *rights {
 func (u *users) readRights(caller *fuse.Caller, held capabilities) *rights {
 	// Capabilities in another user namespace, which anyone can make, count only there.
 	if held.effective != 0 {
-		if namespace, _ := os.Readlink(procFile(caller.Pid, "ns/user")); namespace != u.namespace {
+		if uidMap, _ := os.ReadFile(procFile(caller.Pid, "uid_map")); !bytes.Equal(uidMap, u.uidMap) {
 			held.effective = 0
 		}
 	}
