@@ -136,6 +136,7 @@ type Member struct {
 // DeviceStatus is one device of a [Status].
 type DeviceStatus struct {
 	Name            string  `json:"name"`
+	Source          string  `json:"source"`
 	State           string  `json:"state"`
 	TargetBytes     int64   `json:"target_bytes"`
 	ResidentBytes   int64   `json:"resident_bytes"`
@@ -145,6 +146,8 @@ type DeviceStatus struct {
 	PeerReadBytes   int64   `json:"peer_read_bytes"`
 	LatencySource   string  `json:"latency_source"`
 	MeanLatencyUS   float64 `json:"mean_latency_us"`
+	Weight          float64 `json:"weight"`
+	SavedSeconds    float64 `json:"saved_s"`
 }
 
 // Status asks the daemon for its status.

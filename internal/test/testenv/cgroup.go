@@ -1,77 +1,32 @@
 package testenv
 
 import (
-	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
-	"github.com/prometheus/procfs"
+	"github.com/ballastcache/ballast/internal/tools/scratch"
 )
 
-// Cgroup is a memory cgroup, a child of the test's own.
+// Cgroup is a memory cgroup that lasts as long as its test.
 type Cgroup struct {
-	tb          testing.TB
-	dir, parent string
-	v1          bool
+	*scratch.Cgroup
+	tb testing.TB
 }
 
 // MemoryCgroup makes a cgroup that is held to limit bytes until the test ends.
 func MemoryCgroup(tb testing.TB, limit int64) *Cgroup {
 	tb.Helper()
 	NeedRoot(tb)
-	c := &Cgroup{tb: tb}
-	c.findParent()
-	var err error
-	if c.dir, err = os.MkdirTemp(c.parent, "ballast"); err != nil {
-		Missing(tb, "needs to make a cgroup: %v", err)
-	}
-	tb.Cleanup(func() { os.Remove(c.dir) })
-	limitFile := "memory.max"
-	if c.v1 {
-		limitFile = "memory.limit_in_bytes"
-	}
-	if err := writeNumber(filepath.Join(c.dir, limitFile), limit); err != nil {
-		Missing(tb, "needs the memory controller in the children of %s: %v", c.parent, err)
-	}
-	return c
-}
-
-func (c *Cgroup) findParent() {
-	self, err := procfs.Self()
+	group, err := scratch.NewCgroup(limit)
 	if err != nil {
-		c.tb.Fatal(err)
+		Missing(tb, "needs cgroups: %v", err)
 	}
-	groups, _ := self.Cgroups() // An error leaves no parent, which is reported below.
-	for _, group := range groups {
-		if slices.Contains(group.Controllers, "memory") {
-			c.parent, c.v1 = filepath.Join("/sys/fs/cgroup/memory", group.Path), true
-			return
-		}
-		if group.HierarchyID == 0 {
-			c.parent = filepath.Join("/sys/fs/cgroup", group.Path)
-		}
-	}
-	if c.parent == "" {
-		Missing(c.tb, "needs cgroups")
-	}
+	tb.Cleanup(func() { check(tb, group.Close()) })
+	return &Cgroup{group, tb}
 }
-
-func writeNumber(path string, n int64) error {
-	file, err := os.OpenFile(path, os.O_WRONLY, 0)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	_, err = file.WriteString(strconv.FormatInt(n, 10))
-	return err
-}
-
-// Procs returns the file to which a process writes its id to join the cgroup.
-func (c *Cgroup) Procs() string { return filepath.Join(c.dir, "cgroup.procs") }
 
 // Command returns a command that runs in the cgroup from its first instruction.
 // On a nil Cgroup it is exec.Command.
@@ -86,26 +41,48 @@ func (c *Cgroup) Command(name string, args ...string) *exec.Cmd {
 // already had stays charged to its old cgroup, so work gets the whole limit.
 func (c *Cgroup) Inside(work func()) {
 	c.tb.Helper()
-	move := func(procs string) {
-		if err := writeNumber(procs, int64(os.Getpid())); err != nil {
-			c.tb.Fatal(err)
-		}
-	}
-	move(c.Procs())
-	defer move(filepath.Join(c.parent, "cgroup.procs"))
+	check(c.tb, c.Join())
+	defer func() { check(c.tb, c.Leave()) }()
 	work()
 }
 
-// PageCache returns the bytes of the kernel's page cache that are charged to the cgroup.
-func (c *Cgroup) PageCache() (bytes int64) {
-	key := "file "
-	if c.v1 {
-		key = "cache "
+// PageCache returns the bytes of the kernel's cache on the cgroup's account.
+func (c *Cgroup) PageCache() int64 {
+	if c.V1 {
+		return c.counter("memory.stat", "cache")
 	}
-	for line := range strings.Lines(string(ReadFile(c.tb, filepath.Join(c.dir, "memory.stat")))) {
-		if value, ok := strings.CutPrefix(line, key); ok {
-			bytes, _ = strconv.ParseInt(strings.TrimSpace(value), 10, 64) // The kernel always writes a number.
+	return c.counter("memory.stat", "file")
+}
+
+// OOMKills returns how many of the cgroup's processes the kernel has killed for memory.
+func (c *Cgroup) OOMKills() int64 {
+	if c.V1 {
+		return c.counter("memory.oom_control", "oom_kill")
+	}
+	return c.counter("memory.events", "oom_kill")
+}
+
+func (c *Cgroup) counter(file, key string) int64 {
+	c.tb.Helper()
+	for line := range strings.Lines(string(ReadFile(c.tb, filepath.Join(c.Dir, file)))) {
+		if value, ok := strings.CutPrefix(line, key+" "); ok {
+			n, err := strconv.ParseInt(strings.TrimSpace(value), 10, 64)
+			check(c.tb, err)
+			return n
 		}
 	}
-	return bytes
+	c.tb.Fatalf("%s has no %s", file, key)
+	return 0
+}
+
+// ProgramMemory returns the bytes on the cgroup's account that are not the
+// kernel's cache of files: its programs' own memory, and the kernel's for them.
+func (c *Cgroup) ProgramMemory() int64 {
+	file := "memory.current"
+	if c.V1 {
+		file = "memory.usage_in_bytes"
+	}
+	used, err := strconv.ParseInt(strings.TrimSpace(string(ReadFile(c.tb, filepath.Join(c.Dir, file)))), 10, 64)
+	check(c.tb, err)
+	return used - c.PageCache()
 }
