@@ -63,6 +63,28 @@ func TestMountOverNFS(t *testing.T) {
 			t.Errorf("%d bytes were fetched", read)
 		}
 	})
+	t.Run("our write hides no other host's", func(t *testing.T) {
+		for _, writes := range []int{1, 100} {
+			want := put('a', 64*size.KiB)
+			ours, err := os.OpenFile(nas+"/file", os.O_RDWR, 0)
+			theirs, theirErr := os.OpenFile(exported+"/file", os.O_WRONLY, 0)
+			must(t, errors.Join(err, theirErr))
+			testenv.ReadFile(t, nas+"/file")
+			for i := range writes {
+				if i == writes-1 {
+					_, theirErr = theirs.WriteAt([]byte("theirs"), 32*size.KiB)
+				}
+				_, err = ours.WriteAt([]byte("ours"), 0)
+				must(t, errors.Join(err, theirErr))
+			}
+			must(t, errors.Join(ours.Close(), theirs.Close()))
+			copy(want, "ours")
+			copy(want[32*size.KiB:], "theirs")
+			if !bytes.Equal(testenv.ReadFile(t, nas+"/file"), want) {
+				t.Errorf("after %d writes, the mount shows the wrong bytes", writes)
+			}
+		}
+	})
 	t.Run("removal", func(t *testing.T) {
 		if got := shell(t, "echo text >f; exec <f; rm f; cat"); got != "text\n" {
 			t.Errorf("a removed file that is open holds %q", got)
@@ -82,4 +104,16 @@ func TestMountOverNFS(t *testing.T) {
 		}
 	})
 	must(t, daemon.Stop())
+}
+
+// The guest's kernel is older than 6.6.
+func TestADisksFileCanBeMappedShared(t *testing.T) {
+	testenv.Run(t, "modprobe", "fuse")
+	image, point := testenv.SparseFile(t, size.MiB), testenv.MountPoint(t)
+	daemon := testenv.Serve(t, "--cache", "4MiB", "--policy", "none", "--mount", point, "disk="+image)
+	testenv.Fio(t, "--filename="+point+"/disk", "--ioengine=mmap", "--rw=write", "--bs=64k", "--size=1m", "--buffer_pattern=0x61", "--end_fsync=1")
+	must(t, daemon.Stop())
+	if got := bytes.Count(testenv.ReadFile(t, image), []byte("a")); got != size.MiB {
+		t.Errorf("%d of the mapping's bytes reached the source", got)
+	}
 }
