@@ -37,6 +37,7 @@ Options for a device:
   writeback     acknowledge writes from memory; a crash loses those not flushed
   shared        every peer reaches this same source
   noreadahead   never read ahead of sequential streams
+  optional      start without it if it cannot be opened, and serve it once it can
   min=SIZE      the least of the cache that it gets
   max=SIZE      the most of the cache that it gets
   weight=N      multiply the cost of its misses, for energy or money
@@ -53,7 +54,7 @@ reads again. SIGTERM finishes requests in flight, flushes, and exits.`,
 				return usagef("nothing to serve: give NAME=SOURCE with --nbd or --mount, or give --config")
 			}
 			if checkOnly {
-				return checkConfig(cmd.OutOrStdout(), source)
+				return checkConfig(cmd.Context(), cmd.OutOrStdout(), source)
 			}
 			return serve(cmd.Context(), cmd.ErrOrStderr(), source)
 		},
@@ -65,15 +66,20 @@ reads again. SIGTERM finishes requests in flight, flushes, and exits.`,
 	return cmd
 }
 
-func checkConfig(out io.Writer, source configSource) error {
+func checkConfig(ctx context.Context, out io.Writer, source configSource) error {
 	c, err := source.load()
-	if err == nil {
-		err = daemon.Check(c)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		fmt.Fprintf(out, "The settings are valid (cache: %s, devices: %d).\n", c.Cache, len(c.Devices))
+	running, err := daemon.Check(ctx, c, daemonsReading(source.file)...)
+	if err != nil {
+		return err
 	}
-	return err
+	fmt.Fprintf(out, "The settings are valid (cache: %s, devices: %d).\n", c.Cache, len(c.Devices))
+	if running {
+		fmt.Fprintln(out, "Their daemon is running, so the sources and sockets that it has open were not tried.")
+	}
+	return nil
 }
 
 func serve(ctx context.Context, logs io.Writer, source configSource) error {
@@ -89,7 +95,7 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	}
 	allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
 	log, level := newLogger(logs, loaded)
-	d, err := daemon.Start(loaded, log)
+	d, err := daemon.StartContext(ctx, loaded, log)
 	if err != nil {
 		return err
 	}

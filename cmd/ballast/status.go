@@ -53,7 +53,7 @@ func printStatus(w io.Writer, s admin.Status) error {
 	fmt.Fprintln(table, "\nDEVICE\tSTATE\tTARGET\tRESIDENT\tDIRTY\tHITS\tORIGIN READ\tLATENCY\tFROM")
 	for _, d := range s.Devices {
 		cells := []string{
-			d.Name, d.State, size.Format(d.TargetBytes), size.Format(d.ResidentBytes), size.Format(d.DirtyBytes),
+			d.Name, d.Condition(), size.Format(d.TargetBytes), size.Format(d.ResidentBytes), size.Format(d.DirtyBytes),
 			admin.FormatHitRatio(d.Hits, d.Misses), size.Format(int64(d.OriginReadBytes)), admin.FormatLatency(d.MeanLatencyUS), d.LatencySource,
 		}
 		for i := range cells {

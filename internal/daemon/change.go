@@ -1,10 +1,13 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
+	"syscall"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
 )
@@ -13,58 +16,102 @@ import (
 // Devices that the edit takes away must have no clients.
 func (d *Daemon) Change(edit func(*config.Config) error) error { return d.change(edit, false) }
 
-func (d *Daemon) change(edit func(*config.Config) error, disconnect bool) error {
+// change may call edit twice.
+func (d *Daemon) change(edit func(*config.Config) error, force bool) error {
+	if err := d.prepareChange(edit, force); err != nil {
+		return err
+	}
 	d.changing.Lock()
 	defer d.changing.Unlock()
-	if d.stopped {
-		return errors.New("the daemon is stopping")
-	}
-	before, next := d.Config(), d.Config()
-	if err := edit(&next); err != nil {
+	before, next, err := d.planChange(edit, force)
+	if err != nil {
 		return err
 	}
-	if err := d.checkChange(before, next, disconnect); err != nil {
+	if err = d.converge(next, force); err == nil || d.running.Err() != nil {
 		return err
 	}
-	err := d.converge(next)
-	if err == nil {
-		return nil
-	}
-	if undoErr := d.converge(before); undoErr != nil {
+	if undoErr := d.converge(before, true); undoErr != nil {
 		return fmt.Errorf("%w; and the old settings could not all be restored: %w", err, undoErr)
 	}
 	return err
 }
 
-func (d *Daemon) checkChange(before, next config.Config, disconnect bool) error {
-	if err := next.Check(); err != nil {
-		return err
+// planChange makes the checks that call no source.
+func (d *Daemon) planChange(edit func(*config.Config) error, force bool) (before, next config.Config, err error) {
+	before = d.Config()
+	next = before.Clone()
+	if err := cmp.Or(context.Cause(d.running), edit(&next), next.Check(), before.CheckChange(next)); err != nil {
+		return before, next, err
 	}
-	if err := before.CheckChange(next); err != nil {
-		return err
+	for _, dev := range d.allDevices() {
+		if n := d.clientsOf(dev); next.Device(dev.config.Name) == nil && n > 0 && !force {
+			return before, next, fmt.Errorf("%s is in use (clients: %d): close them, or cut them off with `ballast remove --force`", dev.config.Name, n)
+		}
 	}
 	if next.Cache > before.Cache {
-		if err := checkMemory(next); err != nil {
-			return err
+		err = checkMemory(next)
+	}
+	return before, next, err
+}
+
+// prepareChange calls each source that a change will need, without the lock. So
+// the wait for a hung one holds up no other change.
+func (d *Daemon) prepareChange(edit func(*config.Config) error, force bool) error {
+	before, next, err := d.planChange(edit, force)
+	if err != nil {
+		return err
+	}
+	var dirty int64
+	staying := map[string]identity{}
+	for _, dev := range d.allDevices() {
+		if dirty += dev.partition.Stats().Dirty; next.Device(dev.config.Name) != nil {
+			staying[dev.config.Name] = dev.source
 		}
 	}
-	staying := map[sourceID]string{}
-	for _, dev := range d.devices {
-		if next.Device(dev.config.Name) != nil {
-			staying[dev.source] = dev.config.Name
-		} else if n := d.clientsOf(dev); n > 0 && !disconnect {
-			return fmt.Errorf("%s is in use (clients: %d): close them, or cut them off with `ballast remove --force`", dev.config.Name, n)
-		}
+	added := slices.DeleteFunc(slices.Clone(next.Devices), func(c config.Device) bool { return before.Device(c.Name) != nil })
+	if err := checkSources(d.running, next, added, staying, d.reach); err != nil {
+		return err
 	}
-	return checkSources(next, func(c config.Device) bool { return before.Device(c.Name) == nil }, staying)
+	return inParallel(d.allDevices(), func(dev *device) error {
+		if next.Device(dev.config.Name) == nil {
+			return d.flushToLeave(dev, force)
+		}
+		// The cache keeps half of its pages clean.
+		if next.Cache < before.Cache && dirty > int64(next.Cache)/2 && dev.partition.Stats().Dirty > 0 {
+			if err := d.awaitDevice(dev, dev.volume.WriteBack); err != nil {
+				return fmt.Errorf("cannot shrink until the dirty pages of %s can be written: %w", dev.config.Name, err)
+			}
+		}
+		return nil
+	})
+}
+
+// reach waits for a new source to answer, and does not claim it.
+func (d *Daemon) reach(c config.Device, id identity) error {
+	if _, attached := c.HomeName(); attached {
+		return nil
+	}
+	if !c.IsURI() {
+		if id.inode != 0 { // to open a block device may have effects
+			if file, err := os.OpenFile(c.Source, os.O_RDONLY|syscall.O_NONBLOCK, 0); err == nil {
+				file.Close()
+			}
+		}
+		return nil
+	}
+	// A server that takes one client at a time may have this daemon already.
+	if slices.ContainsFunc(d.allDevices(), func(dev *device) bool { return dev.source.sourceID == id.sourceID }) {
+		return nil
+	}
+	return probeRemote(c.Source)
 }
 
 // converge brings the daemon from wherever it is to want. Devices leave first
 // and mins rise last, so that every state on the way is valid.
-func (d *Daemon) converge(want config.Config) error {
-	for _, dev := range d.allDevices() {
-		if want.Device(dev.config.Name) == nil {
-			if err := d.remove(dev); err != nil {
+func (d *Daemon) converge(want config.Config, force bool) error {
+	for _, c := range d.Config().Devices {
+		if want.Device(c.Name) == nil {
+			if err := d.remove(c.Name, force); err != nil {
 				return err
 			}
 		}
@@ -78,7 +125,8 @@ func (d *Daemon) converge(want config.Config) error {
 		}
 	}
 	if want.Cache != d.config.Cache {
-		if err := d.cache.Resize(int64(want.Cache)); err != nil {
+		if err := await(d.running, func() error { return d.cache.Resize(int64(want.Cache)) }, nil); err != nil {
+			d.noteAbandoned(err)
 			return err
 		}
 		limitGarbage(want.Cache)
@@ -89,7 +137,7 @@ func (d *Daemon) converge(want config.Config) error {
 		var err error
 		if dev := d.deviceNamed(c.Name); dev != nil {
 			err = d.configure(dev, c)
-		} else {
+		} else if d.config.Device(c.Name) == nil {
 			err = d.add(c)
 		}
 		if err != nil {
@@ -115,27 +163,22 @@ func (d *Daemon) configure(dev *device, c config.Device) error {
 	if c == *d.config.Device(c.Name) {
 		return nil
 	}
-	if err := dev.partition.Configure(dev.limits(c)); err != nil {
+	if err := dev.configure(c); err != nil {
 		return fmt.Errorf("%s: %w", c.Name, err)
 	}
 	d.update(func() { *d.config.Device(c.Name) = c })
 	return nil
 }
 
+// add puts a device in the config. An optional one need not open.
 func (d *Daemon) add(c config.Device) error {
-	dev, err := d.openDevice(c)
-	if err != nil {
+	if err := d.open(c); err != nil && (!c.Optional || errors.Is(err, errStopping)) {
+		d.update(func() { delete(d.monitors, c.Name) })
 		return fmt.Errorf("%s: %w", c.Name, err)
-	}
-	if err = d.meter.add(dev); err == nil {
-		err = d.offer(dev)
-	}
-	if err != nil {
-		d.meter.remove(dev)
-		return errors.Join(fmt.Errorf("%s: %w", c.Name, err), d.withdraw(dev), dev.close())
+	} else if err != nil {
+		d.noteAbsent(c, err)
 	}
 	d.update(func() {
-		d.devices = append(d.devices, dev)
 		if d.config.Device(c.Name) == nil {
 			d.config.Devices = append(d.config.Devices, c)
 		}
@@ -143,29 +186,34 @@ func (d *Daemon) add(c config.Device) error {
 	return nil
 }
 
-// remove keeps a device whose writes cannot be flushed, so that none is lost.
-func (d *Daemon) remove(dev *device) error {
-	dev.faults.Clear()
-	// The first flush finds a broken device while its clients still have it.
-	if err := dev.sync(); err != nil && dev.partition.Stats().Dirty > 0 {
-		return fmt.Errorf("%w; it stays until its dirty pages can be written", err)
-	} else if err != nil {
-		d.log.Warn("removing a device that cannot be flushed", "error", err)
+// open opens a device's source, and offers it to the front ends.
+func (d *Daemon) open(c config.Device) error {
+	var dev *device
+	monitor := d.monitorOf(c.Name)
+	err := awaitNewSource(d.running, c, func() (err error) {
+		dev, err = d.openDevice(c, monitor)
+		return err
+	}, func() { _ = dev.close() }) // it has no writes to lose
+	if err != nil {
+		d.noteAbandoned(err)
+		return err
 	}
-	if err := d.withdraw(dev); err != nil {
-		return errors.Join(err, d.offer(dev))
+	for _, other := range d.devices {
+		err = cmp.Or(err, checkOverlap(c, dev.source, other.config.Name, other.source))
 	}
-	if err := dev.sync(); err != nil && dev.partition.Stats().Dirty > 0 {
-		return errors.Join(err, d.offer(dev))
+	if err == nil {
+		err = d.meter.add(dev)
 	}
-	d.update(func() {
-		d.devices = slices.DeleteFunc(d.devices, func(other *device) bool { return other == dev })
-		d.config.Devices = slices.DeleteFunc(d.config.Devices, func(c config.Device) bool { return c.Name == dev.config.Name })
-	})
-	d.meter.remove(dev)
-	if err := dev.close(); err != nil {
-		d.log.Warn("a removed device did not close cleanly", "device", dev.config.Name, "error", err)
+	if err == nil {
+		err = d.offer(dev)
 	}
+	if err != nil {
+		d.meter.remove(dev)
+		return errors.Join(err, d.withdraw(dev), dev.close())
+	}
+	monitor.Recover(opening)
+	monitor.Recover(reaching)
+	d.update(func() { d.devices = append(d.devices, dev) })
 	return nil
 }
 
@@ -176,12 +224,6 @@ func (d *Daemon) offer(dev *device) error {
 		}
 	}
 	return nil
-}
-
-func (d *Daemon) withdraw(dev *device) error {
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
-	defer cancel()
-	return inParallel(d.frontEnds, func(f frontEnd) error { return f.withdraw(ctx, dev) })
 }
 
 func (d *Daemon) clientsOf(dev *device) (n int) {

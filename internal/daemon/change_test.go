@@ -35,7 +35,7 @@ func startWith(t *testing.T, devs ...config.Device) *Daemon {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
-		if !d.stopped {
+		if d.running.Err() == nil {
 			succeed(t, d.Stop())
 		}
 	})

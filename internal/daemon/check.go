@@ -2,39 +2,136 @@ package daemon
 
 import (
 	"cmp"
-	"errors"
+	"context"
 	"fmt"
-	"io/fs"
+	"io"
+	"log/slog"
 	"math"
 	"net"
 	"os"
-	"strings"
-	"syscall"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
+	"github.com/ballastcache/ballast/devices"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/certdir"
-	"github.com/ballastcache/ballast/internal/storage/model"
-	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // bookkeepingPerPage is 3% of the default page.
 const bookkeepingPerPage = 122
 
-// Check finds what would keep a daemon from starting. It claims no source and
-// no socket, so it works beside the daemon that has them.
-func Check(c config.Config) error {
-	if err := cmp.Or(c.Check(), checkMemory(c), checkKey(c)); err != nil {
-		return err
+// Check finds what would keep a daemon from starting. It opens each source and
+// socket for a moment. If the daemon that c describes is running already, Check
+// leaves alone what that has open, and reports so. That daemon answers at c's admin
+// address, or at one of the others, whose daemons read the same file as c.
+func Check(ctx context.Context, c config.Config, others ...listen.Address) (running bool, err error) {
+	if err := checkSettings(c); err != nil {
+		return false, err
 	}
-	if c.TLSCertificates != "" {
-		if _, err := certdir.Server(c.TLSCertificates); err != nil {
-			return err
+	served, running := configOfRunning(ctx, c)
+	for _, address := range others {
+		if !running {
+			served, err = admin.NewClient(cmp.Or(address, c.Admin), nil).Config(ctx)
+			running = err == nil
 		}
 	}
-	return checkSources(c, func(config.Device) bool { return true }, map[sourceID]string{})
+	meter := newMeter(c.Latency, slog.New(slog.DiscardHandler))
+	defer meter.stop()
+	err = checkSources(ctx, c, c.Devices, map[string]identity{}, func(dev config.Device, id identity) error {
+		for _, held := range served.Devices {
+			if heldID, err := identify(held); err == nil && heldID.sourceID == id.sourceID {
+				return nil
+			}
+		}
+		if err := tryOpen(dev, id); err != nil || c.Latency != config.LatencyEBPF {
+			return err
+		}
+		return meter.add(&device{config: dev})
+	})
+	if err != nil || running {
+		return running, err
+	}
+	return false, tryEndpoints(c)
+}
+
+func checkBeforeStart(ctx context.Context, c config.Config) error {
+	if err := checkSettings(c); err != nil {
+		return err
+	}
+	return checkSources(ctx, c, c.Devices, map[string]identity{}, func(config.Device, identity) error { return nil })
+}
+
+func checkSettings(c config.Config) error {
+	if err := cmp.Or(c.Check(), checkMemory(c), checkKey(c)); err != nil || c.TLSCertificates == "" {
+		return err
+	}
+	_, err := certdir.Server(c.TLSCertificates)
+	return err
+}
+
+// configOfRunning asks c's admin socket for its daemon's settings. That is the
+// daemon that c describes if it has a way in that c has too, or both have none.
+func configOfRunning(ctx context.Context, c config.Config) (served config.Config, running bool) {
+	if c.Admin.Exposed() && c.TLSCertificates != "" {
+		// It answers only those with a client's certificate.
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", string(c.Admin))
+		if err != nil {
+			return served, false
+		}
+		conn.Close()
+		return c, true
+	}
+	served, err := admin.NewClient(c.Admin, nil).Config(ctx)
+	if dir, err := os.Getwd(); err == nil {
+		c = c.Clone()
+		c.ResolvePaths(dir)
+	}
+	ours, theirs := [...]string{string(c.NBD), c.Mount, c.PeerListen}, [...]string{string(served.NBD), served.Mount, served.PeerListen}
+	for i := range ours {
+		if err == nil && (ours == theirs || ours[i] != "" && ours[i] == theirs[i]) {
+			return served, true
+		}
+	}
+	return config.Config{}, false
+}
+
+func tryOpen(dev config.Device, id identity) (err error) {
+	var source io.Closer
+	switch _, attached := dev.HomeName(); {
+	case attached:
+		return nil // only a member of the cluster can ask for it
+	case dev.IsURI():
+		return probeRemote(dev.Source)
+	case id.isDirectory:
+		source, err = os.Open(dev.Source)
+	default:
+		source, err = devices.Open(dev.Source, devices.Options{ReadOnly: dev.ReadOnly || dev.Shared})
+	}
+	if err != nil {
+		return err
+	}
+	return source.Close()
+}
+
+func tryEndpoints(c config.Config) error {
+	for _, address := range []listen.Address{c.NBD, c.Metrics, c.Admin, listen.Address(c.PeerListen)} {
+		if address == "" {
+			continue
+		}
+		listener, err := listen.Listen(address, 0o600)
+		if err != nil {
+			return err
+		}
+		defer listener.Close()
+	}
+	if c.Mount == "" {
+		return nil
+	}
+	return fuse.CheckPoint(c.Mount, c.AllowOther)
 }
 
 func checkMemory(c config.Config) error {
@@ -50,71 +147,4 @@ func checkMemory(c config.Config) error {
 			size.Format(int64(c.Cache)), holder, size.Format(int64(limit)), size.Format(most))
 	}
 	return nil
-}
-
-// sourceID is equal for all the ways to spell one source.
-type sourceID struct {
-	device, inode uint64
-	remote        string
-}
-
-// checkSources looks at the devices that are new, and adds them to known. It
-// leaves the others alone, since to stat a stalled source would block.
-func checkSources(c config.Config, isNew func(config.Device) bool, known map[sourceID]string) error {
-	for _, dev := range c.Devices {
-		if !isNew(dev) {
-			continue
-		}
-		if err := checkMountable(c, dev); err != nil {
-			return fmt.Errorf("%s: %w", dev.Name, err)
-		}
-		id, err := identify(dev)
-		err = cmp.Or(err, checkShared(dev))
-		if err == nil && dev.Model != "" {
-			_, err = model.Parse(dev.Model)
-		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", dev.Name, err)
-		}
-		if other, taken := known[id]; taken {
-			return fmt.Errorf("%s and %s have the same source, %s, and two caches of it would disagree: give it once", other, dev.Name, dev.Source)
-		}
-		known[id] = dev.Name
-	}
-	return nil
-}
-
-func identify(dev config.Device) (sourceID, error) {
-	if name, attached := dev.HomeName(); attached {
-		return sourceID{remote: "peer " + name}, nil
-	}
-	if dev.IsURI() {
-		return identifyRemote(dev.Source)
-	}
-	info, err := os.Stat(dev.Source)
-	switch {
-	case errors.Is(err, fs.ErrNotExist) && strings.HasPrefix(dev.Source, "~"):
-		return sourceID{}, fmt.Errorf("%s does not exist: write the home directory out in full", dev.Source)
-	case errors.Is(err, fs.ErrNotExist):
-		return sourceID{}, fmt.Errorf("%s does not exist: check the path", dev.Source)
-	case err != nil:
-		return sourceID{}, fmt.Errorf("cannot reach %s: %w; check the path, and who may use it", dev.Source, errors.Unwrap(err))
-	}
-	stat := info.Sys().(*syscall.Stat_t)
-	if info.Mode()&fs.ModeDevice != 0 {
-		return sourceID{device: stat.Rdev}, nil
-	}
-	return sourceID{device: stat.Dev, inode: stat.Ino}, nil
-}
-
-func identifyRemote(source string) (sourceID, error) {
-	uri, err := nbdclient.ParseURI(source)
-	if err != nil {
-		return sourceID{}, err
-	}
-	network, address, export := uri.Identity()
-	if host, port, _ := net.SplitHostPort(address); network == "tcp" && strings.EqualFold(host, "localhost") {
-		address = net.JoinHostPort("127.0.0.1", port)
-	}
-	return sourceID{remote: fmt.Sprintf("%s %q %q", network, address, export)}, nil
 }

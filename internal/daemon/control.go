@@ -59,8 +59,11 @@ func (d *Daemon) selected(names ...string) ([]*device, error) {
 
 func (d *Daemon) errNoDevice(name string) error {
 	var names []string
-	for _, dev := range d.allDevices() {
-		names = append(names, dev.config.Name)
+	for _, c := range d.Config().Devices {
+		names = append(names, c.Name)
+	}
+	if slices.Contains(names, name) {
+		return fmt.Errorf("the source of %s is absent: `ballast status` says why", name)
 	}
 	if len(names) == 0 {
 		return fmt.Errorf("there is no device named %q: the daemon has none", name)

@@ -10,16 +10,14 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/storage/health"
 )
-
-// drainTimeout is how long requests in flight get to finish when their device
-// goes. It is above a remote's own deadline.
-const drainTimeout = 25 * time.Second
 
 // A frontEnd lets clients reach devices.
 type frontEnd interface {
@@ -53,18 +51,29 @@ type Daemon struct {
 
 	// changing is held across I/O by whoever changes the config or stops.
 	changing sync.Mutex
-	stopped  bool
+	// running ends when the daemon begins to stop.
+	running context.Context
+	cancel  context.CancelCauseFunc
+	// leftRunning is set once a call into a hung source has been left behind.
+	leftRunning atomic.Bool
 
 	// mu is never held across I/O. Writers hold changing too.
-	mu      sync.Mutex
-	config  config.Config
-	devices []*device
+	mu     sync.Mutex
+	config config.Config
+	// devices are those of the config whose sources are open.
+	devices  []*device
+	monitors map[string]*health.Monitor // by the device's name
 }
 
 // Start opens the devices and then the sockets. If it fails, it leaves nothing
 // behind. The admin socket comes last, so a daemon that answers there is ready.
 func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
-	if err := Check(c); err != nil {
+	return StartContext(context.Background(), c, log)
+}
+
+// StartContext is [Start] that gives up if ctx ends first.
+func StartContext(ctx context.Context, c config.Config, log *slog.Logger) (*Daemon, error) {
+	if err := checkBeforeStart(ctx, c); err != nil {
 		return nil, err
 	}
 	pages, err := cache.New(cache.Config{Size: int64(c.Cache), PageSize: int(c.Page), Policy: c.Policy, Tuning: tuningOf(c)})
@@ -73,13 +82,17 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 	}
 	limitGarbage(c.Cache)
 	d := &Daemon{
-		log:     log,
-		cache:   pages,
-		meter:   newMeter(c.Latency, log),
-		started: time.Now(),
-		failed:  make(chan error, 1),
-		config:  c.Clone(),
+		log:      log,
+		cache:    pages,
+		meter:    newMeter(c.Latency, log),
+		started:  time.Now(),
+		failed:   make(chan error, 1),
+		config:   c.Clone(),
+		monitors: map[string]*health.Monitor{},
 	}
+	d.running, d.cancel = context.WithCancelCause(context.Background())
+	defer context.AfterFunc(ctx, func() { d.cancel(errStopping) })()
+	d.changing.Lock()
 	for _, step := range []func() error{
 		d.loadCertificates,
 		d.startPeers,
@@ -91,9 +104,11 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 		d.warnOfKey,
 	} {
 		if err := step(); err != nil {
+			d.changing.Unlock()
 			return nil, errors.Join(err, d.Stop())
 		}
 	}
+	d.changing.Unlock()
 	d.meter.start()
 	debug.FreeOSMemory() // loading the probe leaves megabytes of kernel types behind
 	log.Info("serving", append([]any{"cache", c.Cache.String(), "policy", c.Policy, "devices", len(c.Devices)}, d.endpoints...)...)
@@ -152,29 +167,6 @@ func (d *Daemon) allDevices() []*device {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return slices.Clone(d.devices)
-}
-
-// Stop finishes the requests in flight, flushes and closes every device, and
-// removes the sockets. Status is served until the end.
-func (d *Daemon) Stop() error {
-	// A stalled device may be holding up a change, too.
-	for _, dev := range d.allDevices() {
-		dev.faults.Clear()
-	}
-	d.changing.Lock()
-	defer d.changing.Unlock()
-	d.stopped = true
-
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
-	defer cancel()
-	errs := []error{inParallel(d.frontEnds, func(f frontEnd) error { return f.stop(ctx) })}
-	d.meter.stop()
-	errs = append(errs, inParallel(d.devices, (*device).close))
-	for _, closer := range slices.Backward(d.closers) {
-		closer()
-	}
-	_ = d.cache.Close() // it could only repeat what the devices have reported
-	return errors.Join(errs...)
 }
 
 // inParallel keeps one slow item from delaying the others.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -11,19 +12,25 @@ import (
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster/lease"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/model"
-	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/volume"
 )
 
 // device is one source with its partition.
 type device struct {
-	// config is as the device was opened. Daemon.config has what can change.
-	config      config.Device
-	source      sourceID
-	isDirectory bool
-	partition   *cache.Partition
-	volume      *volume.Volume
+	// config is as the device was opened, and settings as it is now.
+	config    config.Device
+	source    identity
+	partition *cache.Partition
+	volume    *volume.Volume
+	health    *health.Monitor
+	path      *diskPath    // nil unless the source is a file or a block device
+	grownTo   atomic.Int64 // the source's size at the last look
+
+	configuring sync.Mutex
+	settings    config.Device
+	suspensions suspension
 
 	// The device's part in the cluster.
 	home         *lease.Home // nil unless other nodes may attach the device
@@ -35,8 +42,8 @@ type device struct {
 	faults   devices.Injector
 }
 
-func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
-	dev = &device{config: c, isDirectory: isDirectory(c), leaveCluster: func() {}}
+func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *device, err error) {
+	dev = &device{config: c, settings: c, health: monitor, leaveCluster: func() {}}
 	if dev.source, err = identify(c); err != nil {
 		return nil, err
 	}
@@ -55,7 +62,7 @@ func (d *Daemon) openDevice(c config.Device) (dev *device, err error) {
 }
 
 func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
-	if dev.isDirectory {
+	if dev.source.isDirectory {
 		return d.openDirectory(dev)
 	}
 	if name, attached := dev.config.HomeName(); attached {
@@ -64,6 +71,11 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	source, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly || dev.config.Shared})
 	if err != nil {
 		return nil, err
+	}
+	if !dev.config.IsURI() {
+		if dev.path, err = newDiskPath(dev, source.Size()); err != nil {
+			return nil, errors.Join(err, source.Close())
+		}
 	}
 	disk, pages, err := dev.openDisk(source)
 	if err != nil {
@@ -82,7 +94,9 @@ func (dev *device) openDisk(source devices.Device) (*volume.Volume, *cache.Objec
 	if err != nil {
 		return nil, nil, errors.Join(err, source.Close())
 	}
-	return volume.NewDisk(pages, source), pages, nil
+	disk := volume.NewDisk(pages, source)
+	disk.SetHealth(dev.health)
+	return disk, pages, nil
 }
 
 func (dev *device) loadModel(pageSize int) error {
@@ -97,12 +111,12 @@ func (dev *device) loadModel(pageSize int) error {
 	return err
 }
 
-// shape puts a source behind the device's model and its faults.
+// shape puts a source behind the device's model, its faults and its monitor.
 func (dev *device) shape(source devices.Device) devices.Device {
 	if dev.model != nil {
 		source = dev.model.Wrap(source)
 	}
-	return dev.faults.Wrap(source)
+	return dev.watch(dev.faults.Wrap(source))
 }
 
 func (dev *device) limits(c config.Device) cache.PartitionConfig {
@@ -111,13 +125,58 @@ func (dev *device) limits(c config.Device) cache.PartitionConfig {
 		Max:          int64(c.Max),
 		Weight:       c.Weight,
 		ExpectedCost: dev.expected,
-		WriteBack:    c.WriteBack && !dev.isDirectory, // A directory's source buffers its writes.
+		WriteBack:    c.WriteBack && dev.suspensions == 0 && !dev.source.isDirectory, // A directory's source buffers its writes.
 		NoReadAhead:  c.NoReadAhead,
 	}
 }
 
+func (dev *device) configure(c config.Device) error {
+	dev.configuring.Lock()
+	defer dev.configuring.Unlock()
+	err := dev.partition.Configure(dev.limits(c))
+	if err == nil {
+		dev.settings = c
+	}
+	return err
+}
+
+// suspension is a set of reasons for a writeback device to write through.
+type suspension uint8
+
+const (
+	whileDisplaced suspension = 1 << iota
+	whileLeaving
+	forGood
+)
+
+func (dev *device) suspendWriteBack(reason suspension, suspended bool) {
+	dev.configuring.Lock()
+	defer dev.configuring.Unlock()
+	if dev.suspensions&forGood != 0 {
+		return
+	}
+	if dev.suspensions &^= reason; suspended {
+		dev.suspensions |= reason
+	}
+	if dev.settings.WriteBack {
+		_ = dev.partition.Configure(dev.limits(dev.settings)) // it fails only once closed
+	}
+}
+
+// flush makes the device's writes durable, and leaves any error for its clients
+// to see as well.
+func (dev *device) flush() error {
+	if !dev.source.isDirectory {
+		return dev.volume.Sync()
+	}
+	call := dev.health.Begin()
+	err := dev.volume.Sync()
+	call.End("flush", err)
+	return err
+}
+
 func (dev *device) sync() error {
-	if err := dev.volume.Sync(); err != nil {
+	if err := dev.flush(); err != nil {
 		return fmt.Errorf("cannot flush %s: %w", dev.config.Name, err)
 	}
 	return nil
@@ -126,10 +185,8 @@ func (dev *device) sync() error {
 // close gives up whatever cannot be written, and says how much that is.
 func (dev *device) close() error {
 	dev.faults.Clear()
-	err := dev.sync()
-	if dirty := dev.partition.Stats().Dirty; err != nil && dirty > 0 {
-		err = fmt.Errorf("%w; %s of unflushed writes are lost", err, size.Format(dirty))
-	}
+	err := dev.withLoss(dev.sync())
+	defer dev.health.Begin().Cancel() // to close a file on a hung source hangs too
 	if closeErr := dev.partition.Close(); err == nil {
 		err = closeErr
 	}

@@ -37,11 +37,12 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	}
 	options := dir.Options{
 		ReadOnly:  dev.config.ReadOnly,
+		Health:    dev.health,
 		Shape:     func(file devices.Device, _ string) devices.Device { return dev.shape(file) },
 		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
 	}
 	if dev.config.WriteBack { // Only a sync waits for the model and the faults.
-		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return file }
+		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return dev.watch(file) }
 	}
 	if shared != nil {
 		options.OnVersion = func(c dir.Contents) (release func()) {

@@ -42,8 +42,6 @@ type gauge struct {
 	disks      []string // those that the probe watches
 	note       string   // why there are none
 	own, probe recentMean
-	errors     uint64 // as of lastWarned
-	lastWarned time.Time
 }
 
 func newMeter(mode string, log *slog.Logger) *meter {
@@ -159,10 +157,7 @@ func (m *meter) read(dev *device, g *gauge, decay float64) {
 		g.probe.update(sum.Count, sum.Queue+sum.Service, decay)
 		dev.partition.SetProbeLatency(g.probe.mean())
 	}
-	if failed := stats.ReadErrors + stats.WriteErrors; failed > g.errors && time.Since(g.lastWarned) > time.Minute {
-		g.errors, g.lastWarned = failed, time.Now()
-		m.log.Error("a device is failing requests", "device", dev.config.Name, "read_errors", stats.ReadErrors, "write_errors", stats.WriteErrors)
-	}
+	dev.health.Tick()
 }
 
 func (m *meter) probeTotals(g *gauge) (reads bpf.Totals, ok bool) {

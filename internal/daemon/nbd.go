@@ -24,7 +24,7 @@ func (d *Daemon) startNBD() error {
 	if err != nil {
 		return err
 	}
-	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log}, listener: listener}
+	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log, BeforeLookup: d.followBeforeConnecting}, listener: listener}
 	if err := d.addFrontEnd(f); err != nil {
 		return err
 	}

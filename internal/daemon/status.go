@@ -7,6 +7,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/release"
+	"github.com/ballastcache/ballast/internal/storage/health"
 )
 
 // Status describes the daemon. It never waits for a device.
@@ -26,9 +27,13 @@ func (d *Daemon) Status() admin.Status {
 		Members:       d.members(),
 	}
 	for _, c := range d.Config().Devices {
-		if dev := d.deviceNamed(c.Name); dev != nil {
-			status.Devices = append(status.Devices, d.deviceStatus(dev, c))
+		entry := admin.DeviceStatus{Name: c.Name, Source: c.Source, State: "cool", Reason: "Its source is not open.", LatencySource: config.LatencySelf}
+		dev := d.deviceNamed(c.Name)
+		if dev != nil {
+			entry = d.deviceStatus(dev, c)
 		}
+		d.describeHealth(&entry, dev)
+		status.Devices = append(status.Devices, entry)
 	}
 	return status
 }
@@ -68,4 +73,19 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 	}
 	d.meter.describe(dev, &status)
 	return status
+}
+
+func (d *Daemon) describeHealth(status *admin.DeviceStatus, dev *device) {
+	if monitor := d.currentMonitor(status.Name); monitor != nil {
+		report := monitor.Report()
+		status.Health, status.Problems, status.StalledSeconds = report.State, report.Problems, report.Waited.Seconds()
+		if status.LastError = report.LastError; report.LastError != "" {
+			status.LastErrorAgeSeconds = time.Since(report.LastErrorAt).Seconds()
+		}
+	}
+	if dev == nil {
+		status.Health = health.Absent
+	} else if size := dev.grownTo.Load(); size > status.SizeBytes {
+		status.SourceSizeBytes = size
+	}
 }

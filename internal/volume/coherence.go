@@ -3,6 +3,8 @@ package volume
 import (
 	"sync"
 	"sync/atomic"
+
+	"github.com/ballastcache/ballast/internal/storage/health"
 )
 
 // Lease is this node's permission to use its cached pages of a disk whose home
@@ -17,7 +19,33 @@ type Lease interface {
 // SetLease makes every read depend on a lease. Call it before the disk is served.
 func (v *Volume) SetLease(l Lease) { v.lease = l }
 
-func (v *Volume) leased() bool { return v.lease == nil || v.lease.Valid() }
+// SetHealth has a monitor told of a lease that cannot be had. Call it before the
+// disk is served.
+func (v *Volume) SetHealth(m *health.Monitor) { v.health = m }
+
+const reachingHome = "reach the device's home"
+
+func (v *Volume) leased() bool {
+	if v.lease == nil {
+		return true
+	}
+	valid := v.lease.Valid()
+	if valid {
+		v.health.Recover(reachingHome)
+	}
+	return valid
+}
+
+func (v *Volume) awaitLease() error {
+	call := v.health.Begin()
+	err := v.lease.Await()
+	if err != nil {
+		call.End(reachingHome, health.WithCure(err, "check that its node runs and can be reached"))
+		return err
+	}
+	call.End(reachingHome, nil)
+	return nil
+}
 
 // Order runs apply, which changes a range, once no other node can still read
 // the range's old bytes.

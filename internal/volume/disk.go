@@ -22,7 +22,7 @@ type Pages interface {
 // ReadAt implements [io.ReaderAt].
 func (v *Volume) ReadAt(p []byte, off int64) (int, error) {
 	if !v.leased() {
-		if err := v.lease.Await(); err != nil {
+		if err := v.awaitLease(); err != nil {
 			return 0, err
 		}
 	}
@@ -68,13 +68,7 @@ func (v *Volume) Trim(off, length int64) error {
 }
 
 // Flush makes every change that has returned durable.
-func (v *Volume) Flush() error {
-	err := v.pages.Flush()
-	if earlier := v.unreported.Swap(nil); earlier != nil && err == nil {
-		return *earlier
-	}
-	return err
-}
+func (v *Volume) Flush() error { return v.pages.Flush() }
 
 // FlushRange makes the changes to one range durable.
 func (v *Volume) FlushRange(off, length int64) error { return v.pages.FlushRange(off, length) }

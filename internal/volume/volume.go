@@ -9,8 +9,8 @@ package volume
 
 import (
 	"io"
-	"sync/atomic"
 
+	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
@@ -40,9 +40,7 @@ type state struct {
 	lease    Lease // nil unless another node is the disk's home
 	order    Order // nil unless this node is
 	kernel   kernelCache
-	// unreported is a failed flush that no client has heard of. The kernel
-	// reports each failure once, and it is the writers who must know.
-	unreported atomic.Pointer[error]
+	health   *health.Monitor // may be nil
 }
 
 // Source is the file, block device or remote behind a disk. Reads and writes
@@ -83,14 +81,23 @@ func (v *Volume) Sync() error {
 	if v.directory != nil {
 		return v.source.Flush()
 	}
-	if err := v.pages.WriteBack(); err != nil {
-		return err
+	return v.pages.FlushRange(0, v.pages.Size())
+}
+
+// WriteBack gives a disk's source the writes that only the cache has.
+func (v *Volume) WriteBack() error {
+	if v.directory != nil {
+		return v.source.Flush()
 	}
-	err := v.source.Flush()
-	if err != nil {
-		v.unreported.Store(&err)
+	return v.pages.WriteBack()
+}
+
+// SectorSize returns the least that a disk's source moves at once.
+func (v *Volume) SectorSize() int {
+	if source, ok := v.source.(interface{ SectorSize() int }); ok {
+		return source.SectorSize()
 	}
-	return err
+	return 1
 }
 
 // Close closes the source. Close the device's partition first.

@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: "{{ $labels.device }} has failed a {{ $labels.operation }}."
 
+      - alert: BallastDeviceUnhealthy
+        expr: ballast_device_health{health!="ok"} == 1 unless on (instance, device) ballast_fault_injected == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} is {{ $labels.health }}: `ballast status` gives the cause and the cure."
+
       - alert: BallastDeviceSlow
         expr: ballast_miss_latency_seconds > 4 * quantile_over_time(0.5, (ballast_miss_latency_seconds > 0)[1d:5m]) and ballast_miss_latency_seconds > 0.002
         for: 15m

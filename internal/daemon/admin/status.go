@@ -52,6 +52,17 @@ type DeviceStatus struct {
 	MaxBytes      int64   `json:"max_bytes"`
 	Weight        float64 `json:"weight"`
 
+	// Health is "ok", "failing", "stalled" or "absent". Problems gives the cause
+	// and the cure of each thing that is wrong now.
+	Health         string   `json:"health,omitempty"`
+	Problems       []string `json:"problems,omitempty"`
+	StalledSeconds float64  `json:"stalled_s,omitempty"`
+	// LastError is the latest failure, even if it has passed.
+	LastError           string  `json:"last_error,omitempty"`
+	LastErrorAgeSeconds float64 `json:"last_error_age_s,omitempty"`
+	// SourceSizeBytes is set while the source is larger than SizeBytes.
+	SourceSizeBytes int64 `json:"source_size_bytes,omitempty"`
+
 	// Fault is nil unless one has been injected.
 	Fault *ActiveFault `json:"fault,omitempty"`
 

@@ -2,6 +2,9 @@ package admin
 
 import (
 	"fmt"
+	"slices"
+	"strings"
+	"time"
 
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -24,6 +27,15 @@ func (s Status) Summary() string {
 func (d DeviceStatus) Notes() (notes []string) {
 	if d.Fault != nil {
 		notes = append(notes, d.Fault.note())
+	}
+	for _, problem := range d.Problems {
+		notes = append(notes, fmt.Sprintf("%s: %s.", strings.ToUpper(d.Health), problem))
+	}
+	if d.LastError != "" && !slices.Contains(d.Problems, d.LastError) {
+		notes = append(notes, fmt.Sprintf("%v ago: %s.", time.Duration(d.LastErrorAgeSeconds)*time.Second, d.LastError))
+	}
+	if d.SourceSizeBytes > 0 {
+		notes = append(notes, fmt.Sprintf("Its source has grown from %d to %d bytes: `ballast reload` serves the new size.", d.SizeBytes, d.SourceSizeBytes))
 	}
 	if d.ReadErrors+d.WriteErrors > 0 {
 		notes = append(notes, fmt.Sprintf("Has failed %d reads and %d writes.", d.ReadErrors, d.WriteErrors))
@@ -53,4 +65,12 @@ func FormatLatency(us float64) string {
 		return fmt.Sprintf("%.3gms", us/1e3)
 	}
 	return fmt.Sprintf("%.1fs", us/1e6)
+}
+
+// Condition returns the partition's state, or the source's health if that is not "ok".
+func (d DeviceStatus) Condition() string {
+	if d.Health == "" || d.Health == "ok" {
+		return d.State
+	}
+	return d.Health
 }

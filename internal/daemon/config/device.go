@@ -24,6 +24,7 @@ type Device struct {
 	WriteBack   bool       `toml:"writeback" json:"writeback,omitempty"`
 	Shared      bool       `toml:"shared" json:"shared,omitempty"`
 	NoReadAhead bool       `toml:"noreadahead" json:"noreadahead,omitempty"`
+	Optional    bool       `toml:"optional" json:"optional,omitempty"`
 	Min         size.Bytes `toml:"min" json:"min,omitempty"`
 	Max         size.Bytes `toml:"max" json:"max,omitempty"`
 	Weight      float64    `toml:"weight" json:"weight,omitempty"`
@@ -31,7 +32,7 @@ type Device struct {
 }
 
 var (
-	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "min", "max", "weight", "model"}
+	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "optional", "min", "max", "weight", "model"}
 	extension   = regexp.MustCompile(`\.[a-zA-Z]+$`)
 	uriScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 )
@@ -69,7 +70,7 @@ func splitAtSingleCommas(text string) []string {
 }
 
 func (d *Device) setOption(key, value string, hasValue bool) (err error) {
-	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead}
+	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead, "optional": &d.Optional}
 	if on := switches[key]; on != nil {
 		if *on = true; hasValue {
 			return fmt.Errorf("the option %s takes no value: give it alone, or leave it out", key)

@@ -11,7 +11,7 @@ import (
 // These keys can change while the daemon runs.
 var (
 	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "device"}
-	liveDeviceKeys = []string{"min", "max", "weight", "writeback", "noreadahead"}
+	liveDeviceKeys = []string{"min", "max", "weight", "writeback", "noreadahead", "optional"}
 )
 
 // CheckChange returns an error if only a restart can turn c into next.

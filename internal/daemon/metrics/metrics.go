@@ -2,6 +2,7 @@
 package metrics
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 
@@ -54,6 +55,9 @@ func collectDevice(s sink, d admin.DeviceStatus) {
 	s.gauge("partition_dirty_bytes", "Pages that wait for write-back.", float64(d.DirtyBytes))
 	for _, state := range []string{"cool", "warming", "cooling", "warm"} {
 		s.with("state", state).gauge("partition_state", "1 for the state that the partition is in.", oneIf(d.State == state))
+	}
+	for _, health := range []string{"ok", "failing", "stalled", "absent"} {
+		s.with("health", health).gauge("device_health", "1 for the condition that the source is in.", oneIf(cmp.Or(d.Health, "ok") == health))
 	}
 	s.counter("page_hits_total", "Pages that reads found in the cache.", float64(d.Hits))
 	s.counter("page_misses_total", "Pages that reads did not find in the cache.", float64(d.Misses))

@@ -203,11 +203,21 @@ func (n *negotiation) describe(f *nbdproto.Fields) {
 	n.reply(nbdproto.RepInfo, n.appendExport(wire.AppendUint16(nil, nbdproto.InfoExport), e))
 	n.reply(nbdproto.RepInfo, append(wire.AppendUint16(nil, nbdproto.InfoName), e.name...))
 	sizes := wire.AppendUint16(nil, nbdproto.InfoBlockSize)
-	for _, size := range []uint32{1, preferredBlock, nbdproto.MaxPayload} {
+	for _, size := range []uint32{minimumBlock(e), preferredBlock, nbdproto.MaxPayload} {
 		sizes = wire.AppendUint32(sizes, size)
 	}
 	n.reply(nbdproto.RepInfo, sizes)
 	n.reply(nbdproto.RepAck, nil)
+}
+
+// minimumBlock tells clients of sectors above 512 bytes, in which a disk's
+// partition table counts. Smaller requests are served all the same. Sectors above
+// a page stay hidden, since many clients cannot use them.
+func minimumBlock(e *export) uint32 {
+	if sector := e.SectorSize(); sector > 512 && sector <= preferredBlock {
+		return uint32(sector)
+	}
+	return 1
 }
 
 func (n *negotiation) metaContext(f *nbdproto.Fields) {

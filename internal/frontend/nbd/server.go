@@ -35,6 +35,9 @@ type Server struct {
 	TLS *tls.Config
 	// Log, if set, hears of clients that were refused or broke the protocol.
 	Log *slog.Logger
+	// BeforeLookup, if set, is called when a client names an export, and may add
+	// or replace it.
+	BeforeLookup func(name string)
 
 	handshakeTimeout time.Duration // for tests
 	shared           atomic.Int64  // bytes of the shared budget in use
@@ -233,15 +236,18 @@ func (s *Server) names() []string {
 
 // find returns the named export. The empty name stands for the only one.
 func (s *Server) find(name string) (*export, error) {
+	if name == "" {
+		if names := s.names(); len(names) == 1 {
+			name = names[0]
+		}
+	}
+	if s.BeforeLookup != nil {
+		s.BeforeLookup(name)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if e := s.exports[name]; e != nil {
 		return e, nil
-	}
-	if name == "" && len(s.exports) == 1 {
-		for _, e := range s.exports {
-			return e, nil
-		}
 	}
 	return nil, fmt.Errorf("no export is named %.64q; the exports are %.64q", name, slices.Sorted(maps.Keys(s.exports)))
 }

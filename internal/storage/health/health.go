@@ -26,6 +26,8 @@ const (
 	OK      = "ok"
 	Failing = "failing"
 	Stalled = "stalled"
+	// Absent is the daemon's word for a device whose source it has yet to open.
+	Absent = "absent"
 )
 
 // Monitor follows one source. Its methods are safe for concurrent use, and
@@ -86,14 +88,18 @@ func (m *Monitor) Begin() Call {
 // End marks the call's end. It ignores an error that is only the caller's own,
 // such as ENOENT or EACCES.
 func (c Call) End(operation string, err error) {
-	if c.monitor == nil {
-		return
-	}
-	c.monitor.calls[c.group].Add(-1)
+	c.Cancel()
 	if err == nil {
 		c.monitor.Recover(operation)
 	} else if blamesSource(err) {
 		c.monitor.Fail(operation, err)
+	}
+}
+
+// Cancel marks the end of a call that says nothing of the source's health.
+func (c Call) Cancel() {
+	if c.monitor != nil {
+		c.monitor.calls[c.group].Add(-1)
 	}
 }
 

@@ -46,7 +46,7 @@ func (s screen) row(c columns, d admin.DeviceStatus, selected bool) string {
 	if c.bar > 0 {
 		gauge = style.Render(bar(d.ResidentBytes, d.TargetBytes, s.status.CacheBytes, c.bar))
 	}
-	return c.line(mark, bold.Render(printable.Line(d.Name)), style.Render(printable.Line(d.State)), gauge,
+	return c.line(mark, bold.Render(printable.Line(d.Name)), style.Render(printable.Line(d.Condition())), gauge,
 		size.Format(d.ResidentBytes), size.Format(d.TargetBytes),
 		admin.FormatHitRatio(h.hits, h.misses), admin.FormatLatency(d.MeanLatencyUS), sparkline(h.latencies, c.sparkline))
 }

@@ -1,0 +1,73 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+// Stop finishes the requests in flight, flushes and closes every device, and
+// removes the sockets. Status is served until the end. A source that does not
+// answer holds up no other, and is given up in the end.
+func (d *Daemon) Stop() error {
+	d.cancel(errStopping) // which ends any change that waits for a source
+	early := d.allDevices()
+	for _, dev := range early {
+		// Whatever is acknowledged from now on has reached its source, and the rest
+		// sets out at once, in case the daemon is killed while it waits.
+		dev.suspendWriteBack(forGood, true)
+		dev.faults.Clear()
+		dev.path.release(true)
+		go dev.volume.WriteBack() //nolint:errcheck // close tries again
+	}
+	ctx, stop := drainContext(context.Background(), early...)
+	defer stop()
+	errs := []error{inParallel(d.frontEnds, func(f frontEnd) error {
+		return await(ctx, func() error { return f.stop(ctx) }, nil)
+	})}
+	if errs[0] != nil {
+		errs[0] = fmt.Errorf("gave up on requests in flight: %w", errs[0])
+	}
+
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	errs = append(errs, inParallel(d.devices, d.closeAtStop))
+	d.meter.stop()
+	for _, closer := range slices.Backward(d.closers) {
+		closer()
+	}
+	if !d.leftRunning.Load() {
+		_ = d.cache.Close() // it could only repeat what the devices have reported
+	}
+	return errors.Join(errs...)
+}
+
+func (d *Daemon) closeAtStop(dev *device) error {
+	// To give up a source loses nothing unless there are dirty pages.
+	limit, atLeast := 2*health.StallTime, time.Duration(0)
+	if dev.partition.Stats().Dirty > 0 {
+		limit, atLeast = sourceTimeout, sourceTimeout
+	}
+	ctx, stop := untilStalled(context.Background(), limit, atLeast, dev)
+	defer stop()
+	dev.path.release(true)
+	err := await(ctx, dev.close, nil)
+	if !isAbandoned(err) {
+		return err
+	}
+	d.leftRunning.Store(true)
+	return dev.withLoss(fmt.Errorf("cannot flush %s: %w", dev.config.Name, err))
+}
+
+// withLoss adds to the error of a last flush how much could not be written.
+func (dev *device) withLoss(err error) error {
+	if dirty := dev.partition.Stats().Dirty; err != nil && dirty > 0 {
+		return fmt.Errorf("%w; %s of unflushed writes are lost", err, size.Format(dirty))
+	}
+	return err
+}
