@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/cilium/ebpf/btf"
+
+	"github.com/ballastcache/ballast/internal/storage/bpfload"
 )
 
 // kernelWith describes a kernel whose tracepoints take so many arguments.
@@ -65,7 +67,7 @@ func TestUnknownKernelsAreRefused(t *testing.T) {
 		spec, err := loadProbe()
 		must(t, err)
 		err = matchPrototypes(spec, kernelWith(t, arguments))
-		if err == nil || !errors.Is(explain(err), errors.ErrUnsupported) || !strings.Contains(err.Error(), "block_rq_issue") {
+		if err == nil || !errors.Is(bpfload.Explain(err), errors.ErrUnsupported) || !strings.Contains(err.Error(), "block_rq_issue") {
 			t.Errorf("%s: %v", name, err)
 		}
 	}

@@ -10,9 +10,10 @@ import (
 	"sync"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/storage/bpfload"
 )
 
 // Probe times the requests of a changing set of disks. It is safe for concurrent use.
@@ -53,7 +54,7 @@ func open(adjust func(*ebpf.CollectionSpec) error) (*Probe, error) {
 			return nil, err
 		}
 	}
-	objects, err := load(spec, btf.LoadKernelSpec)
+	objects, err := bpfload.Load(spec, matchPrototypes)
 	if err != nil {
 		return nil, err
 	}
@@ -71,7 +72,7 @@ func (p *Probe) attach(programs []string) error {
 		}
 		attached, err := link.AttachTracing(link.TracingOptions{Program: p.objects.Programs[name]})
 		if err != nil {
-			return explain(err)
+			return bpfload.Explain(err)
 		}
 		p.links[name] = attached
 	}

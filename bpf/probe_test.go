@@ -14,6 +14,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/storage/bpfload"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
@@ -83,7 +84,7 @@ func must(t *testing.T, err error) {
 
 func watch(t *testing.T, probe *Probe, err error, disks ...*loop) *Probe {
 	t.Helper()
-	if errors.Is(err, errNoBTF) || errors.Is(err, os.ErrPermission) {
+	if errors.Is(err, bpfload.ErrNoBTF) || errors.Is(err, os.ErrPermission) {
 		testenv.Missing(t, "needs eBPF: %v", err)
 	}
 	must(t, err)
