@@ -137,7 +137,7 @@ func (f *adviseFlags) loadDaemonConfig(cmd *cobra.Command) error {
 		return fmt.Errorf("with no trace, advise asks a daemon, but %w", err)
 	}
 	if f.Daemon = &settings; !cmd.Flags().Changed("page") {
-		f.page = settings.Page
+		f.page = size.Bytes(settings.Page)
 	}
 	return nil
 }

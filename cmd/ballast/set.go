@@ -1,6 +1,8 @@
 package main
 
 import (
+	"errors"
+
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -21,15 +23,14 @@ or a max. A smaller cache gives its memory back before the command returns.`,
   ballast set hdd --min 512MiB --max 1GiB
   ballast set hdd --writeback=false`,
 	}
-	var cacheSize, least, most size.Bytes
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.Var(&cacheSize, "cache", "memory for pages")
+	flags.String("cache", "", "`SIZE` of the memory for pages, or a share such as 25%")
 	window := flags.Int("window", 0, "pin `W`, the device reads in an epoch")
 	threshold := flags.Float64("threshold", 0, "pin `T`, the relative wait above which a partition grows")
 	increment := flags.Int("increment", 0, "pin `I`, the pages by which a partition first grows")
-	flags.Var(&least, "min", "the least of the cache that the named devices get")
-	flags.Var(&most, "max", "the most of the cache that the named devices get")
+	flags.String("min", "", "the least `SIZE` of the cache that the named devices get")
+	flags.String("max", "", "the largest `SIZE` of the cache that the named devices get")
 	weight := flags.Float64("weight", 0, "multiply the cost of the named devices' misses by `N`")
 	writeBack := flags.Bool("writeback", false, "acknowledge the named devices' writes from memory; =false to stop")
 	readAhead := flags.Bool("readahead", false, "read ahead on the named devices; =false to stop")
@@ -38,16 +39,30 @@ or a max. A smaller cache gives its memory back before the command returns.`,
 
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
 		settings := admin.Settings{
-			CacheBytes: ifGiven(flags, "cache", (*int64)(&cacheSize)),
-			Window:     ifGiven(flags, "window", window),
-			Threshold:  ifGiven(flags, "threshold", threshold),
-			Increment:  ifGiven(flags, "increment", increment),
-			Devices:    names,
-			MinBytes:   ifGiven(flags, "min", (*int64)(&least)),
-			MaxBytes:   ifGiven(flags, "max", (*int64)(&most)),
-			Weight:     ifGiven(flags, "weight", weight),
-			WriteBack:  ifGiven(flags, "writeback", writeBack),
-			ReadAhead:  ifGiven(flags, "readahead", readAhead),
+			Window:    ifGiven(flags, "window", window),
+			Threshold: ifGiven(flags, "threshold", threshold),
+			Increment: ifGiven(flags, "increment", increment),
+			Devices:   names,
+			Weight:    ifGiven(flags, "weight", weight),
+			WriteBack: ifGiven(flags, "writeback", writeBack),
+			ReadAhead: ifGiven(flags, "readahead", readAhead),
+		}
+		for name, field := range map[string]**int64{"cache": &settings.CacheBytes, "min": &settings.MinBytes, "max": &settings.MaxBytes} {
+			if !flags.Changed(name) {
+				continue
+			}
+			// The daemon may be in another cgroup than this command.
+			var callErr error
+			bytes, err := size.ParseShare(flags.Lookup(name).Value.String(), func() (memory int64, _ error) {
+				memory, callErr = daemonMemory(cmd, daemon)
+				return memory, nil
+			})
+			if err != nil {
+				return usagef("--%s: %v", name, err)
+			} else if callErr != nil {
+				return callErr
+			}
+			*field = &bytes
 		}
 		if err := settings.Check(); err != nil {
 			return usageError{err}
@@ -62,4 +77,16 @@ func ifGiven[T any](flags *pflag.FlagSet, name string, value *T) *T {
 		return value
 	}
 	return nil
+}
+
+func daemonMemory(cmd *cobra.Command, daemon *daemonFlags) (int64, error) {
+	client, err := daemon.client()
+	if err != nil {
+		return 0, err
+	}
+	status, err := client.Status(cmd.Context())
+	if err == nil && status.MemoryBytes == 0 {
+		err = errors.New("this daemon is too old to take a share of memory: give a size such as 2GiB")
+	}
+	return status.MemoryBytes, err
 }

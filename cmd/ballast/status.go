@@ -45,6 +45,9 @@ func showStatus(cmd *cobra.Command, daemon *daemonFlags, asJSON bool) error {
 
 func printStatus(w io.Writer, s admin.Status) error {
 	fmt.Fprintln(w, printable.Line(s.Summary()))
+	for _, note := range s.Notes {
+		fmt.Fprintln(w, printable.Line(note))
+	}
 	if len(s.Devices) == 0 {
 		_, err := fmt.Fprintln(w, "\nNo devices: add one with `ballast add NAME=SOURCE`.")
 		return err

@@ -90,7 +90,7 @@ func TestMinsAndTheCacheMoveInOneChange(t *testing.T) {
 	a, b := image(t, "a"), image(t, "b")
 	a.Min = 4 * size.MiB
 	d := startWith(t, b, a)
-	for _, step := range [][3]size.Bytes{{4, 4, 0}, {16, 8, 8}, {2, 1, 1}} {
+	for _, step := range [][3]size.Memory{{4, 4, 0}, {16, 8, 8}, {2, 1, 1}} {
 		succeed(t, d.Change(func(c *config.Config) error {
 			c.Cache, c.Devices[0].Min, c.Devices[1].Min = step[0]*size.MiB, step[1]*size.MiB, step[2]*size.MiB
 			return nil

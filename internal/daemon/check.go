@@ -6,11 +6,8 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"math"
 	"net"
 	"os"
-
-	"github.com/KimMachineGun/automemlimit/memlimit"
 
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
@@ -135,16 +132,10 @@ func tryEndpoints(c config.Config) error {
 }
 
 func checkMemory(c config.Config) error {
-	limit, holder := uint64(math.MaxInt64), ""
-	if ram, err := memlimit.FromSystem(); err == nil {
-		limit, holder = ram, "this host's memory"
-	}
-	if granted, err := memlimit.FromCgroup(); err == nil && granted < limit {
-		limit, holder = granted, "this cgroup's memory limit"
-	}
-	if most := int64(limit) / int64(c.Page+bookkeepingPerPage) * int64(c.Page); int64(c.Cache) > most {
+	limit, holder := size.MemoryLimit()
+	if most := limit / int64(c.Page+bookkeepingPerPage) * int64(c.Page); int64(c.Cache) > most {
 		return fmt.Errorf("a cache of %s and its bookkeeping do not fit in %s of %s: keep --cache well under %s",
-			size.Format(int64(c.Cache)), holder, size.Format(int64(limit)), size.Format(most))
+			size.Format(int64(c.Cache)), holder, size.Format(limit), size.Format(most))
 	}
 	return nil
 }

@@ -2,15 +2,12 @@ package daemon
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
-	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 func (d *Daemon) routes() *http.ServeMux {
@@ -51,56 +48,17 @@ func (d *Daemon) selected(names ...string) ([]*device, error) {
 	chosen := make([]*device, len(names))
 	for i, name := range names {
 		if chosen[i] = d.deviceNamed(name); chosen[i] == nil {
-			return nil, d.errNoDevice(name)
+			return nil, d.Config().ErrNoDevice(name)
 		}
 	}
 	return chosen, nil
-}
-
-func (d *Daemon) errNoDevice(name string) error {
-	var names []string
-	for _, c := range d.Config().Devices {
-		names = append(names, c.Name)
-	}
-	if slices.Contains(names, name) {
-		return fmt.Errorf("the source of %s is absent: `ballast status` says why", name)
-	}
-	if len(names) == 0 {
-		return fmt.Errorf("there is no device named %q: the daemon has none", name)
-	}
-	return fmt.Errorf("there is no device named %q: choose one of %s", name, strings.Join(names, ", "))
 }
 
 func (d *Daemon) set(s admin.Settings) error {
 	if err := s.Check(); err != nil {
 		return err
 	}
-	return d.Change(func(c *config.Config) error {
-		assign(&c.Cache, (*size.Bytes)(s.CacheBytes))
-		assign(&c.Window, s.Window)
-		assign(&c.Threshold, s.Threshold)
-		assign(&c.Increment, s.Increment)
-		for _, name := range s.Devices {
-			dev := c.Device(name)
-			if dev == nil {
-				return d.errNoDevice(name)
-			}
-			assign(&dev.Min, (*size.Bytes)(s.MinBytes))
-			assign(&dev.Max, (*size.Bytes)(s.MaxBytes))
-			assign(&dev.Weight, s.Weight)
-			assign(&dev.WriteBack, s.WriteBack)
-			if s.ReadAhead != nil {
-				dev.NoReadAhead = !*s.ReadAhead
-			}
-		}
-		return nil
-	})
-}
-
-func assign[T any](field, value *T) {
-	if value != nil {
-		*field = *value
-	}
+	return d.Change(s.Apply)
 }
 
 func (d *Daemon) drop(s admin.Selection) error {
@@ -136,7 +94,7 @@ func (d *Daemon) removeDevices(r admin.Removals) error {
 	err := d.change(func(c *config.Config) error {
 		for _, name := range r.Devices {
 			if c.Device(name) == nil {
-				return d.errNoDevice(name)
+				return c.ErrNoDevice(name)
 			}
 		}
 		c.Devices = slices.DeleteFunc(c.Devices, func(dev config.Device) bool { return slices.Contains(r.Devices, dev.Name) })

@@ -8,12 +8,16 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/release"
 	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // Status describes the daemon. It never waits for a device.
 func (d *Daemon) Status() admin.Status {
 	stats := d.cache.Stats()
+	memory, _ := size.MemoryLimit()
 	status := admin.Status{
+		Mode:          admin.ModeServe,
+		MemoryBytes:   memory,
 		Version:       release.Version(),
 		UptimeSeconds: time.Since(d.started).Seconds(),
 		Policy:        stats.Policy,

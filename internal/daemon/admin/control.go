@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // The routes that change a running daemon.
@@ -47,6 +48,34 @@ func (s Settings) Check() error {
 		return errors.New("cache, window, threshold and increment belong to the whole cache: name no device, or give --min or --max")
 	}
 	return nil
+}
+
+// Apply makes the changes in c.
+func (s Settings) Apply(c *config.Config) error {
+	assign(&c.Cache, (*size.Memory)(s.CacheBytes))
+	assign(&c.Window, s.Window)
+	assign(&c.Threshold, s.Threshold)
+	assign(&c.Increment, s.Increment)
+	for _, name := range s.Devices {
+		dev := c.Device(name)
+		if dev == nil {
+			return c.ErrNoDevice(name)
+		}
+		assign(&dev.Min, (*size.Memory)(s.MinBytes))
+		assign(&dev.Max, (*size.Memory)(s.MaxBytes))
+		assign(&dev.Weight, s.Weight)
+		assign(&dev.WriteBack, s.WriteBack)
+		if s.ReadAhead != nil {
+			dev.NoReadAhead = !*s.ReadAhead
+		}
+	}
+	return nil
+}
+
+func assign[T any](field, value *T) {
+	if value != nil {
+		*field = *value
+	}
 }
 
 // Selection names devices. With no names it means all of them.

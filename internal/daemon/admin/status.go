@@ -5,8 +5,16 @@ import "net/http"
 // GetStatus describes the daemon. It never waits for a device.
 var GetStatus = Route[None, Status]{Method: http.MethodGet, Path: "/v1/status"}
 
+// The values of [Status.Mode].
+const (
+	ModeServe = "serve"
+	ModeSteer = "steer"
+)
+
 // Status is what `ballast status --json` prints.
 type Status struct {
+	// Mode is ModeServe or ModeSteer.
+	Mode          string  `json:"mode"`
 	Version       string  `json:"version"`
 	UptimeSeconds float64 `json:"uptime_s"`
 	Policy        string  `json:"policy"`
@@ -17,6 +25,12 @@ type Status struct {
 	Window    int     `json:"window"`
 	Threshold float64 `json:"threshold"`
 	Increment int     `json:"increment"`
+	// MemoryBytes is the memory of the host, or of the daemon's cgroup if that has less.
+	MemoryBytes int64 `json:"memory_bytes"`
+	// DryRun is set if steering only watches.
+	DryRun bool `json:"dry_run,omitempty"`
+	// Notes are sentences about the daemon as a whole.
+	Notes []string `json:"notes,omitempty"`
 
 	Devices []DeviceStatus `json:"devices"`
 	// Members are the nodes that are alive, this one included, if it has peers.
@@ -79,6 +93,9 @@ type DeviceStatus struct {
 	ReadErrors         uint64  `json:"read_errors"`
 	WriteErrors        uint64  `json:"write_errors"`
 
+	// Steering is nil under `serve`.
+	Steering *Steering `json:"steering,omitempty"`
+
 	// LatencySource is "ebpf" if the probe watches the Disks under the device.
 	// If not it is "self", and LatencyNote says why.
 	LatencySource string   `json:"latency_source"`
@@ -88,4 +105,21 @@ type DeviceStatus struct {
 	MeanLatencyUS  float64 `json:"mean_latency_us"`
 	OwnLatencyUS   float64 `json:"own_latency_us"`
 	ProbeLatencyUS float64 `json:"probe_latency_us"`
+}
+
+// Steering is what `steer` adds to a [DeviceStatus].
+type Steering struct {
+	// Yields is set while the device gives up pages for the sake of a slower one.
+	Yields bool `json:"yields"`
+	// DroppedBytes is what Ballast has asked the kernel to drop, and ReclaimedBytes
+	// what the kernel has evicted by itself.
+	DroppedBytes   uint64 `json:"dropped_bytes"`
+	ReclaimedBytes uint64 `json:"reclaimed_bytes"`
+	// WouldSaveSeconds is the waiting that a dry run would have saved, or if
+	// negative have added.
+	WouldSaveSeconds float64 `json:"would_save_s"`
+	// LostEvents found the probe's buffer full. Their pages are left to the kernel.
+	LostEvents uint64 `json:"lost_events"`
+	// Note says what keeps the device from being steered in full.
+	Note string `json:"note,omitempty"`
 }

@@ -17,6 +17,11 @@ func (s Status) Summary() string {
 	}
 	summary := fmt.Sprintf("%s of %s in use, policy %s, epoch %d (W=%d T=%.3g I=%d)",
 		size.Format(resident), size.Format(s.CacheBytes), s.Policy, s.Epochs, s.Window, s.Threshold, s.Increment)
+	if s.DryRun {
+		summary += ", dry run"
+	} else if s.Mode == ModeSteer {
+		summary += ", steering the kernel's cache"
+	}
 	if len(s.Members) > 0 {
 		summary += fmt.Sprintf(", cluster of %d", len(s.Members))
 	}
@@ -39,6 +44,9 @@ func (d DeviceStatus) Notes() (notes []string) {
 	}
 	if d.ReadErrors+d.WriteErrors > 0 {
 		notes = append(notes, fmt.Sprintf("Has failed %d reads and %d writes.", d.ReadErrors, d.WriteErrors))
+	}
+	if d.Steering != nil && d.Steering.Note != "" {
+		notes = append(notes, d.Steering.Note)
 	}
 	if d.LatencyNote != "" {
 		notes = append(notes, fmt.Sprintf("Priced by the cache's own timing: %s.", d.LatencyNote))

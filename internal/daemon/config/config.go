@@ -32,13 +32,13 @@ const (
 type Config struct {
 	Version int `toml:"version"`
 
-	Cache     size.Bytes `toml:"cache"`
-	Page      size.Bytes `toml:"page"`
-	Policy    string     `toml:"policy"`
-	Window    int        `toml:"window"`
-	Threshold float64    `toml:"threshold"`
-	Increment int        `toml:"increment"`
-	Latency   string     `toml:"latency"`
+	Cache     size.Memory `toml:"cache"`
+	Page      size.Memory `toml:"page"`
+	Policy    string      `toml:"policy"`
+	Window    int         `toml:"window"`
+	Threshold float64     `toml:"threshold"`
+	Increment int         `toml:"increment"`
+	Latency   string      `toml:"latency"`
 
 	NBD        listen.Address `toml:"nbd"`
 	Mount      string         `toml:"mount"`
@@ -89,6 +89,21 @@ func (c *Config) Device(name string) *Device {
 		}
 	}
 	return nil
+}
+
+// ErrNoDevice is the answer to a name that no open device has.
+func (c Config) ErrNoDevice(name string) error {
+	var names []string
+	for _, d := range c.Devices {
+		names = append(names, d.Name)
+	}
+	if slices.Contains(names, name) {
+		return fmt.Errorf("the source of %s is absent: `ballast status` says why", name)
+	}
+	if len(names) == 0 {
+		return fmt.Errorf("there is no device named %q: the daemon has none", name)
+	}
+	return fmt.Errorf("there is no device named %q: choose one of %s", name, strings.Join(names, ", "))
 }
 
 // Check returns the first mistake in c.

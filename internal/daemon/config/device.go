@@ -18,17 +18,17 @@ const maxName = 255
 
 // Device is one NAME=SOURCE[,OPTION…].
 type Device struct {
-	Name        string     `toml:"name" json:"name"`
-	Source      string     `toml:"source" json:"source"`
-	ReadOnly    bool       `toml:"ro" json:"ro,omitempty"`
-	WriteBack   bool       `toml:"writeback" json:"writeback,omitempty"`
-	Shared      bool       `toml:"shared" json:"shared,omitempty"`
-	NoReadAhead bool       `toml:"noreadahead" json:"noreadahead,omitempty"`
-	Optional    bool       `toml:"optional" json:"optional,omitempty"`
-	Min         size.Bytes `toml:"min" json:"min,omitempty"`
-	Max         size.Bytes `toml:"max" json:"max,omitempty"`
-	Weight      float64    `toml:"weight" json:"weight,omitempty"`
-	Model       string     `toml:"model" json:"model,omitempty"`
+	Name        string      `toml:"name" json:"name"`
+	Source      string      `toml:"source" json:"source"`
+	ReadOnly    bool        `toml:"ro" json:"ro,omitempty"`
+	WriteBack   bool        `toml:"writeback" json:"writeback,omitempty"`
+	Shared      bool        `toml:"shared" json:"shared,omitempty"`
+	NoReadAhead bool        `toml:"noreadahead" json:"noreadahead,omitempty"`
+	Optional    bool        `toml:"optional" json:"optional,omitempty"`
+	Min         size.Memory `toml:"min" json:"min,omitempty"`
+	Max         size.Memory `toml:"max" json:"max,omitempty"`
+	Weight      float64     `toml:"weight" json:"weight,omitempty"`
+	Model       string      `toml:"model" json:"model,omitempty"`
 }
 
 var (

@@ -18,7 +18,10 @@ const version = 1
 
 // Load reads a config file over the defaults. Its relative paths start from its
 // own directory. The result still needs [Config.Check].
-func Load(path string) (Config, error) {
+func Load(path string) (Config, error) { return Default().Load(path) }
+
+// Load is like the function of that name, with c for the defaults.
+func (c Config) Load(path string) (Config, error) {
 	text, err := textfile.ReadFile(path, tomlfile.MaxBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Config{}, fmt.Errorf("there is no config file at %s: check the path", path)
@@ -29,8 +32,7 @@ func Load(path string) (Config, error) {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return Config{}, fmt.Errorf("%s is empty: for the defaults, write the line version = %d", path, version)
 	}
-	c, err := Parse(text)
-	if err != nil {
+	if err := tomlfile.Decode(text, &c, version); err != nil {
 		return Config{}, tomlfile.In(path, err)
 	}
 	dir, err := filepath.Abs(filepath.Dir(path))

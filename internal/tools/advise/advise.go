@@ -41,7 +41,7 @@ type Options struct {
 // Check reports a mistake that can be seen before the trace is read.
 func (o Options) Check(pageBytes int64) error {
 	c := config.Default()
-	c.Page = size.Bytes(pageBytes)
+	c.Page = size.Memory(pageBytes)
 	host := sim.Config{CacheBytes: pageBytes, PageBytes: pageBytes, Clients: o.Clients, Overhead: o.Overhead, Devices: make([]sim.Device, 1)}
 	return cmp.Or(c.Check(), host.Check())
 }

@@ -19,7 +19,7 @@ func (w *workload) settings(pages int64, pins []int64) config.Config {
 	if w.Daemon != nil {
 		c, names = w.Daemon.Clone(), w.summary.Devices
 	}
-	c.Cache, c.Page, c.Policy = size.Bytes(pages*w.page), size.Bytes(w.page), policy.Default
+	c.Cache, c.Page, c.Policy = size.Memory(pages*w.page), size.Memory(w.page), policy.Default
 	c.Window, c.Threshold, c.Increment = 0, 0, 0
 	for i := range c.Devices {
 		d := &c.Devices[i]
@@ -27,7 +27,7 @@ func (w *workload) settings(pages int64, pins []int64) config.Config {
 	}
 	for id, part := range pins {
 		if d := c.Device(names[id]); d != nil {
-			d.Min = size.Bytes(part * w.page)
+			d.Min = size.Memory(part * w.page)
 		}
 	}
 	return c

@@ -192,7 +192,7 @@ func (b *builder) addLoads(t loadTable) error {
 	if err != nil {
 		return err
 	}
-	load := Load{Span: span, Share: valueOr(t.Share, 1), Writes: t.Writes.value > 0, End: int64(t.Start + t.Size), Request: int64(valueOr(t.Request, b.Cache.Page))}
+	load := Load{Span: span, Share: valueOr(t.Share, 1), Writes: t.Writes.value > 0, End: int64(t.Start + t.Size), Request: int64(valueOr(t.Request, size.Bytes(b.Cache.Page)))}
 	switch shareInRange := load.Share >= 1e-6 && load.Share <= 1e6; {
 	case load.Request < 1 || load.Request > maxRequest:
 		return b.mistake("request", "a request is from 1 byte to %s long", size.Format(maxRequest))

@@ -28,8 +28,8 @@ type file struct {
 	Clients  int       `toml:"clients"`
 	Seed     uint64    `toml:"seed"`
 
-	Cache     size.Bytes `toml:"cache"`
-	Page      size.Bytes `toml:"page"`
+	Cache     size.Memory `toml:"cache"`
+	Page      size.Memory `toml:"page"`
 	Policy    string     `toml:"policy"`
 	Window    int        `toml:"window"`
 	Threshold float64    `toml:"threshold"`
@@ -44,8 +44,8 @@ type deviceTable struct {
 	Name   string     `toml:"name"`
 	Count  *int       `toml:"count"`
 	Model  string     `toml:"model"`
-	Min    size.Bytes `toml:"min"`
-	Max    size.Bytes `toml:"max"`
+	Min    size.Memory `toml:"min"`
+	Max    size.Memory `toml:"max"`
 	Weight float64    `toml:"weight"`
 }
 
