@@ -31,7 +31,7 @@ bench:
 	$(GO) test ./internal/test/bench -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
 
 generate:
-	$(GO) generate ./bpf
+	$(GO) generate ./bpf ./internal/steer/pagecache
 
 test-vm:
 	$(GO) test -tags vm -count=1 -timeout 30m -v ./internal/test/vm

@@ -84,6 +84,25 @@ func checkConfig(ctx context.Context, out io.Writer, source configSource) error 
 
 func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	daemon.BecomeIOFlusher()
+	return runDaemon(ctx, logs, source, func(c config.Config, log *slog.Logger) (runningDaemon, error) {
+		allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
+		d, err := daemon.StartContext(ctx, c, log)
+		if err == nil && c.NBD == "" && c.Mount == "" && c.PeerListen == "" {
+			log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
+		}
+		return d, err
+	})
+}
+
+// runningDaemon is `serve` or `steer`, once it has started.
+type runningDaemon interface {
+	Change(func(*config.Config) error) error
+	Failed() <-chan error
+	Stop() error
+}
+
+// runDaemon starts a daemon, and reloads or stops it when a signal says so.
+func runDaemon(ctx context.Context, logs io.Writer, source configSource, start func(config.Config, *slog.Logger) (runningDaemon, error)) error {
 	// If the reader of the log exits, SIGPIPE would kill the daemon and lose its dirty pages.
 	signal.Ignore(syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
@@ -93,14 +112,10 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	if err != nil {
 		return err
 	}
-	allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
 	log, level := newLogger(logs, loaded)
-	d, err := daemon.StartContext(ctx, loaded, log)
+	d, err := start(loaded, log)
 	if err != nil {
 		return err
-	}
-	if loaded.NBD == "" && loaded.Mount == "" && loaded.PeerListen == "" {
-		log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
 	}
 	tellSystemd(systemd.SdNotifyReady)
 	// Reloads have their own goroutine, so one that waits for a device cannot delay a stop.
@@ -128,7 +143,7 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 
 // reload applies the config file again. It keeps the devices from `ballast add`,
 // which are not in the file.
-func reload(d *daemon.Daemon, source configSource, previous config.Config) (config.Config, error) {
+func reload(d runningDaemon, source configSource, previous config.Config) (config.Config, error) {
 	if source.file == "" {
 		return previous, errors.New("the daemon was started without --config")
 	}

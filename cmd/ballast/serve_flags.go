@@ -47,12 +47,17 @@ type configSource struct {
 	file    string
 	flags   *pflag.FlagSet
 	devices []string
+	// forSteer selects the defaults and the checks of `steer`.
+	forSteer bool
 }
 
 func (s configSource) load() (c config.Config, err error) {
-	c = config.Default()
+	c, check := config.Default(), config.Config.Check
+	if s.forSteer {
+		c, check = config.DefaultForSteer(), config.Config.CheckForSteer
+	}
 	if s.file != "" {
-		if c, err = config.Load(s.file); err != nil {
+		if c, err = c.Load(s.file); err != nil {
 			return c, err
 		}
 	}
@@ -65,7 +70,7 @@ func (s configSource) load() (c config.Config, err error) {
 	}
 	c.Devices = append(c.Devices, added...)
 	_, err = coop.ParseLive(c.Coop)
-	switch err := cmp.Or(c.Check(), err); {
+	switch err := cmp.Or(check(c), err); {
 	case err == nil:
 		return c, nil
 	case s.file == "":

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -15,6 +16,9 @@ var (
 	}
 	steerDeviceKeys = []string{"name", "source", "min", "max", "weight"}
 )
+
+// IsSteerKey reports whether `ballast steer` takes a key, and so its flag.
+func IsSteerKey(key string) bool { return slices.Contains(steerKeys, key) }
 
 // DefaultForSteer is like [Default]. Its Cache is 0, which means all the memory
 // that programs leave.

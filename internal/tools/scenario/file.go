@@ -30,10 +30,10 @@ type file struct {
 
 	Cache     size.Memory `toml:"cache"`
 	Page      size.Memory `toml:"page"`
-	Policy    string     `toml:"policy"`
-	Window    int        `toml:"window"`
-	Threshold float64    `toml:"threshold"`
-	Increment int        `toml:"increment"`
+	Policy    string      `toml:"policy"`
+	Window    int         `toml:"window"`
+	Threshold float64     `toml:"threshold"`
+	Increment int         `toml:"increment"`
 
 	Devices []deviceTable `toml:"device"`
 	Loads   []loadTable   `toml:"load"`
@@ -41,12 +41,12 @@ type file struct {
 }
 
 type deviceTable struct {
-	Name   string     `toml:"name"`
-	Count  *int       `toml:"count"`
-	Model  string     `toml:"model"`
+	Name   string      `toml:"name"`
+	Count  *int        `toml:"count"`
+	Model  string      `toml:"model"`
 	Min    size.Memory `toml:"min"`
 	Max    size.Memory `toml:"max"`
-	Weight float64    `toml:"weight"`
+	Weight float64     `toml:"weight"`
 }
 
 type loadTable struct {

@@ -1,0 +1,226 @@
+package steer
+
+import (
+	"cmp"
+	"math"
+	"math/bits"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/steer/pagecache"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+const (
+	leastFrames = 16
+	// The model takes about bytesPerExtent for each, and at most baseModelBytes
+	// plus one part in modelShare of the memory.
+	bytesPerExtent = 140
+	baseModelBytes = 4 * size.MiB
+	modelShare     = 400
+
+	// A device yields only to one whose misses cost this many times as much, and
+	// this much more. Between devices that are alike, the kernel knows best.
+	leastCostRatio = 2
+	leastCostGap   = 200 * time.Microsecond
+	// The slower device must hold one frame in leastStake, or have missed lately.
+	leastStake = 32
+	lately     = 10 * time.Second
+
+	// stallTime is how long an eviction may take before its device is passed over.
+	stallTime = 250 * time.Millisecond
+)
+
+// planned is the model's running totals at the last plan.
+type planned struct {
+	at                                             time.Duration
+	admitted, admittedPages, addedPages, lostPages int64
+}
+
+// plan brings prices, the budget and the partitions up to date.
+func (s *Steerer) plan() {
+	m, last := s.model, s.planned
+	s.planned = planned{m.now, m.admitted, m.admittedPages, m.addedPages, m.lostPages}
+	s.updatePrices()
+	s.chooseWhoYields()
+
+	var present, wanted, ahead int64
+	frames := 0
+	for _, d := range s.devices {
+		present, wanted, frames = present+d.share.present, wanted+d.share.wanted, frames+d.share.frames
+		if d.yields {
+			ahead += min(d.share.streams.pagesAhead(m.now), d.share.victimPages)
+		}
+	}
+	reclaimable := s.domain.Reclaimable()
+	s.budget.learn(traffic{
+		interval: m.now - last.at,
+		added:    (m.addedPages - last.addedPages) * pageBytes,
+		lost:     (m.lostPages - last.lostPages) * pageBytes,
+		unknown:  reclaimable - present*pageBytes,
+	})
+	s.budget.measure(s.domain.Limit, s.domain.Free(), reclaimable, int64(s.config.Cache))
+	m.mostExtents = int((baseModelBytes + (s.budget.bytes+int64(s.budget.conceded))/modelShare) / bytesPerExtent)
+
+	// Frames differ in how full they are. Spare memory is counted at the size of
+	// those that are coming in, and a shortage at the largest, so neither overshoots.
+	spare := s.budget.bytes - s.budget.bytes/256 - (wanted+ahead)*pageBytes
+	each := extentBytes
+	if n := m.admitted - last.admitted; spare > 0 && n > 0 && m.pool.Free() < m.frames/8 {
+		each = max(pageBytes, (m.admittedPages-last.admittedPages)*pageBytes/n)
+	}
+	frames = max(leastFrames, min(frames+int(spare/each), m.mostExtents-m.mostExtents/8))
+	if change := frames - m.frames; max(change, -change) < max(2, m.frames/512) {
+		frames = m.frames
+	}
+	// Minimums must fit the smaller of the two sizes.
+	s.fitPartitions(min(frames, m.frames))
+	if frames != m.frames {
+		if err := m.resize(frames); err != nil {
+			s.log.Debug("cannot resize the policy", "error", err)
+		}
+	}
+	s.recheck()
+}
+
+// isExact reports whether the user has asked for a division of their own. Then
+// the policy's victims go on every device, however alike the devices are.
+func (s *Steerer) isExact() bool {
+	return s.config.Cache > 0 || s.config.Policy != policy.Default ||
+		slices.ContainsFunc(s.devices, func(d *device) bool { return d.config.Min > 0 })
+}
+
+func (s *Steerer) chooseWhoYields() {
+	slices.SortStableFunc(s.devices, func(a, b *device) int { return cmp.Compare(a.weighted(a.share.cost), b.weighted(b.share.cost)) })
+	exact := s.isExact()
+	for _, d := range s.devices {
+		cost := d.weighted(d.share.cost)
+		d.yields = d.canDrop() && (exact || cost > 0 && slices.ContainsFunc(s.devices, func(slow *device) bool {
+			needy := slow.share.frames > s.model.frames/leastStake || slow.share.missedExtents > 0 && s.model.now-slow.share.lastMiss < lately
+			return needy && slow.weighted(slow.share.cost) >= leastCostRatio*cost && slow.weighted(slow.price.latency())-cost >= leastCostGap
+		}))
+	}
+	engaged := s.anyYields()
+	for _, d := range s.devices {
+		if engaged && s.dryRun {
+			d.wouldSave += time.Duration(d.share.needlessMisses) * d.share.cost
+			if d.yields {
+				d.wouldSave -= time.Duration(d.share.luckyHits) * d.share.cost
+			}
+		}
+		d.share.needlessMisses, d.share.luckyHits = 0, 0
+	}
+}
+
+func (s *Steerer) anyYields() bool {
+	return slices.ContainsFunc(s.devices, func(d *device) bool { return d.yields })
+}
+
+func (d *device) weighted(cost time.Duration) time.Duration {
+	return time.Duration(min(float64(cost)*cmp.Or(d.config.Weight, 1), float64(math.MaxInt64/4)))
+}
+
+// canDrop is false for FUSE, whose server could hold up an open, and so the
+// daemon's exit, beyond the reach of any signal.
+func (d *device) canDrop() bool {
+	return d.isMounted() && !strings.HasPrefix(d.fileSystem.Type, "fuse") && d.fileSystem.Type != "virtiofs"
+}
+
+// partitionSettings is a [policy.PartitionConfig] that can be compared.
+type partitionSettings struct {
+	min, max int
+	weight   float64
+	seesHits bool
+}
+
+// fitPartitions turns each device's limits from bytes into frames.
+func (s *Steerer) fitPartitions(frames int) {
+	// The minimums give way when programs take the memory.
+	unpromised := frames - frames/16
+	for _, d := range s.devices {
+		fill := d.share.fill()
+		inFrames := func(bytes size.Memory) int { return int(math.Ceil(float64(bytes) / float64(pageBytes) / fill)) }
+		next := partitionSettings{
+			min: min(inFrames(d.config.Min), unpromised),
+			max: inFrames(d.config.Max),
+			// A frame that is a quarter full buys its hits with a quarter of the memory.
+			weight: cmp.Or(d.config.Weight, 1) * float64(uint(1)<<(bits.Len(uint(extentPages/fill))-1)),
+			// A page that is already mapped is used without any event.
+			seesHits: s.pages.Sight() != pagecache.NoHits && d.share.mappedFrames <= d.share.frames/4,
+		}
+		unpromised -= next.min
+		if next == d.settings {
+			continue
+		}
+		partition := policy.PartitionConfig{Min: next.min, Max: next.max, Weight: next.weight}
+		if next.seesHits {
+			partition.Hits = func() uint64 { return d.share.hits }
+		}
+		// If another device has yet to lower its minimum, the next plan succeeds.
+		if s.model.pool.SetPartition(d.share.partition, partition) == nil {
+			d.settings = next
+		}
+	}
+	s.model.shed()
+}
+
+// recheck lets a few victims of the slowest device go when it has stopped
+// missing. Otherwise nobody would learn that it has become fast again.
+func (s *Steerer) recheck() {
+	if s.dryRun || !s.anyYields() || s.domain.Free() > 2*s.budget.headroom {
+		return
+	}
+	for _, d := range s.devices {
+		if !d.yields && d.canDrop() && s.model.now-d.share.lastMiss > time.Second {
+			s.drop(d, 1)
+		}
+	}
+}
+
+// makeRoom drops victims while memory is short, those of the fastest device
+// first. It returns how many more bytes may come in before it must look again,
+// or 0 if there is no need to.
+func (s *Steerer) makeRoom() (slack int64) {
+	if !slices.ContainsFunc(s.devices, func(d *device) bool { return d.yields || d.config.Max > 0 }) {
+		return 0
+	}
+	free, present := s.domain.Free(), int64(0)
+	for _, d := range s.devices {
+		present += d.share.present * pageBytes
+		if d.isMounted() && d.evictor.busyFor() < stallTime {
+			free += d.evictor.pending.Load() * pageBytes
+		}
+	}
+	short := s.budget.headroom - free
+	if s.config.Cache > 0 {
+		short = max(short, present-int64(s.config.Cache))
+	}
+	slack = max(-short/2, s.budget.headroom/3)
+	for _, d := range s.devices {
+		var excess int64
+		if d.yields {
+			excess = short
+		}
+		if limit := int64(d.config.Max); limit > 0 && d.canDrop() {
+			excess, slack = max(excess, d.share.present*pageBytes-limit), min(slack, max(limit/16, size.MiB))
+		}
+		short -= s.drop(d, (excess+pageBytes-1)/pageBytes) * pageBytes
+	}
+	return min(slack, size.GiB)
+}
+
+// drop hands so many pages of a device's victims to its evictor, and returns how
+// many there were.
+func (s *Steerer) drop(d *device, pages int64) int64 {
+	if pages <= 0 || !d.evictor.hasRoom() || d.evictor.busyFor() > stallTime {
+		return 0
+	}
+	runs, taken := s.model.takeVictims(d.share, pages)
+	if len(runs) > 0 || d.evictor.hasDirty.Load() {
+		d.evictor.submit(batch{runs, taken, d.fileSystem.Mounts})
+	}
+	d.droppedPages += uint64(taken)
+	return taken
+}

@@ -1,0 +1,136 @@
+package steer
+
+import (
+	"slices"
+	"time"
+
+	"github.com/prometheus/procfs"
+
+	"github.com/ballastcache/ballast/internal/storage/topology"
+)
+
+// Where a device's price comes from.
+const (
+	byProbe      = "ebpf"
+	byMountstats = "mountstats"
+	byOwnTiming  = "self"
+)
+
+const (
+	// priceDecay, at each plan, gives a reading a half-life of about a second.
+	priceDecay = 0.87
+	// priceMemory is how many reads a price remembers however long ago they were.
+	priceMemory = 4
+)
+
+// reads is a running total of a device's reads.
+type reads struct {
+	count uint64
+	total time.Duration
+}
+
+// price turns running totals into what a miss costs now.
+type price struct {
+	last        reads
+	lastExtents uint64
+	seen        reads // since the device was added
+
+	weight, sum       float64 // recent reads, and their nanoseconds
+	requests, extents float64 // recent reads, and the extents that missed
+}
+
+// assume gives a first price, from reads that came before the start.
+func (p *price) assume(earlier reads) {
+	if earlier.count > 0 {
+		p.weight, p.sum = 1, max(float64(earlier.total)/float64(earlier.count), float64(10*time.Microsecond))
+	}
+}
+
+func (p *price) update(now reads, extents uint64) {
+	if now.count < p.last.count || now.total < p.last.total {
+		p.last = now // the counters have started again
+	}
+	count, total := float64(now.count-p.last.count), float64(now.total-p.last.total)
+	p.seen = reads{p.seen.count + uint64(count), p.seen.total + time.Duration(total)}
+	keep := min(1, max(priceDecay, priceMemory/p.weight))
+	// A device that has recovered is hardly read, since the cache has all its
+	// pages. So believe it soon: a price that is too low corrects itself by misses.
+	if count > 0 && 3*total/count < float64(p.latency()) && p.weight <= 2*priceMemory {
+		keep = min(keep, 1/p.weight)
+	}
+	p.weight, p.sum = p.weight*keep+count, p.sum*keep+total
+	if missed := float64(extents - p.lastExtents); missed+count > 0 {
+		p.requests, p.extents = p.requests*priceDecay+count, p.extents*priceDecay+missed
+	}
+	p.last, p.lastExtents = now, extents
+}
+
+// latency is the recent mean time of a read, or 0 if there has been none.
+func (p *price) latency() time.Duration {
+	if p.weight == 0 {
+		return 0
+	}
+	return time.Duration(p.sum / p.weight)
+}
+
+// cost is the waiting for one extent. One read may fetch many.
+func (p *price) cost() time.Duration {
+	return time.Duration(float64(p.latency()) * min(1, (p.requests+1)/(p.extents+1)))
+}
+
+// updatePrices reads every device's counters.
+func (s *Steerer) updatePrices() {
+	var nfs []*procfs.Mount
+	if slices.ContainsFunc(s.devices, func(d *device) bool { return d.pricedBy == byMountstats }) {
+		nfs = mountStats()
+	}
+	for _, d := range s.devices {
+		if !d.isMounted() {
+			continue
+		}
+		s.updateCounts(d)
+		d.price.update(s.readsOf(d, nfs), d.share.missedExtents)
+		d.share.cost = d.price.cost()
+	}
+}
+
+func (s *Steerer) readsOf(d *device, nfs []*procfs.Mount) (sum reads) {
+	switch d.pricedBy {
+	case byMountstats:
+		return nfsReads(nfs, d.fileSystem.Mounts)
+	case byOwnTiming:
+		return reads{d.counts.Waits, d.counts.Waited}
+	}
+	for _, disk := range d.fileSystem.Disks {
+		if stats, err := s.disks.Stats(disk); err == nil {
+			sum.count += stats.Reads.Count
+			sum.total += stats.Reads.Queue + stats.Reads.Service
+		}
+	}
+	return sum
+}
+
+// mountStats sends no request to a server.
+func mountStats() (mounts []*procfs.Mount) {
+	if self, err := procfs.Self(); err == nil {
+		mounts, _ = self.MountStats()
+	}
+	return mounts
+}
+
+func nfsReads(mounts []*procfs.Mount, points []string) (sum reads) {
+	for _, mount := range mounts {
+		nfs, ok := mount.Stats.(*procfs.MountStatsNFS)
+		if !ok || !slices.Contains(points, topology.Unescape(mount.Mount)) {
+			continue
+		}
+		for _, op := range nfs.Operations {
+			if op.Operation == "READ" || op.Operation == "READ_PLUS" {
+				sum.count += op.Requests
+				sum.total += time.Duration(op.CumulativeTotalRequestMilliseconds) * time.Millisecond
+			}
+		}
+		break // the other mounts share these counters
+	}
+	return sum
+}

@@ -1,0 +1,200 @@
+package steer
+
+import (
+	"errors"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/ballastcache/ballast/bpf"
+	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/steer/memory"
+	"github.com/ballastcache/ballast/internal/steer/pagecache"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+const (
+	tickInterval = 100 * time.Millisecond
+	ticksPerPlan = 2
+	// The uses to sample in a tick, for each file system and CPU. They only rank
+	// pages, which matters little until some device yields.
+	idleSamples   = 32
+	activeSamples = 256
+)
+
+// Steerer is a running `ballast steer`. Its methods are safe for concurrent use.
+type Steerer struct {
+	log     *slog.Logger
+	dryRun  bool
+	started time.Time
+	pages   *pagecache.Probe
+	disks   *bpf.Probe
+	failed  chan error
+	done    chan struct{}
+	running sync.WaitGroup
+	closers []func()
+
+	// everything is set if no device was named, and all file systems are steered.
+	everything bool
+	// changing is held by whoever changes the devices. They may wait for a path.
+	changing sync.Mutex
+
+	// mu is never held across a request to a file system.
+	mu       sync.Mutex
+	config   config.Config
+	domain   *memory.Domain
+	budget   budget
+	model    *model
+	devices  []*device // cheapest first
+	byNumber map[uint32]*device
+	ticks    uint32
+	planned  planned
+	stopped  bool
+}
+
+// Start begins to steer, or with dryRun only to watch. If it fails, it leaves
+// nothing behind.
+func Start(c config.Config, dryRun bool, log *slog.Logger) (*Steerer, error) {
+	s := &Steerer{
+		log: log, dryRun: dryRun, started: time.Now(), everything: len(c.Devices) == 0,
+		failed: make(chan error, 1), done: make(chan struct{}), byNumber: map[uint32]*device{},
+	}
+	endpoints, err := s.start(c)
+	if err != nil {
+		return nil, errors.Join(err, s.Stop())
+	}
+	log.Info("steering", append([]any{"memory", size.Format(s.Status().MemoryBytes), "policy", c.Policy, "dry-run", dryRun}, endpoints...)...)
+	for _, note := range s.Status().Notes {
+		log.Info(note)
+	}
+	return s, nil
+}
+
+func (s *Steerer) start(c config.Config) (endpoints []any, err error) {
+	limitGarbage()
+	if s.domain, err = memory.Find(); err != nil {
+		return nil, err
+	}
+	if err := s.loadProbes(); err != nil {
+		return nil, err
+	}
+	s.budget.measure(s.domain.Limit, s.domain.Free(), s.domain.Reclaimable(), int64(c.Cache))
+	frames := max(leastFrames, int(s.budget.bytes/extentBytes))
+	if s.model, err = newModel(policy.Config{Name: c.Policy, Frames: frames}); err != nil {
+		return nil, err
+	}
+	mounts, err := os.Open("/proc/self/mountinfo")
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, func() { mounts.Close() })
+	s.config = c.Clone()
+	if err := s.Change(func(*config.Config) error { return nil }); err != nil {
+		return nil, err
+	}
+	s.running.Go(s.followEvents)
+	go s.followHost(mounts)
+	shedStartUp()
+	return s.listen(c)
+}
+
+func (s *Steerer) loadProbes() (err error) {
+	buffer := min(max(s.domain.Limit/4096, 256*size.KiB), 2*size.MiB)
+	if s.pages, err = pagecache.Open(pagecache.Options{BufferBytes: int(buffer)}); err != nil {
+		return err
+	}
+	if err := s.pages.Confine(s.domain.Levels); err != nil {
+		return err
+	}
+	s.disks, err = bpf.Open()
+	return err
+}
+
+// followEvents is the daemon's main loop.
+func (s *Steerer) followEvents() {
+	for nextTick := time.Now(); ; {
+		// The wait is rounded down to milliseconds.
+		err := s.pages.Wait(nextTick.Add(time.Millisecond))
+		now := time.Now()
+		ticked := now.After(nextTick)
+		if ticked {
+			nextTick = now.Add(tickInterval)
+		}
+		if err == nil {
+			err = s.step(now, ticked)
+		}
+		select {
+		case <-s.done:
+			return
+		default:
+		}
+		if err != nil {
+			s.fail(err)
+			return
+		}
+	}
+}
+
+func (s *Steerer) step(now time.Time, ticked bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.model.now = now.Sub(s.started)
+	s.pages.Drain(func(event *pagecache.Event) {
+		if d := s.byNumber[event.FileSystem]; d != nil {
+			s.model.apply(d.share, event)
+		}
+	})
+	if ticked {
+		if s.model.pool.Tick(s.model.now) {
+			s.model.shed()
+		}
+		if s.ticks++; s.ticks%ticksPerPlan == 0 {
+			s.plan()
+		}
+	}
+	pace := pagecache.Pace{Tick: s.ticks, Samples: idleSamples}
+	if s.anyYields() {
+		pace.Samples = activeSamples
+	}
+	if !s.dryRun {
+		pace.WakePages = uint32(s.makeRoom() / pageBytes)
+	}
+	return s.pages.SetPace(pace)
+}
+
+// Failed delivers the error of a part that has stopped by itself.
+func (s *Steerer) Failed() <-chan error { return s.failed }
+
+func (s *Steerer) fail(err error) {
+	select {
+	case s.failed <- err:
+	default:
+	}
+}
+
+// Stop unloads the probes and removes the sockets. It waits for no file system.
+func (s *Steerer) Stop() (err error) {
+	close(s.done)
+	for _, closer := range s.closers {
+		closer()
+	}
+	s.running.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stopped = true
+	for _, d := range s.devices {
+		s.unwatch(d)
+	}
+	if s.pages != nil {
+		err = s.pages.Close()
+	}
+	if s.disks != nil {
+		err = errors.Join(err, s.disks.Close())
+	}
+	if s.domain != nil {
+		s.domain.Close()
+	}
+	return err
+}
