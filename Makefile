@@ -16,7 +16,7 @@ test:
 
 # The packages that share memory between goroutines. The race detector needs cgo.
 test-race:
-	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/nbd ./internal/daemon ./internal/cluster/member ./internal/cluster/transfer
+	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/... ./internal/volume/... ./internal/daemon ./internal/cluster/member ./internal/cluster/transfer
 
 TAGS = vm,vmguest,soak,manpages
 lint:

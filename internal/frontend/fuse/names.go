@@ -132,17 +132,21 @@ func (fs *fileSystem) remove(in *fuse.InHeader, name string, flags int) fuse.Sta
 	}))
 }
 
-// confirm checks a directory's name before it is removed or renamed. The kernel
-// would mark the wrong directory dead, or move it, for all who have that open.
+// confirm checks a name before it is removed or renamed. For all who reach it in
+// another way, the kernel would mark the wrong directory dead or move it, or take
+// a link from the wrong file's count.
 func (s search) confirm(parent place, at link) error {
-	n := s.named(at)
-	if n == nil || n.kind != unix.S_IFDIR {
+	s.mu.Lock()
+	n := s.byName[at]
+	matters := n != nil && (n.kind == unix.S_IFDIR || len(n.names) > 1)
+	s.mu.Unlock()
+	if !matters {
 		return nil
 	}
 	err := s.fs.users.either(s.caller, func() error { return checkAt(parent.fd, at.name, n) })
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.retrying[s.caller.Pid].find(n) != nil { // The call has just looked it up.
+	if again := s.retrying[s.caller.Pid]; again.find(n) != nil || again != nil && again.latest == n { // The call has just looked it up.
 		return nil
 	}
 	return err
