@@ -159,6 +159,13 @@ var twoSidedCalls = []struct {
 		dir, name := a.file()
 		top, to := a.tops[a.side], a.pick("a", "b", "c")
 		_ = unix.Unlinkat(top, to, 0) // or either of two errors would be right
+		if unix.Linkat(dir, name, top, to, 0) == nil {
+			return nil, nil
+		}
+		// The kernel refuses by itself if the file that had the name a second ago has
+		// no links left. An open brings it up to date.
+		fd, _ := unix.Openat(dir, name, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		unix.Close(fd)
 		return nil, unix.Linkat(dir, name, top, to, 0)
 	}},
 	{"mkdir", 3, func(a *actor) (any, error) { return nil, unix.Mkdirat(a.tops[a.side], a.pick("d", "e"), 0o755) }},
