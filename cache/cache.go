@@ -91,6 +91,7 @@ type Cache struct {
 	dirtyPages  int
 	partitions  map[*Partition]struct{}
 	objects     map[uint32]*Object
+	shelf       shelf
 	nextObject  uint32
 	departures  []departure
 	victims     victims

@@ -82,7 +82,7 @@ func (p *Partition) Open(store Store, size int64) (*Object, error) {
 	if p.closing {
 		return nil, ErrClosed
 	}
-	for c.objects[c.nextObject] != nil {
+	for c.objects[c.nextObject] != nil || c.shelf.has(c.nextObject) {
 		c.nextObject++
 	}
 	o := &Object{cache: c, partition: p, id: c.nextObject, store: store}

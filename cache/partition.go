@@ -158,6 +158,7 @@ func (p *Partition) Drop() {
 		o.drop(wholeObject)
 		c.yieldLock(step)
 	}
+	p.dropShelved()
 }
 
 // Close closes the partition's objects and gives its memory to the others. If
@@ -181,6 +182,7 @@ func (p *Partition) close(abandonDirty bool) error {
 		}
 	}
 	c.mu.Lock()
+	p.dropShelved()
 	if len(p.objects) > 0 {
 		p.closing = false
 	} else if !p.closed {

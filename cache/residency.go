@@ -79,7 +79,12 @@ func (c *Cache) vacate(f policy.Frame) uint32 {
 // forget discards the page in a frame that the policy has taken back.
 func (c *Cache) forget(f policy.Frame) {
 	o := c.objects[c.frames[f].object]
-	if c.vacate(f)&dirty != 0 {
+	flags := c.vacate(f)
+	if o == nil {
+		c.shelf.forgetPage(c.frames[f].object)
+		return
+	}
+	if flags&dirty != 0 {
 		o.forgetDirty(c.frames[f].page)
 	}
 	o.resident--

@@ -27,6 +27,9 @@ type departure struct {
 // caller holds the lock.
 func (c *Cache) noteDeparture(f policy.Frame, evicted bool) {
 	o, page := c.objects[c.frames[f].object], c.frames[f].page
+	if o == nil { // It is shelved.
+		return
+	}
 	var listens, keeps bool
 	for _, tier := range o.tiers {
 		listens, keeps = listens || tier.Left != nil, keeps || tier.KeepVictims

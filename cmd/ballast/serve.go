@@ -34,10 +34,13 @@ nbds:// or nbd+unix:// URI, or peer://NAME.
 
 Options for a device:
   ro            refuse writes
-  writeback     acknowledge writes from memory; a crash loses those not flushed
+  writeback     acknowledge a disk's writes from memory; a crash loses those
+                not flushed
   shared        every peer reaches this same source
   noreadahead   never read ahead of sequential streams
   optional      start without it if it cannot be opened, and serve it once it can
+  nokernelcache send every read through the mount to the daemon, for fault
+                experiments and exact budgets; --policy none implies it
   min=SIZE      the least of the cache that it gets
   max=SIZE      the most of the cache that it gets
   weight=N      multiply the cost of its misses, for energy or money

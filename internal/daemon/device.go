@@ -12,6 +12,7 @@ import (
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster/lease"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/volume"
@@ -25,8 +26,11 @@ type device struct {
 	partition *cache.Partition
 	volume    *volume.Volume
 	health    *health.Monitor
-	path      *diskPath    // nil unless the source is a file or a block device
-	grownTo   atomic.Int64 // the source's size at the last look
+	path      *diskPath // nil unless the source is a file or a block device
+	// usesKernelCache lets the kernel keep the pages of the device's files in the mount.
+	usesKernelCache bool
+	mount           atomic.Pointer[fuse.Mount] // nil unless a mount shows the device
+	grownTo         atomic.Int64               // the source's size at the last look
 
 	configuring sync.Mutex
 	settings    config.Device
@@ -44,6 +48,7 @@ type device struct {
 
 func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *device, err error) {
 	dev = &device{config: c, settings: c, health: monitor, leaveCluster: func() {}}
+	dev.usesKernelCache = !c.NoKernelCache && d.cache.Stats().Policy != "none"
 	if dev.source, err = identify(c); err != nil {
 		return nil, err
 	}

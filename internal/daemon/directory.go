@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// A directory remembers one closed file for each cachePerFile of the cache,
-	// which holds its records to a few percent of that.
+	// Peers are served only from files that have a record. A shared directory keeps
+	// one for each cachePerFile of the cache, which costs a few percent of that.
 	cachePerFile   = 32 * size.KiB
 	minClosedFiles = 1 << 14
 )
@@ -36,15 +36,19 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 		dev.leaveCluster = shared.Close
 	}
 	options := dir.Options{
-		ReadOnly:  dev.config.ReadOnly,
-		Health:    dev.health,
-		Shape:     func(file devices.Device, _ string) devices.Device { return dev.shape(file) },
-		MaxClosed: func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) },
+		ReadOnly:        dev.config.ReadOnly,
+		Health:          dev.health,
+		Shape:           func(file devices.Device, _ string) devices.Device { return dev.shape(file) },
+		UsesKernelCache: dev.usesKernelCache,
 	}
-	if dev.config.WriteBack { // Only a sync waits for the model and the faults.
+	// A buffered write does not wait for a modelled disk. Its sync does.
+	if dev.config.WriteBack {
 		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return dev.watch(file) }
+	} else if options.UsesKernelCache {
+		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return dev.watch(dev.faults.Wrap(file)) }
 	}
 	if shared != nil {
+		options.MaxClosed = func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) }
 		options.OnVersion = func(c dir.Contents) (release func()) {
 			v := c.Version
 			return shared.ShareFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime, c.Pages, c.Current)

@@ -53,6 +53,23 @@ func (d *Daemon) startMount() error {
 }
 
 func (f *mountFrontEnd) offer(dev *device) error {
+	if err := f.add(dev); err != nil {
+		return err
+	}
+	dev.mount.Store(f.Mount)
+	f.SetCaching(dev.config.Name, dev.caching)
+	return nil
+}
+
+// caching keeps a leased disk out of the kernel's cache, which cannot check the lease.
+func (dev *device) caching() fuse.Caching {
+	if !dev.usesKernelCache || dev.volume.NeedsLease() {
+		return fuse.NoKernelCache
+	}
+	return fuse.KernelCache
+}
+
+func (f *mountFrontEnd) add(dev *device) error {
 	if dev.source.device == f.Device() && dev.source.inode != 0 {
 		return fmt.Errorf("%s lies under the mount, by way of a bind mount: give the real source", dev.config.Source)
 	}

@@ -75,6 +75,9 @@ func (dev *device) drop() {
 		dev.home.Drop()
 	}
 	dev.partition.Drop()
+	if mount := dev.mount.Load(); mount != nil {
+		mount.Drop(dev.config.Name)
+	}
 }
 
 // shareDisk gives a disk its part in the cluster, if there is one. origin is

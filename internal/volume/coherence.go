@@ -25,6 +25,9 @@ func (v *Volume) SetHealth(m *health.Monitor) { v.health = m }
 
 const reachingHome = "reach the device's home"
 
+// NeedsLease reports whether every read must come to the volume, for its lease to be checked.
+func (v *Volume) NeedsLease() bool { return v.lease != nil }
+
 func (v *Volume) leased() bool {
 	if v.lease == nil {
 		return true

@@ -18,21 +18,22 @@ const maxName = 255
 
 // Device is one NAME=SOURCE[,OPTION…].
 type Device struct {
-	Name        string      `toml:"name" json:"name"`
-	Source      string      `toml:"source" json:"source"`
-	ReadOnly    bool        `toml:"ro" json:"ro,omitempty"`
-	WriteBack   bool        `toml:"writeback" json:"writeback,omitempty"`
-	Shared      bool        `toml:"shared" json:"shared,omitempty"`
-	NoReadAhead bool        `toml:"noreadahead" json:"noreadahead,omitempty"`
-	Optional    bool        `toml:"optional" json:"optional,omitempty"`
-	Min         size.Memory `toml:"min" json:"min,omitempty"`
-	Max         size.Memory `toml:"max" json:"max,omitempty"`
-	Weight      float64     `toml:"weight" json:"weight,omitempty"`
-	Model       string      `toml:"model" json:"model,omitempty"`
+	Name          string      `toml:"name" json:"name"`
+	Source        string      `toml:"source" json:"source"`
+	ReadOnly      bool        `toml:"ro" json:"ro,omitempty"`
+	WriteBack     bool        `toml:"writeback" json:"writeback,omitempty"`
+	Shared        bool        `toml:"shared" json:"shared,omitempty"`
+	NoReadAhead   bool        `toml:"noreadahead" json:"noreadahead,omitempty"`
+	NoKernelCache bool        `toml:"nokernelcache" json:"nokernelcache,omitempty"`
+	Optional      bool        `toml:"optional" json:"optional,omitempty"`
+	Min           size.Memory `toml:"min" json:"min,omitempty"`
+	Max           size.Memory `toml:"max" json:"max,omitempty"`
+	Weight        float64     `toml:"weight" json:"weight,omitempty"`
+	Model         string      `toml:"model" json:"model,omitempty"`
 }
 
 var (
-	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "optional", "min", "max", "weight", "model"}
+	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "nokernelcache", "optional", "min", "max", "weight", "model"}
 	extension   = regexp.MustCompile(`\.[a-zA-Z]+$`)
 	uriScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 )
@@ -70,7 +71,7 @@ func splitAtSingleCommas(text string) []string {
 }
 
 func (d *Device) setOption(key, value string, hasValue bool) (err error) {
-	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead, "optional": &d.Optional}
+	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead, "nokernelcache": &d.NoKernelCache, "optional": &d.Optional}
 	if on := switches[key]; on != nil {
 		if *on = true; hasValue {
 			return fmt.Errorf("the option %s takes no value: give it alone, or leave it out", key)

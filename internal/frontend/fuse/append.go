@@ -63,11 +63,12 @@ func (e *fileEnd) noteTold(size int64) {
 	e.latest, e.known = size, true
 }
 
-// noteWritten records a write by the kernel, which moves its end up to there.
+// noteWritten records a write by the kernel, which moves its end up to there and
+// drops its size and times.
 func (k *kernelFile) noteWritten(end int64) {
 	k.kernelMu.Lock()
 	defer k.kernelMu.Unlock()
-	k.end.latest = max(k.end.latest, end)
+	k.told, k.end.latest = dir.Version{}, max(k.end.latest, end)
 	if d := k.end.doubt; d != nil {
 		for i, size := range d.earlier {
 			d.earlier[i] = max(size, end)

@@ -94,6 +94,7 @@ func (m *miss) run(h *handle, off int64, admitted bool) {
 	m.data = aligned.Get(m.length)
 	n, err := h.contents.ReadAt(m.data, off)
 	m.data, m.err = m.data[:n], err
+	h.hurryWatcher()
 }
 
 func (m *miss) Size() int                          { return len(m.data) }

@@ -132,9 +132,7 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	n := h.node
 	n.locks.Load().release(func(_ lockOwner, holder *holder) bool { return holder.through == h })
 	n.source.opens.Add(-1)
-	// The request has one of the kernel's background slots, and the source may stall.
-	go func() {
-		n.source.closes <- struct{}{}
+	finish := func() {
 		defer func() { <-n.source.closes }()
 		_ = h.settle() // A mapping's pages can follow the last close, and nobody is left to tell.
 		h.close()
@@ -143,5 +141,14 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 			n.source.folder.closed(n)
 		}
 		h.release()
-	}()
+	}
+	select {
+	case n.source.closes <- struct{}{}:
+		finish()
+	default: // The source may have stalled, and the request has one of the kernel's background slots.
+		go func() {
+			n.source.closes <- struct{}{}
+			finish()
+		}()
+	}
 }

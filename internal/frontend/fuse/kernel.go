@@ -29,12 +29,12 @@ type kernelFile struct {
 
 	// dropping is held from finding the kernel's pages old until they are gone.
 	dropping sync.Mutex
+	pagesOf  dir.Stamp // guarded by dropping
 
 	// kernelMu guards the rest, and is never held across I/O.
 	kernelMu sync.Mutex
-	told     dir.Version // in the last attributes
+	told     dir.Version // in the attributes that the kernel has, or zero if it has none
 	end      fileEnd
-	pagesOf  dir.Stamp
 	opened   *openedFile // nil while there is no handle
 }
 
@@ -42,28 +42,70 @@ type kernelFile struct {
 type openedFile struct {
 	handles  []*handle
 	watcher  *time.Timer // looks for outside changes while the kernel has pages
+	wanted   bool        // The device lets the kernel cache the file.
 	unwanted int         // bytes read into the kernel's cache since it was last emptied
+}
+
+// Caching says what the kernel may do with a device's files.
+type Caching uint8
+
+const (
+	// NoKernelCache sends every read to the daemon. The kernel caches only what
+	// it has to, such as mappings, and only until the file's last close.
+	NoKernelCache Caching = iota
+	// KernelCache lets the kernel keep pages in memory that is otherwise free.
+	KernelCache
+)
+
+// SetCaching has choose called at each open of a device's file. It must not block.
+func (m *Mount) SetCaching(name string, choose func() Caching) {
+	if s := m.fs.source(name); s != nil {
+		s.chooseCaching.Store(&choose)
+	}
+}
+
+func (s *source) caching() Caching {
+	if choose := s.chooseCaching.Load(); choose != nil {
+		return (*choose)()
+	}
+	return NoKernelCache
+}
+
+// Drop empties the kernel's cache of a device's files.
+func (m *Mount) Drop(name string) {
+	s := m.fs.source(name)
+	for _, n := range m.fs.nodes.all() {
+		if n.source == s && n.hasPages.Load() {
+			n.dropPages(0, 0)
+		}
+	}
 }
 
 // open records a new handle, and returns the kernel's flags for it.
 func (h *handle) open(flags uint32) (kernelFlags uint32) {
 	n := h.node
-	// Before Linux 6.6, a file that is open for direct I/O cannot be mapped shared.
-	h.cached = !n.source.fs.mapsDirect && flags&unix.O_DIRECT == 0
-	if !h.cached {
-		kernelFlags |= fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	wanted := n.source.caching() != NoKernelCache
+	switch {
+	case flags&unix.O_DIRECT != 0:
+	case !n.source.fs.mapsDirect: // Before Linux 6.6, a direct handle cannot be mapped shared.
+		h.cached = true
+	default:
+		// Through its cache, the kernel splits a write at a page that it lacks. An
+		// append must stay whole, and a handle that cannot read gains nothing.
+		h.cached = wanted && flags&unix.O_ACCMODE != unix.O_WRONLY && (!h.writes || flags&unix.O_APPEND == 0)
 	}
 	n.kernelMu.Lock()
 	if n.opened == nil {
-		n.opened = new(openedFile)
+		n.opened = &openedFile{wanted: wanted}
 	}
 	n.opened.handles = append(n.opened.handles, h)
 	n.kernelMu.Unlock()
 	h.dropOldPages()
-	if h.cached {
-		n.notePages(0)
+	if !h.cached {
+		return fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
 	}
-	return kernelFlags | fuse.FOPEN_KEEP_CACHE
+	n.notePages(0)
+	return fuse.FOPEN_KEEP_CACHE
 }
 
 // close undoes open.
@@ -81,10 +123,12 @@ func (h *handle) close() {
 			opened.watcher.Stop()
 		}
 	}
-	drops := last && n.hasPages.Swap(false)
+	drops := last && !opened.wanted && n.hasPages.Swap(false)
 	n.kernelMu.Unlock()
 	if drops {
 		n.dropPages(0, 0)
+	} else if last && h.file != nil {
+		n.pagesOf = h.file.Seal(n.pagesOf)
 	}
 }
 
@@ -122,7 +166,7 @@ func (n *node) notePages(bytes int) {
 	if opened.watcher == nil && n.source.folder != nil {
 		opened.watcher = time.AfterFunc(dir.Timeout, func() { n.watch(opened) })
 	}
-	if opened.unwanted += bytes; opened.unwanted >= maxUnwanted {
+	if opened.unwanted += bytes; opened.unwanted >= maxUnwanted && !opened.wanted {
 		opened.unwanted = 0
 		go n.dropPages(0, 0)
 	}
@@ -137,11 +181,29 @@ func (n *node) watch(opened *openedFile) {
 	}
 	h := opened.handles[0]
 	n.kernelMu.Unlock()
+	n.source.closes <- struct{}{} // This bounds the threads that a stalled source holds.
 	h.revalidate()
+	<-n.source.closes
 	n.kernelMu.Lock()
 	defer n.kernelMu.Unlock()
 	if n.opened == opened && !n.source.isGone() {
 		opened.watcher.Reset(dir.Timeout)
+	}
+}
+
+// hurryWatcher has the kernel's pages dropped soon if a request has come upon
+// an outside change. The request itself may hold some of them locked.
+func (h *handle) hurryWatcher() {
+	n := h.node
+	if h.file == nil || !n.dropping.TryLock() {
+		return
+	}
+	_, unchanged := h.file.Since(n.pagesOf)
+	n.dropping.Unlock()
+	n.kernelMu.Lock()
+	defer n.kernelMu.Unlock()
+	if opened := n.opened; !unchanged && opened != nil && opened.watcher != nil && opened.watcher.Stop() {
+		opened.watcher.Reset(0)
 	}
 }
 
@@ -150,7 +212,7 @@ func (h *handle) revalidate() {
 	if h.file == nil {
 		return
 	}
-	_ = h.node.source.call(0, h.file.Revalidate) // The next read tries again, and reports.
+	_ = h.file.Revalidate() // The next read tries again, and reports.
 	h.dropOldPages()
 	h.node.source.folder.refreshKernel(h.node, h.file)
 }
@@ -168,8 +230,10 @@ func (k *kernelFile) noteAttributes(version dir.Version) {
 func (f *folder) refreshKernel(n *node, file *dir.Handle) (growth int64) {
 	now := file.Version()
 	n.kernelMu.Lock()
-	old, known := n.told != now, n.end.latest
-	n.told = now
+	old, known := n.told != now && n.told != dir.Version{}, n.end.latest
+	if old {
+		n.told = dir.Version{}
+	}
 	n.kernelMu.Unlock()
 	if old {
 		n.dropAttributes()

@@ -3,6 +3,7 @@ package fuse
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -15,17 +16,24 @@ const maxLockPoll = 100 * time.Millisecond
 
 // lockTable takes one file's locks on the source, so that they hold against
 // other hosts and programs too. Each owner gets an open file description of its
-// own there. As on NFS, locking looks for outside changes, and unlocking writes
-// back first.
+// own there. As on NFS, locking looks for outside changes, and unlocking sends
+// what was written first.
 type lockTable struct {
 	mu      sync.Mutex
 	holders map[lockOwner]*holder
-	freed   chan struct{} // closed when a lock may have gone
+	freed   chan struct{} // made by the first to wait, and closed when a lock may have gone
+
+	// The rest is for SQLite, in sqlite.go. holding guards an index's fields.
+	holding    sync.Mutex
+	holdsIndex bool
+	database   *lockTable
+	hasIndex   atomic.Bool // of a database, while the mount holds its index
 }
 
 type lockOwner struct {
 	id    uint64
 	flock bool
+	mount bool // The mount itself holds the lock.
 }
 
 type holder struct {
@@ -36,16 +44,20 @@ type holder struct {
 
 func (n *node) lockTable() *lockTable {
 	if n.locks.Load() == nil {
-		n.locks.CompareAndSwap(nil, &lockTable{holders: map[lockOwner]*holder{}, freed: make(chan struct{})})
+		n.locks.CompareAndSwap(nil, &lockTable{holders: map[lockOwner]*holder{}})
 	}
 	return n.locks.Load()
 }
 
 // release drops the locks of some holders. The table may be nil.
 func (t *lockTable) release(which func(lockOwner, *holder) bool) {
-	if t == nil {
-		return
+	if t != nil && t.removeHolders(which) {
+		t.releaseIndex()
 	}
+}
+
+// removeHolders calls which under mu, and reports whether it picked any.
+func (t *lockTable) removeHolders(which func(lockOwner, *holder) bool) bool {
 	var released []*holder
 	t.mu.Lock()
 	for owner, h := range t.holders {
@@ -62,39 +74,44 @@ func (t *lockTable) release(which func(lockOwner, *holder) bool) {
 		h.release()
 		t.wake()
 	}
+	return len(released) > 0
 }
 
 func (t *lockTable) wake() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	close(t.freed)
-	t.freed = make(chan struct{})
+	if t.freed != nil {
+		close(t.freed)
+		t.freed = nil
+	}
 }
 
 func (t *lockTable) next() <-chan struct{} {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.freed == nil {
+		t.freed = make(chan struct{})
+	}
 	return t.freed
 }
 
-// fileOf returns the description of a request's owner, for the caller to drop.
-func (t *lockTable) fileOf(h *handle, in *fuse.LkIn) (*reference, error) {
+// fileOf returns the description of an owner, for the caller to drop.
+func (t *lockTable) fileOf(owner lockOwner, through *handle, n *node, caller *fuse.Caller) (*reference, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	owner := lockOwner{in.Owner, in.LkFlags&fuse.LK_FLOCK != 0}
 	if t.holders[owner] == nil {
-		release, err := descriptors.take(in.Uid, 1)
+		release, err := descriptors.take(caller.Uid, 1)
 		if err != nil {
 			return nil, unix.ENOLCK
 		}
-		fd, err := h.node.openForLocks(&in.Caller)
+		fd, err := n.openForLocks(caller)
 		if err != nil {
 			release()
 			return nil, err
 		}
 		t.holders[owner] = &holder{file: newReference(fd), release: release}
 	}
-	t.holders[owner].through = h
+	t.holders[owner].through = through
 	return t.holders[owner].file.share(), nil
 }
 
@@ -130,7 +147,7 @@ func (fs *fileSystem) onLocks(in *fuse.LkIn, work func(h *handle, fd int) error)
 	if err != nil {
 		return status(err)
 	}
-	file, err := h.node.lockTable().fileOf(h, in)
+	file, err := h.node.lockTable().fileOf(lockOwner{id: in.Owner, flock: in.LkFlags&fuse.LK_FLOCK != 0}, h, h.node, &in.Caller)
 	if err != nil {
 		return status(err)
 	}
@@ -139,10 +156,17 @@ func (fs *fileSystem) onLocks(in *fuse.LkIn, work func(h *handle, fd int) error)
 }
 
 func (fs *fileSystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
-	return fs.onLocks(in, func(_ *handle, fd int) error {
+	return fs.onLocks(in, func(h *handle, fd int) error {
+		wanted, err := h.lockRange(fd, in)
+		if errors.Is(err, unix.EAGAIN) {
+			out.Lk = fuse.FileLock{Start: in.Lk.Start, End: in.Lk.End, Typ: unix.F_WRLCK}
+			return nil
+		} else if err != nil {
+			return err
+		}
 		var lock syscall.Flock_t
-		in.Lk.ToFlockT(&lock)
-		err := syscall.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock)
+		wanted.ToFlockT(&lock)
+		err = syscall.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock)
 		lock.Pid = max(lock.Pid, 0)
 		out.Lk.FromFlockT(&lock)
 		return err
@@ -186,7 +210,11 @@ func (fs *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.St
 
 var flockOperations = map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}
 
-func (h *handle) tryLock(fd int, in *fuse.LkIn) (err error) {
+func (h *handle) tryLock(fd int, in *fuse.LkIn) error {
+	wanted, err := h.lockRange(fd, in)
+	if err != nil {
+		return err
+	}
 	yields := in.Lk.Typ != unix.F_WRLCK
 	if yields {
 		_ = h.settle() // The source keeps any error for fsync.
@@ -195,7 +223,7 @@ func (h *handle) tryLock(fd int, in *fuse.LkIn) (err error) {
 		err = unix.Flock(fd, flockOperations[in.Lk.Typ]|unix.LOCK_NB)
 	} else {
 		var lock syscall.Flock_t
-		in.Lk.ToFlockT(&lock)
+		wanted.ToFlockT(&lock)
 		err = syscall.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &lock)
 	}
 	if errors.Is(err, unix.EACCES) {

@@ -42,7 +42,7 @@ func TestLocksHoldInsideAndOutside(t *testing.T) {
 }
 
 func TestALockCarriesTheDataWithIt(t *testing.T) {
-	s := serve(t, setup{WriteBack: true})
+	s := serve(t, setup{})
 	write(t, s.below("f"), "0")
 	inside, outside := open(t, s.above("f"), os.O_RDWR), open(t, s.below("f"), os.O_RDWR)
 	count := make([]byte, 1)

@@ -17,7 +17,7 @@ import (
 )
 
 func TestGoFusesPOSIXSuite(t *testing.T) {
-	s := serve(t, setup{WriteBack: true})
+	s := serve(t, setup{})
 	for name, test := range posixtest.All {
 		if name == "FcntlFlockLocksFile" {
 			continue // it wants two locks of one process to conflict, and in POSIX they do not
@@ -40,7 +40,7 @@ func kernelCached(t *testing.T, file *os.File) uint64 {
 }
 
 func TestTheKernelKeepsNoSecondCopy(t *testing.T) {
-	s := serve(t, setup{})
+	s := serve(t, setup{NoKernelCache: true})
 	var volume unix.Statfs_t
 	if must(t, unix.Statfs(s.source, &volume)); volume.Type == unix.TMPFS_MAGIC {
 		t.Skip("the temporary directory is in memory")

@@ -209,10 +209,10 @@ func snapshot(t *testing.T, root string) string {
 
 func TestOperationsMatchAPlainDirectory(t *testing.T) {
 	for name, settings := range map[string]setup{
-		"write-through": {},
-		"write-back":    {WriteBack: true},
-		"few nodes":     {WriteBack: true, MaxNodes: 2},
-		"old kernel":    {OldKernel: true, MaxNodes: 2},
+		"kernel cache":    {},
+		"no kernel cache": {NoKernelCache: true},
+		"few nodes":       {MaxNodes: 2},
+		"old kernel":      {OldKernel: true, MaxNodes: 2},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -240,7 +240,7 @@ func TestOperationsMatchAPlainDirectory(t *testing.T) {
 }
 
 func TestRacingOperationsFailOnlyAsTheyCouldAnywhere(t *testing.T) {
-	server := serve(t, setup{WriteBack: true, MaxNodes: 4})
+	server := serve(t, setup{MaxNodes: 4})
 	// A mapping would fault when another shortens its file.
 	safe := slices.DeleteFunc(slices.Clone(operations), func(op operation) bool { return op.name == "map" })
 	var racers sync.WaitGroup

@@ -30,13 +30,14 @@ type source struct {
 	folder *folder   // nil for a disk
 	disk   *disk     // nil for a folder
 
-	inFlight *semaphore.Weighted // of bytes
-	closes   chan struct{}
-	opens    atomic.Int64
-	alive    context.Context
-	end      context.CancelFunc
-	gone     <-chan struct{} // alive.Done()
-	once     sync.Once
+	inFlight      *semaphore.Weighted // of bytes
+	closes        chan struct{}
+	chooseCaching atomic.Pointer[func() Caching]
+	opens         atomic.Int64
+	alive         context.Context
+	end           context.CancelFunc
+	gone          <-chan struct{} // alive.Done()
+	once          sync.Once
 }
 
 func (fs *fileSystem) newSource(name string) *source {

@@ -25,10 +25,10 @@ const serverVariable = "BALLAST_TEST_MOUNT"
 
 // setup describes a server of one directory, named dir.
 type setup struct {
-	Point, Source                   string
-	WriteBack, ReadOnly, AllowOther bool
-	OldKernel                       bool
-	MaxNodes                        int
+	Point, Source                       string
+	NoKernelCache, ReadOnly, AllowOther bool
+	OldKernel                           bool
+	MaxNodes                            int
 }
 
 func TestMain(m *testing.M) {
@@ -59,7 +59,7 @@ func runServer(settings string) error {
 	if err != nil {
 		return err
 	}
-	dir, err := dir.Open(s.Source, partition, dir.Options{ReadOnly: s.ReadOnly})
+	dir, err := dir.Open(s.Source, partition, dir.Options{ReadOnly: s.ReadOnly, UsesKernelCache: !s.NoKernelCache})
 	if err != nil {
 		return err
 	}
@@ -74,6 +74,9 @@ func runServer(settings string) error {
 	defer m.Close()
 	if err := m.AddDirectory("dir", dir); err != nil {
 		return err
+	}
+	if !s.NoKernelCache {
+		m.SetCaching("dir", func() Caching { return KernelCache })
 	}
 	fmt.Println("ready")
 	for <-signals == syscall.SIGUSR1 {

@@ -39,7 +39,7 @@ func (m *mounted) expectNames(want string) {
 
 func TestADirectorysFilesShareItsPartition(t *testing.T) {
 	source := t.TempDir()
-	m := serveMount(t, "dir="+source+",model=2ms")
+	m := serveMount(t, "dir="+source+",model=2ms,nokernelcache")
 	for i := range 10 {
 		m.must(os.WriteFile(fmt.Sprint(source, "/", i), testenv.RandomBytes(8192, byte(i)), 0o644))
 	}

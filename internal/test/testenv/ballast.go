@@ -64,7 +64,12 @@ func Serve(tb testing.TB, args ...string) *Daemon {
 
 func serveOn(tb testing.TB, host *Host, args []string) *Daemon {
 	tb.Helper()
-	d := &Daemon{Admin: "unix:" + SocketPath(tb), host: host}
+	return startServing(tb, &Daemon{host: host}, args)
+}
+
+func startServing(tb testing.TB, d *Daemon, args []string) *Daemon {
+	tb.Helper()
+	d.Admin = "unix:" + SocketPath(tb)
 	d.args = []string{"serve", "--admin", d.Admin}
 	if !slices.Contains(args, "--nbd") {
 		d.Socket = SocketPath(tb)
@@ -73,6 +78,12 @@ func serveOn(tb testing.TB, host *Host, args []string) *Daemon {
 	d.args = append(d.args, args...)
 	d.start(tb)
 	return d
+}
+
+// ServeIn is [Serve] for a daemon that runs inside a cgroup.
+func ServeIn(tb testing.TB, group *Cgroup, args ...string) *Daemon {
+	tb.Helper()
+	return startServing(tb, &Daemon{group: group}, args)
 }
 
 // Steer starts `ballast steer` with the given flags and file systems, inside the

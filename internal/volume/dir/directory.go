@@ -12,6 +12,7 @@ package dir
 
 import (
 	"container/list"
+	"hash/maphash"
 	"io/fs"
 	"maps"
 	"slices"
@@ -28,7 +29,7 @@ import (
 // Timeout is how long what was learnt of a file is trusted without an open.
 const Timeout = source.Timeout
 
-const defaultMaxClosed = 1 << 14
+const defaultMaxClosed = 1 << 12
 
 // Contents describes one version of one file to [Options.OnVersion].
 type Contents struct {
@@ -66,8 +67,12 @@ type Options struct {
 	// OnVersion again for the same Pages, when a closed file is opened after the
 	// device itself has changed or renamed it.
 	OnVersion func(Contents) (release func())
-	// MaxClosed bounds the closed files whose pages are kept. Each takes about
-	// 1 KiB of the Go heap. Nil means 16,384.
+	// UsesKernelCache lets misses be read from the source's own page cache, and
+	// leaves written pages there.
+	UsesKernelCache bool
+	// MaxClosed bounds the closed files that have a record, which takes about 1 KiB
+	// of the Go heap. The pages of older ones are shelved: a rename loses them, and
+	// OnVersion has released them. Nil means 4,096.
 	MaxClosed func() int
 }
 
@@ -76,6 +81,7 @@ type Directory struct {
 	root      *root
 	partition *cache.Partition
 	options   Options
+	seeds     [2]maphash.Seed // for labels
 	flushing  sync.Mutex
 
 	// mu is never held across I/O.
@@ -104,6 +110,7 @@ func Open(path string, partition *cache.Partition, options Options) (*Directory,
 		root:        root,
 		partition:   partition,
 		options:     options,
+		seeds:       [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 		files:       map[ID]*file{},
 		fileSystems: map[uint64]*fileSystem{},
 		unsynced:    map[uint64]string{},
@@ -178,7 +185,7 @@ func (d *Directory) letGo(f *file) {
 	}
 	d.mu.Unlock()
 	for _, old := range surplus {
-		old.close()
+		old.close(true)
 	}
 }
 
@@ -258,7 +265,7 @@ func (d *Directory) Close() error {
 		return fs.ErrClosed
 	}
 	for _, f := range files {
-		f.close()
+		f.close(false)
 	}
 	return d.root.close()
 }

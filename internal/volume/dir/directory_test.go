@@ -176,7 +176,7 @@ func TestOwnChangesKeepThePages(t *testing.T) {
 	}
 }
 
-func TestClosedFilesAreBounded(t *testing.T) {
+func TestClosedFilesAreBoundedAndKeepTheirPages(t *testing.T) {
 	f := newFixture(t, Options{MaxClosed: func() int { return 4 }})
 	for i := range 20 {
 		f.put(fmt.Sprint(i), byte(i), 10)
@@ -184,11 +184,15 @@ func TestClosedFilesAreBounded(t *testing.T) {
 	for i := range 20 {
 		f.expect(fmt.Sprint(i), byte(i), 10)
 	}
-	if resident := f.partition.Stats().Resident; len(f.files) != 4 || resident != 4*page {
-		t.Errorf("%d files and %d bytes are kept, want those of 4", len(f.files), resident)
+	if resident := f.partition.Stats().Resident; len(f.files) != 4 || resident != 20*page {
+		t.Errorf("%d files and %d bytes are kept, want 4 files and the pages of all", len(f.files), resident)
 	}
-	f.expect("19", 19, 10)
-	f.expectSourceReads(20)
+	f.put("0", 'b', 10)
+	for i := 1; i < 20; i++ {
+		f.expect(fmt.Sprint(i), byte(i), 10)
+	}
+	f.expect("0", 'b', 10)
+	f.expectSourceReads(21)
 }
 
 func TestOnVersionNamesOneVersion(t *testing.T) {

@@ -2,6 +2,8 @@ package dir
 
 import (
 	"container/list"
+	"encoding/binary"
+	"hash/maphash"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -77,7 +79,8 @@ func (f *file) worthKeeping() bool {
 }
 
 // renew replaces stale pages with an empty object of the present version.
-func (h *Handle) renew(fd int) (*pages, error) {
+// It uses seen, a stat that was just made, only for the first pages.
+func (h *Handle) renew(fd int, seen *unix.Statx_t) (*pages, error) {
 	f := h.file
 	f.writing.Lock()
 	defer f.writing.Unlock()
@@ -85,17 +88,20 @@ func (h *Handle) renew(fd int) (*pages, error) {
 	if old != nil && !old.State().Stale {
 		return old, nil
 	}
-	var stat unix.Statx_t
-	if err := statx(fd, "", versionMask, &stat); err != nil {
-		return nil, err
+	if old != nil || seen == nil {
+		seen = new(unix.Statx_t)
+		if err := statx(fd, "", versionMask, seen); err != nil {
+			return nil, err
+		}
 	}
+	version := VersionOf(seen)
 	p := &pages{serial: lastSerial.Add(1)}
-	p.Start(&stat)
-	if stat.Size > 0 && !h.fileSystem.hasFineTimes(VersionOf(&stat)) {
-		VersionOf(&stat).WaitForNextTick() // Bytes read before then could differ from the version's last.
+	p.Start(seen)
+	if version.Size > 0 && !h.fileSystem.hasFineTimes(version) {
+		version.WaitForNextTick() // Bytes read before then could differ from the version's last.
 	}
 	var err error
-	if p.object, err = f.dir.partition.Open(&p.File, int64(stat.Size)); err != nil {
+	if p.object, err = f.dir.partition.Reopen(f.label(version), &p.File, version.Size); err != nil {
 		return nil, err
 	}
 	h.announce(p)
@@ -142,9 +148,27 @@ func (p *pages) close() {
 	}
 	p.MarkStale()
 	_ = p.object.Close() // No page is ever dirty.
+	p.withdraw()
+}
+
+func (p *pages) withdraw() {
 	if p.announced != nil {
 		p.announced.release()
+		p.announced = nil
 	}
+}
+
+// label names one version of the file among all the files that the cache has seen.
+func (f *file) label(version Version) (label cache.Label) {
+	contents := struct {
+		ID
+		generation uint64
+		Version
+	}{f.id, f.generation, version}
+	for i, seed := range f.dir.seeds {
+		binary.NativeEndian.PutUint64(label[8*i:], maphash.Comparable(seed, contents))
+	}
+	return label
 }
 
 // add records a new handle. The first that can read lends its descriptor to all.
@@ -156,7 +180,7 @@ func (f *file) add(h *Handle, reads bool) error {
 	}
 	f.handles = append(f.handles, h)
 	if reads && f.reader == nil {
-		f.reader = source.NewReader(h.descriptor, source.ReaderOptions{Shape: h.shape, Local: h.fileSystem.local})
+		f.reader = source.NewReader(h.descriptor, source.ReaderOptions{Shape: h.shape, Local: h.fileSystem.local, UsesKernelCache: f.dir.options.UsesKernelCache})
 		if f.pages != nil {
 			f.pages.SetReader(f.reader)
 		}
@@ -184,8 +208,9 @@ func (f *file) remove(h *Handle) {
 	}
 }
 
-// close gives up the file for good. Its handles fail from then on.
-func (f *file) close() {
+// close gives up the file for good. Its handles fail from then on. With shelve,
+// its pages stay in the cache, for the next open of the same version to find.
+func (f *file) close(shelve bool) {
 	f.mu.Lock()
 	p, handles := f.pages, slices.Clone(f.handles)
 	f.pages, f.shut = nil, true
@@ -195,5 +220,13 @@ func (f *file) close() {
 	}
 	f.writing.Lock()
 	defer f.writing.Unlock()
+	if shelve && p != nil {
+		if state := p.State(); !state.Stale && !state.Unlinked {
+			p.MarkStale()
+			p.withdraw()
+			_ = p.object.Shelve(f.label(state.Version)) // No page is ever dirty.
+			return
+		}
+	}
 	p.close()
 }

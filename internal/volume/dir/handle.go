@@ -74,7 +74,7 @@ func (h *Handle) validate(fd int, stat *unix.Statx_t) error {
 		}
 	}
 	if p == nil || p.State().Stale {
-		_, err := h.renew(fd)
+		_, err := h.renew(fd, stat)
 		return err
 	}
 	if h.file.dir.options.OnVersion != nil && h.file.opens() == 1 {
@@ -111,7 +111,7 @@ func (h *Handle) revalidate() (p *pages, err error) {
 	}
 	err = h.descriptor.Control(func(fd int) (err error) {
 		if err = p.Check(fd, true); err == nil && p.State().Stale {
-			p, err = h.renew(fd)
+			p, err = h.renew(fd, nil)
 		}
 		return err
 	})
@@ -165,6 +165,9 @@ func (h *Handle) Find(off int64, whence int) (found int64, err error) {
 	})
 	return found, err
 }
+
+// Path returns the name that the file was opened by, relative to the source.
+func (h *Handle) Path() string { return h.path }
 
 // State returns what was known of the file at the last look. It never blocks.
 func (h *Handle) State() source.State {

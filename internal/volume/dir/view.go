@@ -1,11 +1,16 @@
 package dir
 
+import "hash/maphash"
+
 // A view is a cache of one file that someone else keeps, as the kernel does for
 // each node of the mount. It sees the writes that are made through its own
 // handles, and must be emptied after any other change.
 
 // Stamp marks a moment in a file's history. The zero Stamp is before any.
-type Stamp struct{ serial, writes uint64 }
+type Stamp struct {
+	serial, writes uint64
+	version        uint64 // a hash, which only [Handle.Seal] sets
+}
 
 // writeLog tells a view whether others have written. It is guarded by file.mu.
 type writeLog struct {
@@ -39,5 +44,26 @@ func (h *Handle) Since(then Stamp) (now Stamp, unchanged bool) {
 	if p.writes.view == h.view {
 		byOthers = p.writes.byOthers
 	}
-	return Stamp{p.serial, p.writes.count}, then.serial == p.serial && byOthers <= then.writes
+	unchanged = then.serial == p.serial && byOthers <= then.writes || then.version != 0 && then.version == h.hashVersion(p)
+	return Stamp{serial: p.serial, writes: p.writes.count}, unchanged
+}
+
+// Seal is for the close of a view's last handle. It returns a stamp that stays
+// good after the directory has forgotten the file.
+func (h *Handle) Seal(then Stamp) Stamp {
+	p := h.file.current()
+	if p == nil {
+		return Stamp{}
+	}
+	version := h.hashVersion(p)
+	now, unchanged := h.Since(then)
+	if !unchanged || now.serial != p.serial {
+		return Stamp{}
+	}
+	now.version = version
+	return now
+}
+
+func (h *Handle) hashVersion(p *pages) uint64 {
+	return maphash.Comparable(h.file.dir.seeds[0], p.State().Version)
 }

@@ -231,7 +231,7 @@ func (h *Handle) Flush(dataOnly bool) error {
 		if p := h.file.current(); err != nil && p != nil {
 			p.MarkStale() // The source may have dropped bytes that the cache holds.
 		}
-		if wrote {
+		if wrote && !options.UsesKernelCache {
 			h.dropSecondCopy()
 		}
 		return err

@@ -46,11 +46,13 @@ type ReaderOptions struct {
 	Shape func(devices.Device) devices.Device
 	// Local says that the kernel's cache of the file can be trusted.
 	Local bool
+	// UsesKernelCache lets that cache serve a read, if it has all the pages.
+	UsesKernelCache bool
 }
 
 // NewReader takes over a descriptor that is open for reading.
 func NewReader(d Descriptor, options ReaderOptions) *Reader {
-	return &Reader{d, options.Shape(&uncached{Descriptor: d, local: options.Local})}
+	return &Reader{d, options.Shape(&uncached{Descriptor: d, options: options})}
 }
 
 // ReadAt implements [io.ReaderAt].
@@ -63,7 +65,7 @@ func (r *Reader) Close() { _ = r.shaped.Close() } // Reading leaves nothing to r
 type uncached struct {
 	devices.Device // Only ReadAt and Close are called.
 	Descriptor
-	local bool
+	options ReaderOptions
 
 	once   sync.Once
 	direct interface {
@@ -73,7 +75,7 @@ type uncached struct {
 }
 
 func (u *uncached) ReadAt(p []byte, off int64) (int, error) {
-	if u.local && u.isDirty(off, len(p)) { // A direct read would wait for write-back.
+	if u.options.Local && u.isInKernel(off, len(p)) {
 		return u.file.ReadAt(p, off)
 	}
 	u.once.Do(func() { // An open that only hits is spared this.
@@ -85,13 +87,16 @@ func (u *uncached) ReadAt(p []byte, off int64) (int, error) {
 	return u.direct.ReadAt(p, off)
 }
 
-// isDirty is false before Linux 6.5, which cannot tell.
-func (u *uncached) isDirty(off int64, length int) bool {
+// isInKernel reports whether to read from the kernel's cache. It is false before
+// Linux 6.5, which cannot tell.
+func (u *uncached) isInKernel(off int64, length int) bool {
 	var stat unix.Cachestat_t
 	err := u.Control(func(fd int) error {
 		return unix.Cachestat(uint(fd), &unix.CachestatRange{Off: uint64(off), Len: uint64(length)}, &stat, 0)
 	})
-	return err == nil && stat.Dirty+stat.Writeback > 0
+	whole := stat.Cache*uint64(os.Getpagesize()) >= uint64(length)
+	// A direct read of dirty pages would wait for their write-back.
+	return err == nil && (whole && u.options.UsesKernelCache || stat.Dirty+stat.Writeback > 0)
 }
 
 func (u *uncached) Close() error {

@@ -1,0 +1,194 @@
+package e2e
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+// pagesAsked counts the pages of a device that reads have asked the daemon for.
+func (m *mounted) pagesAsked(name string) int64 {
+	status := m.Device(name)
+	return status.Hits + status.Misses
+}
+
+// reachesDaemon reports whether reading a whole file asks the daemon for any of it.
+func (m *mounted) reachesDaemon(name string, want []byte) bool {
+	m.t.Helper()
+	device, _, _ := strings.Cut(name, "/")
+	before := m.pagesAsked(device)
+	m.expectBytes(m.path(name), want)
+	return m.pagesAsked(device) != before
+}
+
+func TestHotPagesAreHitInTheKernel(t *testing.T) {
+	source, want := t.TempDir(), testenv.RandomBytes(size.MiB, 1)
+	m := serveMount(t, "dir="+source, "disk="+testenv.RandomFile(t, size.MiB, 1))
+	m.must(os.WriteFile(source+"/f", want, 0o644))
+	for _, name := range []string{"disk", "dir/f"} {
+		if !m.reachesDaemon(name, want) || m.reachesDaemon(name, want) {
+			t.Errorf("of two reads of %s, the first alone should reach the daemon", name)
+		}
+		m.Run("drop")
+		if !m.reachesDaemon(name, want) {
+			t.Errorf("the kernel kept %s through a drop", name)
+		}
+	}
+
+	file := m.open("dir/f", os.O_RDWR)
+	m.lockBytes(file, unix.F_WRLCK, 0, 0)
+	m.writeAt(file, "inside", 10)
+	copy(want[10:], "inside")
+	m.must(file.Sync(), file.Close())
+	m.shell("chmod 600 dir/f; mv dir/f dir/g")
+	if m.reachesDaemon("dir/g", want) {
+		t.Error("a lock, a write, a chmod or a rename through the mount has cost the kernel its pages")
+	}
+	m.writeAt(m.openPath(source+"/g", os.O_WRONLY), "outside", 5000)
+	copy(want[5000:], "outside")
+	m.expectBytes(m.path("dir/g"), want)
+}
+
+func TestEveryReadCanBeMadeToReachTheDaemon(t *testing.T) {
+	for name, args := range map[string][]string{"option": {",nokernelcache"}, "policy": {"", "--policy", "none"}} {
+		t.Run(name, func(t *testing.T) {
+			source, want := t.TempDir(), testenv.RandomBytes(size.MiB, 1)
+			m := serveMount(t, append(args[1:], "dir="+source+args[0])...)
+			m.must(os.WriteFile(m.path("dir/f"), want, 0o644))
+			m.Await("two reads in a row to reach the daemon", func() bool { // Before Linux 6.6, a close takes a moment to.
+				return m.reachesDaemon("dir/f", want) && m.reachesDaemon("dir/f", want)
+			})
+		})
+	}
+}
+
+func TestAWriteThatBypassesTheKernelsCacheIsSeenThroughIt(t *testing.T) {
+	m := serveMount(t, "dir="+t.TempDir())
+	writer, reader := m.open("dir/f", os.O_WRONLY|os.O_CREATE), m.open("dir/f", os.O_RDONLY)
+	m.writeAt(writer, "0000", 0)
+	stop, stopped := make(chan struct{}), make(chan struct{})
+	go func() { // This brings the page back while a write is on its way.
+		defer close(stopped)
+		for {
+			select {
+			case <-stop:
+				return
+			default:
+				_, _ = reader.ReadAt(make([]byte, 4), 0)
+			}
+		}
+	}()
+	defer func() { close(stop); <-stopped }()
+	for round, got := 0, make([]byte, 4); round < 300; round++ {
+		want := fmt.Sprintf("%04d", round)
+		m.writeAt(writer, want, 0)
+		if _, err := reader.ReadAt(got, 0); err != nil || string(got) != want {
+			t.Fatalf("read %q (%v) after writing %q", got, err, want)
+		}
+	}
+}
+
+func TestWillNeedLoadsAFile(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source)
+	m.must(os.WriteFile(source+"/f", testenv.RandomBytes(size.MiB, 1), 0o644))
+	m.must(unix.Fadvise(int(m.open("dir/f", os.O_RDONLY).Fd()), 0, size.MiB, unix.FADV_WILLNEED))
+	m.Await("the file to be cached", func() bool { return m.Device("dir").ResidentBytes == size.MiB })
+}
+
+// sqliteShell is a connection that stays open between statements.
+type sqliteShell struct {
+	*testenv.Process
+	input io.WriteCloser
+}
+
+func openSQLite(t *testing.T, path string) *sqliteShell {
+	cmd := exec.Command("sqlite3", path)
+	input, err := cmd.StdinPipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return &sqliteShell{testenv.StartCommand(t, cmd), input}
+}
+
+func (s *sqliteShell) run(statement string) string {
+	before := len(s.Output())
+	fmt.Fprintf(s.input, "%s;\n.print done\n", statement)
+	s.Await("SQLite to answer", func() bool { return strings.HasSuffix(s.Output()[before:], "done\n") })
+	return strings.TrimSuffix(s.Output()[before:], "done\n")
+}
+
+func TestSQLiteOpenOnBothSidesLosesNoRow(t *testing.T) {
+	testenv.NeedTools(t, "sqlite3")
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source)
+	for name, dirs := range map[string][2]string{"inside first": {m.path("dir"), source}, "outside first": {source, m.path("dir")}} {
+		testenv.Run(t, "sqlite3", dirs[0]+"/"+name, "PRAGMA journal_mode=wal; CREATE TABLE t(x)")
+		first, second := openSQLite(t, dirs[0]+"/"+name), openSQLite(t, dirs[1]+"/"+name)
+		rows := 0
+		insert := func(shell *sqliteShell) bool {
+			ok := shell.run("INSERT INTO t VALUES (1)") == ""
+			if ok {
+				rows++
+			}
+			return ok
+		}
+		if !insert(first) || insert(second) || !insert(first) {
+			t.Errorf("%s: the side that came second alone should be refused: %s%s", name, first.Output(), second.Output())
+		}
+		m.must(first.input.Close(), first.Wait())
+		if !insert(second) {
+			t.Errorf("%s: the second side is still refused once the first has left: %s", name, second.Output())
+		}
+		if got := second.run("SELECT count(*) FROM t; PRAGMA integrity_check"); got != fmt.Sprint(rows, "\nok\n") {
+			t.Errorf("%s: SQLite says %q after %d inserts", name, got, rows)
+		}
+	}
+}
+
+func TestSmallFilesFillTheCache(t *testing.T) {
+	const files = 20_000 // more than there are records for
+	source := t.TempDir()
+	m := serveMount(t, "--cache", "96MiB", "dir="+source+",nokernelcache")
+	m.shell(`cd "$1"; seq "$2" | xargs truncate -s 100`, source, fmt.Sprint(files))
+	m.shell(`cd dir; seq "$1" | xargs cat >/dev/null; seq 500 | xargs cat >/dev/null`, fmt.Sprint(files))
+	if got := m.Device("dir"); got.ResidentBytes != files*4096 || got.OriginReadBytes != files*100 {
+		t.Errorf("after %d files were read, and the first again: %+v", files, got)
+	}
+}
+
+func TestReadersOfOnePassDisplaceNothingInUse(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "--cache", "16MiB", "dir="+source)
+	m.shell(`cd "$1"; truncate -s 8M hot; truncate -s 64M direct noreuse plain`, source)
+	// O_DIRECT keeps the hot file's reads where the daemon counts them.
+	readHot := func() (fetched int64) {
+		before := m.Device("dir").OriginReadBytes
+		testenv.Fio(t, "--filename="+m.path("dir/hot"), "--rw=randread", "--bs=64k", "--direct=1", "--loops=3")
+		return m.Device("dir").OriginReadBytes - before
+	}
+	readHot()
+	for name, flags := range map[string]int{"direct": unix.O_DIRECT, "noreuse": 0, "plain": 0} {
+		file := m.open("dir/"+name, os.O_RDONLY|flags)
+		if name == "noreuse" {
+			m.must(unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_NOREUSE))
+		}
+		// Reads that are not whole pages touch each boundary page twice.
+		for buffer := make([]byte, 10240); ; {
+			if _, err := file.Read(buffer); err != nil {
+				break
+			}
+		}
+		if fetched := readHot(); fetched > size.MiB/2 {
+			t.Errorf("a %s pass displaced %s", name, size.Format(fetched))
+		}
+	}
+}
