@@ -9,7 +9,10 @@
 // Nothing in it is safe for concurrent use.
 package partition
 
-import "math"
+import (
+	"cmp"
+	"math"
+)
 
 // State says how a partition's wait stands against the threshold.
 type State uint8
@@ -24,17 +27,10 @@ const (
 
 // String returns "cool", "warming", "cooling" or "warm".
 func (s State) String() string {
-	switch s {
-	case Warming:
-		return "warming"
-	case Cooling:
-		return "cooling"
-	case Warm:
-		return "warm"
-	default:
-		return "cool"
-	}
+	return cmp.Or(stateNames[s], "cool")
 }
+
+var stateNames = map[State]string{Warming: "warming", Cooling: "cooling", Warm: "warm"}
 
 // Partition is one device's share of the cache. Its zero value is ready to use.
 type Partition struct {
@@ -64,12 +60,8 @@ type Resize struct {
 	RelativeWait float64
 }
 
-func (p *Partition) ceiling(pages int) int {
-	if p.Max > 0 {
-		return min(p.Max, pages)
-	}
-	return pages
-}
+// ceiling returns the largest target that p may have in a cache of that many pages.
+func (p *Partition) ceiling(pages int) int { return min(cmp.Or(max(p.Max, 0), pages), pages) }
 
 // Divide sets the targets in proportion to weights, as far as each Min and Max
 // allow. They add up to pages unless every partition is at its Max. The
@@ -88,7 +80,7 @@ func Divide(parts []*Partition, pages int, weights []float64) {
 // proportions pins the partitions that a proportional share would put out of
 // bounds, and shares the rest again, until all fit.
 func proportions(parts []*Partition, pages int, weights []float64) []float64 {
-	const leastWeight = 1e-12 // lets weightless partitions take what the others cannot
+	const leastWeight = 1e-12 // lets partitions of weight 0 take what the others cannot
 	exact := make([]float64, len(parts))
 	pinned := make([]bool, len(parts))
 	for left := float64(pages); ; {
@@ -108,7 +100,8 @@ func proportions(parts []*Partition, pages int, weights []float64) []float64 {
 		if short == 0 && excess == 0 {
 			return exact
 		}
-		// Only the side that is further out is sure to stay out.
+		// Pin only those below Min or only those above Max, whichever are out by more
+		// in sum. The others may fit once the rest has been shared again.
 		for i, p := range parts {
 			bound := min(max(exact[i], float64(p.Min)), float64(p.ceiling(pages)))
 			if !pinned[i] && bound != exact[i] && (bound > exact[i]) == (short >= excess) {

@@ -1,11 +1,14 @@
 package partition
 
-import "math"
+import (
+	"cmp"
+	"math"
+)
 
 const (
 	// steadyBand is how far a wait may drift between epochs and count as constant.
 	steadyBand = 0.05
-	// maxStepShare caps the exponential correction at this fraction of the cache.
+	// The doubling correction is capped at 1/maxStepShare of the cache.
 	maxStepShare = 8
 )
 
@@ -34,13 +37,8 @@ func Rebalance(parts []*Partition, pages int, threshold float64, increment int) 
 			busy++
 		}
 	}
-	if threshold == 0 {
-		threshold = DefaultThreshold(busy)
-	}
-	if increment == 0 {
-		increment = DefaultIncrement(pages)
-	}
-	increment = min(increment, pages)
+	threshold = cmp.Or(threshold, DefaultThreshold(busy))
+	increment = min(cmp.Or(increment, DefaultIncrement(pages)), pages)
 
 	var consumers, suppliers []claim
 	var wanted, spare int
@@ -62,8 +60,8 @@ func Rebalance(parts []*Partition, pages int, threshold float64, increment int) 
 	}
 	moved = min(wanted, spare)
 	if moved > 0 {
-		settle(consumers, moved, +1)
-		settle(suppliers, moved, -1)
+		transfer(consumers, moved, +1)
+		transfer(suppliers, moved, -1)
 	}
 	return moved
 }
@@ -98,8 +96,8 @@ type claim struct {
 	most   int
 }
 
-// settle spreads pages over the claims, and adds sign times each share to its target.
-func settle(claims []claim, pages, sign int) {
+// transfer spreads pages over the claims, and adds sign times each share to its target.
+func transfer(claims []claim, pages, sign int) {
 	shares := make([]*Partition, len(claims))
 	backing := make([]Partition, len(claims))
 	weights := make([]float64, len(claims))

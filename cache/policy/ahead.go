@@ -1,14 +1,14 @@
 package policy
 
 // aheadReviews is how many waiting pages each admission looks at. It is above
-// one so that the review outruns a stream.
+// one so that reviewing outruns a stream.
 const aheadReviews = 3
 
-// reviewAhead looks at the next few pages that were read ahead. Those since
-// used join their partition's queue, with that use as their arrival. It returns
+// reviewAhead looks at the next few pages that were read ahead. Those that have
+// been used join their partition's queue as if that use had admitted them. It returns
 // one that has gone unused while half a cache of other pages came in, and that
-// asker may take, or noFrame.
-func (p *Pool) reviewAhead(asker *part) Frame {
+// requester may take, or noFrame.
+func (p *Pool) reviewAhead(requester *part) Frame {
 	for range min(aheadReviews, p.ahead.len) {
 		f := p.ahead.head
 		if p.used.take(f) {
@@ -17,7 +17,7 @@ func (p *Pool) reviewAhead(asker *part) Frame {
 		}
 		p.ahead.remove(p.nodes, f)
 		p.ahead.pushBack(p.nodes, f)
-		if p.admissions-p.nodes[f].born >= uint32(p.frames/2) && p.owner(f).canYield(asker) {
+		if p.admissions-p.nodes[f].born >= uint32(p.frames/2) && p.owner(f).canYield(requester) {
 			return f
 		}
 	}

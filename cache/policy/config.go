@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -73,11 +74,8 @@ func Names() []string {
 }
 
 func designNamed(name string) (design, error) {
-	if name == "" {
-		name = Default
-	}
 	for _, d := range designs {
-		if d.name == name {
+		if d.name == cmp.Or(name, Default) {
 			return d, nil
 		}
 	}
@@ -150,9 +148,4 @@ func (c PartitionConfig) check() error {
 	return nil
 }
 
-func (c PartitionConfig) weight() float64 {
-	if c.Weight == 0 {
-		return 1
-	}
-	return c.Weight
-}
+func (c PartitionConfig) weight() float64 { return cmp.Or(c.Weight, 1) }

@@ -18,24 +18,24 @@ const (
 
 // epoch is the pool's progress through its epochs.
 type epoch struct {
-	ended    uint64
-	requests int // device reads in this one
-	pages    int // and the pages that they fetched
-	began    time.Duration
-	busy     int  // partitions that read in the last one
-	resized  bool // some epoch has moved pages
+	ended    uint64        // epochs so far
+	requests int           // device reads in this one
+	pages    int           // and the pages that they fetched
+	began    time.Duration // when this one began
+	busy     int           // partitions that read in the last one
+	resized  bool          // some epoch has moved pages
 }
 
 // A meter measures what a partition's misses cost.
 type meter struct {
-	reads     int     // in this epoch
-	waited    float64 // nanoseconds in this epoch
-	samples   int     // reads behind the means, up to costMemory
-	meanWait  float64 // nanoseconds for a read
-	leastWait float64 // the lowest meanWait so far: a read that did not queue
-	meanPages float64 // pages in a read
-	depth     float64 // the mean number of reads in flight
-	probe     time.Duration
+	reads     int           // in this epoch
+	waited    float64       // nanoseconds in this epoch
+	samples   int           // reads behind the means, up to costMemory
+	meanWait  float64       // nanoseconds for a read
+	minWait   float64       // the lowest meanWait so far: a read that did not queue
+	meanPages float64       // pages in a read
+	depth     float64       // the mean number of reads in flight
+	probe     time.Duration // from SetProbeCost
 }
 
 func (m *meter) record(wait time.Duration, pages int) {
@@ -45,8 +45,8 @@ func (m *meter) record(wait time.Duration, pages int) {
 	share := 1 / float64(m.samples)
 	m.meanWait += (float64(wait) - m.meanWait) * share
 	m.meanPages += (float64(pages) - m.meanPages) * share
-	if m.leastWait == 0 || m.meanWait < m.leastWait {
-		m.leastWait = m.meanWait
+	if m.minWait == 0 || m.meanWait < m.minWait {
+		m.minWait = m.meanWait
 	}
 }
 
@@ -70,19 +70,16 @@ func (pt *part) pageCost() float64 {
 	return float64(orAssumed(pt.cost())) * pt.cfg.weight() / max(pt.meanPages, 1)
 }
 
-func orAssumed(cost time.Duration) time.Duration {
-	if cost <= 0 {
-		return assumedCost
-	}
-	return cost
-}
+func orAssumed(cost time.Duration) time.Duration { return cmp.Or(max(cost, 0), assumedCost) }
 
 // Observe reports one finished device read: how long it took, queueing
 // included, and how many pages it fetched. now is the time since the start.
 // Writes are not reported, since more pages cannot shorten them.
 func (p *Pool) Observe(part int, now, wait time.Duration, pages int) (epochEnded bool) {
 	p.parts[part].record(max(wait, 1), max(pages, 1))
-	p.auto.run = run{}
+	if p.auto != nil {
+		p.auto.run = run{}
+	}
 	p.epoch.requests++
 	p.epoch.pages += max(pages, 1)
 	if p.epoch.requests < p.window() {
@@ -100,7 +97,7 @@ func (p *Pool) SetProbeCost(part int, mean time.Duration) {
 
 // Tick tells the pool the time since the start, about every 100 ms.
 func (p *Pool) Tick(now time.Duration) (epochEnded bool) {
-	if p.design.sizing != byGain || p.admissions == p.auto.began || now-p.epoch.began < longestEpoch {
+	if p.auto == nil || p.admissions == p.auto.began || now-p.epoch.began < longestEpoch {
 		return false
 	}
 	p.endEpoch(now)
@@ -121,16 +118,17 @@ func (p *Pool) Tune(t Tuning) error {
 
 // Tuning returns the values in force, whether pinned or derived.
 func (p *Pool) Tuning() Tuning {
+	a := cmp.Or(p.auto, &autoPolicy{})
 	return Tuning{
 		Window:    p.window(),
-		Threshold: cmp.Or(p.tuning.Threshold, p.auto.threshold, partition.DefaultThreshold(cmp.Or(p.epoch.busy, len(p.live)))),
-		Increment: cmp.Or(p.tuning.Increment, p.auto.increment, partition.DefaultIncrement(p.frames)),
+		Threshold: cmp.Or(p.tuning.Threshold, a.threshold, partition.DefaultThreshold(cmp.Or(p.epoch.busy, len(p.live)))),
+		Increment: cmp.Or(p.tuning.Increment, a.increment, partition.DefaultIncrement(p.frames)),
 	}
 }
 
 func (p *Pool) window() int {
-	if p.tuning.Window == 0 && p.design.sizing == byGain {
-		return p.autoWindow()
+	if p.tuning.Window == 0 && p.auto != nil {
+		return p.auto.window()
 	}
 	return cmp.Or(p.tuning.Window, paperWindow)
 }
@@ -145,17 +143,15 @@ func (p *Pool) endEpoch(now time.Duration) {
 	for _, pt := range p.live {
 		pt.Wait = max(pt.waited, float64(pt.reads)*float64(pt.probe)) * pt.cfg.weight()
 		total += pt.Wait
-		if pt.reads > 0 {
-			p.epoch.busy++
-		}
+		p.epoch.busy += min(pt.reads, 1)
 		pt.endEpoch(length)
 	}
 	if p.design.sizing != byWait {
 		for _, pt := range p.live {
 			pt.RelativeWait = pt.Wait * float64(p.epoch.busy) / max(total, 1)
 		}
-		if p.design.sizing == byGain {
-			p.endAutoEpoch(reads, pages, total)
+		if p.auto != nil {
+			p.auto.endEpoch(reads, pages, total)
 		}
 		return
 	}

@@ -64,7 +64,7 @@ func (l *list) relink(nodes []node, f Frame) {
 	l.join(nodes, &nodes[f], f, f)
 }
 
-// join sets what follows n's predecessor and what precedes its successor.
+// join links n's predecessor forward to follows, and its successor back to precedes.
 func (l *list) join(nodes []node, n *node, follows, precedes Frame) {
 	if n.prev == noFrame {
 		l.head = follows
@@ -96,7 +96,7 @@ func (u *useBits) locate(f Frame) (word *atomic.Uint32, shift Frame) {
 	return &(*u.words.Load())[f/framesPerWord], f % framesPerWord * 2
 }
 
-// set loads first, so that hits on a hot page leave its cache line shared.
+// set writes only if a bit is clear, so that hits on a hot page leave its cache line shared.
 func (u *useBits) set(f Frame, bits uint32) {
 	if word, shift := u.locate(f); word.Load()>>shift&bits != bits {
 		word.Or(bits << shift)
@@ -115,7 +115,7 @@ func (u *useBits) clear(f Frame, bits uint32) uint32 {
 // take reports whether f was used since the policy last asked.
 func (u *useBits) take(f Frame) bool { return u.clear(f, handBit) != 0 }
 
-// grow may lose a set that races with it, which costs that page one chance.
+// grow may lose a concurrent call to set, which costs that page only its second chance.
 func (u *useBits) grow(frames int) {
 	words := make([]atomic.Uint32, (frames+framesPerWord-1)/framesPerWord)
 	if old := u.words.Load(); old != nil {

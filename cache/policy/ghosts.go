@@ -5,7 +5,7 @@ import "math/bits"
 const (
 	ghostsPerFrame = 3
 	ghostWays      = 8
-	leastGhostSets = 64
+	minGhostSets   = 64
 	// oldestGhost is the age at which a ghost is dropped, well before it wraps.
 	oldestGhost = 1 << 31
 )
@@ -23,22 +23,22 @@ const fromMain = 1 // the bit of a tag that says which queue the page left
 func (g ghost) list() uint16 { return g.tag & fromMain }
 
 // ghostTable remembers evicted pages in a set-associative table. A full set
-// forgets the ghost that is deepest in its own partition's history, so a
+// forgets the ghost with the most evictions of its own partition after it, so a
 // device that misses all the time cannot flush the ghosts of the others.
 type ghostTable struct {
-	sets    [][ghostWays]ghost
-	turnout []float32 // by partition: its recent share of all evictions
-	cursor  int       // the next set for the census
+	sets          [][ghostWays]ghost
+	evictionShare []float32 // each partition's recent share of all evictions
+	cursor        int       // the set that nextSet returned last
 }
 
 func (t *ghostTable) resize(frames int) {
-	t.sets = make([][ghostWays]ghost, max(leastGhostSets, frames*ghostsPerFrame/ghostWays))
+	t.sets = make([][ghostWays]ghost, max(minGhostSets, frames*ghostsPerFrame/ghostWays))
 	t.cursor = 0
 }
 
-// noteTurnout records a partition's evictions for each admission in an epoch.
-func (t *ghostTable) noteTurnout(part int, rate, keep float64) {
-	t.turnout[part] += (float32(rate) - t.turnout[part]) * float32(1-keep)
+// noteEvictions records a partition's evictions for each admission in an epoch.
+func (t *ghostTable) noteEvictions(part int, rate, keep float64) {
+	t.evictionShare[part] += (float32(rate) - t.evictionShare[part]) * float32(1-keep)
 }
 
 func (t *ghostTable) locate(key uint64) (set *[ghostWays]ghost, tag uint16) {
@@ -54,7 +54,7 @@ func (t *ghostTable) add(n *node, key uint64, now uint32) {
 			slot = i
 			break
 		}
-		if depth := float32(now-g.left) * t.turnout[g.part]; depth > deepest {
+		if depth := float32(now-g.left) * t.evictionShare[g.part]; depth > deepest {
 			slot, deepest = i, depth
 		}
 	}
@@ -75,8 +75,6 @@ func (t *ghostTable) take(part uint16, key uint64) (g ghost, found bool) {
 
 // nextSet steps through the table, round and round.
 func (t *ghostTable) nextSet() *[ghostWays]ghost {
-	if t.cursor++; t.cursor == len(t.sets) {
-		t.cursor = 0
-	}
+	t.cursor = (t.cursor + 1) % len(t.sets)
 	return &t.sets[t.cursor]
 }

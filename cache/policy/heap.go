@@ -27,9 +27,7 @@ func (h *rankHeap) push(id uint32, r rank) {
 	h.sift(len(h.entries)-1, heapEntry{r, id})
 }
 
-func (h *rankHeap) update(id uint32, r rank) {
-	h.sift(int((*h.index)[id]), heapEntry{r, id})
-}
+func (h *rankHeap) update(id uint32, r rank) { h.sift(int((*h.index)[id]), heapEntry{r, id}) }
 
 func (h *rankHeap) rename(from, to uint32) {
 	at := (*h.index)[from]
@@ -44,7 +42,7 @@ func (h *rankHeap) remove(id uint32) {
 		h.sift(at, last)
 	}
 	if cap(h.entries) > 2*end+64 {
-		h.entries = extended(h.entries, end) // or every partition would keep its peak
+		h.entries = extended(h.entries, end) // otherwise every partition would keep the memory of its largest size
 	}
 }
 

@@ -1,28 +1,37 @@
 package policy
 
-// landlordState is what the partitions' queues share under LANDLORD. Raising
-// the floor stands in for taking rent from every page.
-type landlordState struct {
-	floor float64
-	costs []float32 // what each page cost when it came in
-	index []uint32  // each frame's position in its partition's heap
+// landlord is the family of LANDLORD's queues. The algorithm takes rent from
+// every page at each eviction. Here new credit is instead added to the last
+// victim's, which gives the same order without visiting every page.
+type landlord struct {
+	ranking  *ranking
+	sequence uint64    // breaks ties between equal credits
+	costs    []float32 // what each page cost when it came in
+	index    []uint32  // each frame's position in its partition's heap
+}
+
+func (l *landlord) newQueue(pt *part) queue {
+	return &landlordQueue{landlord: l, part: pt, heap: rankHeap{index: &l.index}}
+}
+
+func (l *landlord) grow(frames int) {
+	l.costs, l.index = extended(l.costs, frames), extended(l.index, frames)
 }
 
 // landlordQueue keeps the page with the least credit on top.
 type landlordQueue struct {
-	pool *Pool
+	*landlord
 	part *part
 	heap rankHeap
 }
 
 func (q *landlordQueue) fullCredit(f Frame) rank {
-	p := q.pool
-	p.sequence++
-	return rank{p.landlord.floor + float64(p.landlord.costs[f]), p.sequence}
+	q.sequence++
+	return rank{q.ranking.evictedCredit + float64(q.costs[f]), q.sequence}
 }
 
 func (q *landlordQueue) push(f Frame) {
-	q.pool.landlord.costs[f] = float32(q.part.pageCost())
+	q.costs[f] = float32(q.part.pageCost())
 	q.heap.push(uint32(f), q.fullCredit(f))
 }
 
@@ -31,8 +40,7 @@ func (q *landlordQueue) remove(f Frame) { q.heap.remove(uint32(f)) }
 func (q *landlordQueue) touch(f Frame) { q.heap.update(uint32(f), q.fullCredit(f)) }
 
 func (q *landlordQueue) moved(from, to Frame) {
-	costs := q.pool.landlord.costs
-	costs[to] = costs[from]
+	q.costs[to] = q.costs[from]
 	q.heap.rename(uint32(from), uint32(to))
 }
 

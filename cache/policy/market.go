@@ -8,20 +8,21 @@ import (
 )
 
 const (
-	// floorsPerCache sets the pages that a busy partition keeps however little
-	// they are worth, so that a page just read is still there a moment later.
+	// A busy partition keeps 1/floorsPerCache of the cache however little its
+	// pages are worth, so that a page just read is still there a moment later.
 	floorsPerCache = 256
-	// mostGrowth is how many times its last epoch's misses a consumer may take.
-	mostGrowth = 2
+	// maxGrowth is how many times its last epoch's misses a consumer may take.
+	maxGrowth = 2
 	// evenSupply is the part of a supplier's offer that does not depend on its
 	// size, so that a small one still shrinks.
 	evenSupply = 0.25
-	// The gain grows slowly and is cut fast, or alike devices trade pages back
-	// and forth. At topGain, twice another's value wins a page for every miss.
+	// A partition's gain scales how many pages it trades in an epoch. It grows slowly
+	// and is cut fast, or similar devices would trade pages back and forth. At maxGain,
+	// a partition with twice another's value wins a page for every miss.
 	gainGrowth = 1.01
 	gainCut    = 0.33
-	leastGain  = 0.25
-	topGain    = 8
+	minGain    = 0.25
+	maxGain    = 8
 	// After a device has changed, no gain is below alertGain for alertEpochs.
 	alertGain   = 4
 	alertEpochs = 32
@@ -29,37 +30,37 @@ const (
 	steadyBand = 0.05
 )
 
-// A bid is a partition's side of an epoch's trade.
+// A bid says how many pages a partition would take or give at each price.
 type bid struct {
-	value, lastValue float64 // from appraise
+	value, lastValue float64 // from pageValue
 	// demand and supply are the pages that it takes or gives for each multiple
 	// by which its value and the price differ. room and spare are the most.
 	demand, supply float64
 	room, spare    float64
-	misses         float64 // pages in a recent epoch
+	misses         float64 // pages that it missed in a recent epoch
 	gain           float64 // multiplies demand and supply
-	above          bool    // the price, in the last epoch
-	floor          int
+	above          bool    // its value was above the price in the last epoch
+	floor          int     // the size below which it gives nothing
 }
 
-func (p *Pool) makeBid(pt *part, value, elapsed float64) {
-	b, size := &pt.outlook.bid, float64(pt.resident-pt.waiting)
+func (a *autoPolicy) makeBid(pt *part, value, elapsed float64) {
+	b, size := &pt.auto.bid, float64(pt.resident-pt.waiting)
 	b.value, b.lastValue = value, b.value
 	b.floor, b.gain = pt.Min, cmp.Or(b.gain, 1)
-	if p.epoch.ended < p.auto.alertUntil {
+	if a.pool.epoch.ended < a.alertUntil {
 		b.gain = max(b.gain, alertGain)
 	}
-	if pt.outlook.admitted > 0 {
-		b.floor = max(pt.Min, p.frames/max(floorsPerCache, 4*len(p.live)))
+	if pt.auto.admitted > 0 {
+		b.floor = max(pt.Min, a.pool.frames/max(floorsPerCache, 4*len(a.pool.live)))
 	}
 	// A partition grows only by missing, so more than this would lie unused.
-	b.misses = max(float64(pt.outlook.admitted), b.misses/2)
+	b.misses = max(float64(pt.auto.admitted), b.misses/2)
 	b.demand = b.misses + max(pt.meanPages, 1)
-	b.room = cmp.Or(float64(p.tuning.Increment), mostGrowth*b.demand)
+	b.room = cmp.Or(float64(a.pool.tuning.Increment), maxGrowth*b.demand)
 	if pt.Max > 0 {
 		b.room = min(b.room, max(0, float64(pt.Max)-size))
 	}
-	b.supply = elapsed * (size/float64(p.frames) + evenSupply/float64(len(p.live)))
+	b.supply = elapsed * (size/float64(a.pool.frames) + evenSupply/float64(len(a.pool.live)))
 	b.spare = max(0, size-float64(b.floor))
 }
 
@@ -72,23 +73,23 @@ func (b *bid) order(price float64) float64 {
 }
 
 // orders sums what consumers would take and suppliers give at a price.
-func (p *Pool) orders(price float64) (taken, given float64) {
-	for _, pt := range p.live {
-		n := pt.outlook.order(price)
+func (a *autoPolicy) orders(price float64) (taken, given float64) {
+	for _, pt := range a.pool.live {
+		n := pt.auto.order(price)
 		taken, given = taken+max(n, 0), given-min(n, 0)
 	}
 	return taken, given
 }
 
 // clearingPrice finds the price at which suppliers give what consumers take.
-func (p *Pool) clearingPrice() float64 {
+func (a *autoPolicy) clearingPrice() float64 {
 	low, high := math.Inf(1), 0.0
-	for _, pt := range p.live {
-		low, high = min(low, pt.outlook.value), max(high, pt.outlook.value)
+	for _, pt := range a.pool.live {
+		low, high = min(low, pt.auto.value), max(high, pt.auto.value)
 	}
 	for range 24 {
 		price := math.Sqrt(low) * math.Sqrt(high)
-		if taken, given := p.orders(price); taken > given {
+		if taken, given := a.orders(price); taken > given {
 			low = price
 		} else {
 			high = price
@@ -97,12 +98,12 @@ func (p *Pool) clearingPrice() float64 {
 	return high
 }
 
-// meanValue is over the partitions that are in use, or 0 if none is.
-func (p *Pool) meanValue() float64 {
+// meanValue returns the mean value of the partitions that are in use, or 0 if none is.
+func (a *autoPolicy) meanValue() float64 {
 	sum, n := 0.0, 0.0
-	for _, pt := range p.live {
-		if pt.resident > 0 || pt.outlook.misses >= 1 {
-			sum, n = sum+pt.outlook.value, n+1
+	for _, pt := range a.pool.live {
+		if pt.resident > 0 || pt.auto.misses >= 1 {
+			sum, n = sum+pt.auto.value, n+1
 		}
 	}
 	return sum / max(n, 1)
@@ -110,23 +111,23 @@ func (p *Pool) meanValue() float64 {
 
 // trade moves quota from the partitions whose pages are worth less than the
 // price to those whose pages are worth more.
-func (p *Pool) trade() {
-	mean := p.meanValue()
+func (a *autoPolicy) trade() {
+	mean := a.meanValue()
 	if mean == 0 {
 		return
 	}
-	price := p.tuning.Threshold * mean
+	price := a.pool.tuning.Threshold * mean
 	if price == 0 {
-		price = p.clearingPrice()
+		price = a.clearingPrice()
 	}
-	p.auto.price, p.auto.threshold, p.auto.increment = price, price/mean, 1
-	p.auto.cheapest = nil
-	taken, given := p.orders(price)
+	a.price, a.threshold, a.increment = price, price/mean, 1
+	a.cheapest = nil
+	taken, given := a.orders(price)
 	moved := min(taken, given)
-	weights := make([]float64, len(p.live))
+	weights := make([]float64, len(a.pool.live))
 	total, rounded := 0.0, 0 // rounding the running total keeps the sum at zero
-	for i, pt := range p.live {
-		b := &pt.outlook.bid
+	for i, pt := range a.pool.live {
+		b := &pt.auto.bid
 		if n := b.order(price); n > 0 {
 			total += n * moved / taken
 		} else if n < 0 {
@@ -134,21 +135,20 @@ func (p *Pool) trade() {
 		}
 		n := int(math.Round(total)) - rounded
 		rounded += n
-		p.auto.increment = max(p.auto.increment, n)
+		a.increment = max(a.increment, n)
 		b.adapt(price, pt.congestion())
 		pt.State = b.state(price)
-		pt.quota = max(pt.resident-pt.waiting+n, b.floor)
+		a.pool.setQuota(pt, max(pt.resident-pt.waiting+n, b.floor))
 		weights[i] = float64(pt.quota)
-		if c := p.auto.cheapest; pt.queued > 1 && (c == nil || b.value < c.outlook.value) {
-			p.auto.cheapest = pt
+		if c := a.cheapest; pt.queued > 1 && (c == nil || b.value < c.auto.value) {
+			a.cheapest = pt
 		}
 	}
-	partition.Divide(p.shares(), p.frames, weights)
-	p.epoch.resized = true
-	p.retarget()
+	partition.Divide(a.pool.shares(), a.pool.frames, weights)
+	a.pool.epoch.resized = true
 }
 
-// state is the paper's, with a page's value in place of the device's wait.
+// state returns one of the paper's four states, with a page's value in place of the device's wait.
 func (b *bid) state(price float64) partition.State {
 	switch {
 	case b.value <= price*(1+steadyBand):
@@ -166,8 +166,8 @@ func (b *bid) state(price float64) partition.State {
 // value swing with a few pages, so the longer it is, the smaller the steps may get.
 func (b *bid) adapt(price, congestion float64) {
 	if above := b.value > price; above != b.above {
-		b.above, b.gain = above, max(b.gain*gainCut, min(b.gain, leastGain/(congestion*congestion)))
+		b.above, b.gain = above, max(b.gain*gainCut, min(b.gain, minGain/(congestion*congestion)))
 	} else {
-		b.gain = min(b.gain*gainGrowth, topGain)
+		b.gain = min(b.gain*gainGrowth, maxGain)
 	}
 }

@@ -14,17 +14,17 @@ type part struct {
 	queue  queue
 	ranked rankedQueue // the same queue, if it has ranks
 
-	quota    int  // the size above which it holds tickets: Target, except under auto
+	quota    int  // above this size it is in the lottery; equal to Target, except under auto
 	resident int  // queued, waiting and held pages
 	queued   int  // pages in queue
 	waiting  int  // pages in the pool's ahead list
-	entered  bool // in the lottery or the ranking
+	entered  bool // it is in the lottery or the ranking, so it may lose a page
 	trim     int  // the size that Surplus is bringing it down to, or 0
 
 	cfg PartitionConfig
 	partition.Partition
 	meter
-	outlook *outlook // under auto only
+	auto *autoPart // nil under every other policy
 }
 
 func errMinimums(reserved, frames int) error {
@@ -45,16 +45,11 @@ func (p *Pool) AddPartition(cfg PartitionConfig) (id int, err error) {
 	if err := p.configure(pt, cfg); err != nil {
 		return 0, err
 	}
-	pt.queue = p.newQueue(pt)
+	pt.queue = p.queues.newQueue(pt)
 	pt.ranked, _ = pt.queue.(rankedQueue)
-	if q, ok := pt.queue.(*probationQueue); ok {
-		pt.outlook = &outlook{probation: q}
-	}
 	pt.Target = p.frames / max(len(p.live), 1) // an equal share, once divide has scaled them all
 	if id == len(p.parts) {
 		p.parts = append(p.parts, nil)
-		*p.ranking.index = append(*p.ranking.index, 0)
-		p.auto.ghosts.turnout = append(p.auto.ghosts.turnout, 1)
 	}
 	p.parts[id] = pt
 	p.live = append(p.live, pt)
@@ -129,17 +124,15 @@ func (p *Pool) shares() []*partition.Partition {
 
 func (p *Pool) adoptTargets() {
 	for _, pt := range p.live {
-		pt.quota = pt.Target
+		p.setQuota(pt, pt.Target)
 	}
-	p.retarget()
 }
 
-// retarget brings the choice of victims up to date with new targets and limits.
-func (p *Pool) retarget() {
-	for _, pt := range p.live {
-		if pt.entered && p.design.victims != lowestRank {
-			p.lottery.Enter(pt.id, pt.quota)
-		}
-		p.review(pt)
+// setQuota also brings the choice of victims up to date.
+func (p *Pool) setQuota(pt *part, quota int) {
+	pt.quota = quota
+	if pt.entered && p.lottery != nil {
+		p.lottery.Enter(pt.id, quota)
 	}
+	p.updateCandidate(pt)
 }

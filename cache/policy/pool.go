@@ -4,6 +4,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 
@@ -13,7 +14,7 @@ import (
 // Origin says why a page came in.
 type Origin uint8
 
-// The ways in.
+// The reasons for a page to enter the cache.
 const (
 	Read  Origin = iota // a demand read missed
 	Write               // a write allocated it
@@ -34,39 +35,36 @@ type Pool struct {
 
 	design  design
 	tuning  Tuning
-	literal bool
+	literal bool // Config.LiteralLottery
 
 	frames     int // the limit; nodes is longer after a shrink
 	inUse      int
 	nodes      []node
-	fresh      int  // frames from here up have never been used
-	freed      list // free frames below both fresh and the limit
-	ahead      list // waiting frames of all partitions
-	admissions uint32
+	fresh      int    // frames from here up have never been used
+	freed      list   // free frames below both fresh and the limit
+	ahead      list   // waiting frames of all partitions
+	admissions uint32 // pages admitted so far: the pool's clock, which wraps
 
 	parts    []*part // by id; nil where one was removed
-	live     []*part
+	live     []*part // the same without the gaps
 	reserved int     // the sum of the minimums
 	trims    []*part // partitions that may hold more than their limit
 
-	lottery  *partition.Lottery
-	rotor    int      // where lastResort stopped in live
-	ranking  rankHeap // partitions by a lower bound on their lowest rank
-	stamps   []uint64 // when each frame was last queued, for lru and clock
-	sequence uint64
-	landlord landlordState
-	auto     autoState
+	fallbackAt int // where fallbackVictim stopped in live
+	epoch      epoch
 
-	epoch epoch
+	// The rest is the chosen policy's own state. A pool has a ranking or a
+	// lottery to pick the partition that loses a page, never both.
+	queues  queueFamily
+	ranking *ranking
+	lottery *partition.Lottery
+	auto    *autoPolicy // nil under every other policy
 }
 
 // New returns a pool with every frame free and no partitions.
 func New(cfg Config) (*Pool, error) {
 	d, err := designNamed(cfg.Name)
-	if err != nil {
-		return nil, err
-	}
-	if err := cfg.Check(0); err != nil {
+	if err := cmp.Or(err, cfg.Check(0)); err != nil {
 		return nil, err
 	}
 	p := &Pool{
@@ -74,8 +72,20 @@ func New(cfg Config) (*Pool, error) {
 		lockFree: d.order == byClock || d.order == byProbation,
 		tuning:   cfg.Tuning,
 		literal:  cfg.LiteralLottery,
-		lottery:  partition.NewLottery(cfg.Seed),
-		ranking:  rankHeap{index: new([]uint32)},
+	}
+	if d.victims == lowestRank {
+		p.ranking = &ranking{heap: rankHeap{index: new([]uint32)}, byCredit: d.order == byCredit}
+	} else {
+		p.lottery = partition.NewLottery(cfg.Seed)
+	}
+	switch d.order {
+	case byProbation:
+		p.auto = &autoPolicy{pool: p}
+		p.queues = p.auto
+	case byCredit:
+		p.queues = &landlord{ranking: p.ranking}
+	default:
+		p.queues = &recency{pool: p}
 	}
 	if err := p.Resize(cfg.Frames); err != nil {
 		return nil, err
@@ -112,8 +122,8 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 	}
 	pt := p.parts[part]
 	var entry standing
-	if pt.outlook != nil {
-		entry = p.recall(pt, key, why)
+	if p.auto != nil {
+		entry = p.auto.admit(pt, key, why)
 	}
 	stale := p.reviewAhead(pt)
 	switch {
@@ -134,7 +144,7 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 	p.inUse++
 	pt.resident++
 	p.nodes[f] = node{part: uint16(part), born: p.admissions, standing: entry}
-	if pt.outlook != nil {
+	if p.auto != nil {
 		p.auto.keys[f] = key
 	}
 	p.used.clear(f, bothBits)
@@ -142,7 +152,7 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 		p.nodes[f].place = waiting
 		p.ahead.pushBack(p.nodes, f)
 		pt.waiting++
-		p.review(pt)
+		p.updateCandidate(pt)
 	} else {
 		p.enqueue(pt, f)
 	}
@@ -178,7 +188,7 @@ func (p *Pool) Free() int { return max(0, p.frames-p.inUse) }
 // Remove frees f, held or not, because its page is no longer wanted.
 func (p *Pool) Remove(f Frame) {
 	if p.nodes[f].place != free {
-		p.review(p.vacate(f))
+		p.updateCandidate(p.vacate(f))
 		p.putFree(f)
 	}
 }
@@ -189,7 +199,7 @@ func (p *Pool) Hold(f Frame) {
 	if n := &p.nodes[f]; n.place == queued || n.place == waiting {
 		pt := p.unlist(f)
 		n.place = held
-		p.review(pt)
+		p.updateCandidate(pt)
 	}
 }
 
@@ -214,7 +224,9 @@ func (p *Pool) Resize(frames int) error {
 		return errMinimums(p.reserved, frames)
 	}
 	if frames > len(p.nodes) {
-		p.grow(frames)
+		p.nodes = extended(p.nodes, frames)
+		p.used.grow(frames)
+		p.queues.grow(frames)
 	}
 	p.frames = frames
 	p.freed = list{}
@@ -225,21 +237,6 @@ func (p *Pool) Resize(frames int) error {
 	}
 	p.divide()
 	return nil
-}
-
-func (p *Pool) grow(frames int) {
-	p.nodes = extended(p.nodes, frames)
-	p.used.grow(frames)
-	switch {
-	case p.design.sizing == byGain:
-		p.auto.keys = extended(p.auto.keys, frames)
-		p.auto.ghosts.resize(frames)
-	case p.design.order == byCredit:
-		p.landlord.costs = extended(p.landlord.costs, frames)
-		p.landlord.index = extended(p.landlord.index, frames)
-	case p.design.victims == lowestRank:
-		p.stamps = extended(p.stamps, frames)
-	}
 }
 
 // Move gives the page at from a free frame below the limit, with the same place
@@ -253,8 +250,8 @@ func (p *Pool) Move(from Frame) (to Frame, ok bool) {
 		return 0, false
 	}
 	p.nodes[to] = *n
-	if keys := p.auto.keys; keys != nil {
-		keys[to] = keys[from]
+	if p.auto != nil {
+		p.auto.keys[to] = p.auto.keys[from]
 	}
 	p.used.clear(to, bothBits)
 	p.used.set(to, p.used.clear(from, bothBits))
@@ -292,7 +289,7 @@ func (p *Pool) enqueue(pt *part, f Frame) {
 	p.nodes[f].place = queued
 	pt.queue.push(f)
 	pt.queued++
-	p.review(pt)
+	p.updateCandidate(pt)
 }
 
 // unlist takes f out of the queue or list that it is in, and returns its partition.
@@ -310,7 +307,7 @@ func (p *Pool) unlist(f Frame) *part {
 	return pt
 }
 
-// vacate takes f away from its partition, and returns that.
+// vacate takes f away from its partition, and returns the partition.
 func (p *Pool) vacate(f Frame) *part {
 	pt := p.unlist(f)
 	pt.resident--
@@ -319,8 +316,8 @@ func (p *Pool) vacate(f Frame) *part {
 }
 
 func (p *Pool) evict(f Frame) {
-	if p.design.sizing == byGain {
-		p.remember(f)
+	if p.auto != nil {
+		p.auto.addGhost(f)
 	}
-	p.review(p.vacate(f))
+	p.updateCandidate(p.vacate(f))
 }

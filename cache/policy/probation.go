@@ -7,10 +7,10 @@ type probationQueue struct {
 	pool   *Pool
 	part   *part
 	lists  [2]list // probation, and main at index fromMain
-	newest Frame   // the last that was pushed
-	recent [2]horizon
-	share  float64 // of the pages, how many should be on probation
-	streak float64 // reads in a row that a longer probation would have saved, or main if negative
+	newest Frame   // the frame that was pushed last
+	recent [2]evictionWindow
+	share  float64 // the share of the pages that should be on probation
+	streak float64 // reads in a row that a longer probation list would have saved; negative for the main list
 }
 
 // A standing is a page's level and its follower bit. The level is 0 on
@@ -26,20 +26,20 @@ func (s standing) level() standing { return s &^ follower }
 const (
 	onProbation = 0
 
-	// topLevel lets a page that is hit often survive two idle laps.
-	topLevel = 3
-	// firstShare is S3-FIFO's. The share then adapts, but keeps leastShare from 0 and 1.
-	firstShare = 0.1
-	leastShare = 0.02
+	// maxLevel lets a page that is hit often survive two idle laps.
+	maxLevel = 3
+	// initialShare is S3-FIFO's. The share then adapts, but keeps minShare from 0 and 1.
+	initialShare = 0.1
+	minShare     = 0.02
 	// nearShare is how much longer a list is imagined to be, to see if that would help.
 	nearShare = 0.1
-	// momentum keeps the short streaks of a steady workload at about a page a step.
+	// momentum scales how fast steps grow with a streak. A steady workload's stay at about a page.
 	momentum = 0.1
-	// incumbency is how many times a newcomer's time between uses a page of the main
-	// clock must be idle to lose its place. At 1, jitter alone unravels a loop.
-	incumbency = 1.25
-	// idlerReach bounds the search for such a page.
-	idlerReach = 16
+	// A returning page displaces one of the main clock only if that has been idle
+	// idleFactor times as long as it was away. At 1, jitter alone would evict a loop.
+	idleFactor = 1.25
+	// idleSearchLimit bounds the search for such a page.
+	idleSearchLimit = 16
 )
 
 func listOf(n *node) uint16 { return uint16(min(n.standing.level(), fromMain)) }
@@ -85,7 +85,7 @@ func (q *probationQueue) sweep(force bool) (Frame, bool) {
 	case force:
 		return f, true
 	case q.pool.used.take(f):
-		q.credit(f)
+		q.promote(f)
 	case level > 1:
 		q.requeue(f, level-1)
 	default:
@@ -94,15 +94,16 @@ func (q *probationQueue) sweep(force bool) (Frame, bool) {
 	return f, false
 }
 
+// midRun reports whether a list's head is in the middle of a run.
 func (q *probationQueue) midRun(l *list) bool {
 	return l.len > 0 && q.pool.nodes[l.head].standing&follower != 0
 }
 
-// credit rewards a page that was found used.
-func (q *probationQueue) credit(f Frame) {
+// promote raises the level of a page that was found used.
+func (q *probationQueue) promote(f Frame) {
 	n := &q.pool.nodes[f]
 	n.born = q.pool.admissions
-	q.requeue(f, min(n.standing.level()+1, topLevel))
+	q.requeue(f, min(n.standing.level()+1, maxLevel))
 }
 
 func (q *probationQueue) requeue(f Frame, level standing) {
@@ -122,13 +123,13 @@ func (q *probationQueue) returned(g ghost) (level standing) {
 	pagesPerRead := max(q.part.meanPages, 1)
 	now, probation := q.pool.admissions, &q.lists[onProbation]
 	away := float64(now - g.used)
-	// In a loop no page is idle for longer than another is away, so those that fit stay put.
-	idler := q.lists[fromMain].len == 0 || float64(q.idleAtHead(fromMain, idlerReach)) > incumbency*away
+	// In a loop no cached page is idle for longer than another is away, so the part that fits stays cached.
+	mainHasIdlePage := q.lists[fromMain].len == 0 || float64(q.idleAtHead(fromMain, idleSearchLimit)) > idleFactor*away
 	if q.recent[g.list()].covers(now, g.left) {
-		q.lengthen(g.list(), idler, pagesPerRead)
+		q.lengthen(g.list(), mainHasIdlePage, pagesPerRead)
 	}
 	roomy := float64(probation.len) > 1.1*q.share*float64(q.len())+2*pagesPerRead
-	if roomy || idler {
+	if roomy || mainHasIdlePage {
 		return 1
 	}
 	return 0
@@ -136,8 +137,8 @@ func (q *probationQueue) returned(g ghost) (level standing) {
 
 // lengthen favours a list that would have hit, had it been a little longer. A
 // streak of such reads means a new working set, and takes ever larger steps,
-// though never at the expense of a main clock that has no idler.
-func (q *probationQueue) lengthen(list uint16, idler bool, pagesPerRead float64) {
+// though never at the expense of a main clock whose pages are all in use.
+func (q *probationQueue) lengthen(list uint16, mainHasIdlePage bool, pagesPerRead float64) {
 	way := 1.0
 	if list == fromMain {
 		way = -1
@@ -145,11 +146,11 @@ func (q *probationQueue) lengthen(list uint16, idler bool, pagesPerRead float64)
 	if q.streak*way < 0 {
 		q.streak = 0
 	}
-	if idler || list == fromMain {
+	if mainHasIdlePage || list == fromMain {
 		q.streak += way / pagesPerRead
 	}
 	pages := way * (1 + momentum*q.streak*q.streak)
-	q.share = min(max(q.share+pages/float64(q.len()+1), leastShare), 1-leastShare)
+	q.share = min(max(q.share+pages/float64(q.len()+1), minShare), 1-minShare)
 }
 
 // idleAtHead returns how long the next unused page of a list has been idle. It
@@ -161,22 +162,22 @@ func (q *probationQueue) idleAtHead(list, reach int) uint32 {
 		if !q.pool.used.take(f) {
 			return q.pool.admissions - q.pool.nodes[f].born
 		}
-		q.credit(f)
+		q.promote(f)
 	}
 	return 0
 }
 
-// A horizon tells whether an eviction was among a list's last few.
-type horizon struct {
+// A evictionWindow tells whether an eviction was among a list's last few.
+type evictionWindow struct {
 	marks [4]uint32 // the times of evenly spaced evictions, oldest first
 	since int       // evictions since the last mark
 }
 
-func (h *horizon) advance(now uint32, depth int) {
+func (h *evictionWindow) advance(now uint32, depth int) {
 	if h.since++; h.since*len(h.marks) >= depth {
 		copy(h.marks[:], h.marks[1:])
 		h.marks[len(h.marks)-1], h.since = now, 0
 	}
 }
 
-func (h *horizon) covers(now, then uint32) bool { return now-then <= now-h.marks[0] }
+func (h *evictionWindow) covers(now, then uint32) bool { return now-then <= now-h.marks[0] }

@@ -9,8 +9,9 @@ type queue interface {
 	touch(f Frame)
 	// moved says that the page and the node of from are now at to.
 	moved(from, to Frame)
-	// sweep looks at the next page of a queue that is not empty. It returns it
-	// as the victim, still queued, or, unless forced, spares it.
+	// sweep looks at the next page of a queue that is not empty. Either that page
+	// is the victim, and stays queued, or it gets another chance. With force it
+	// is always the victim.
 	sweep(force bool) (f Frame, victim bool)
 }
 
@@ -20,31 +21,47 @@ type rankedQueue interface {
 	lowest() rank
 }
 
-func (p *Pool) newQueue(pt *part) queue {
-	switch p.design.order {
-	case byClock:
-		return &clockQueue{lruQueue{pool: p}}
-	case byProbation:
-		return &probationQueue{pool: p, part: pt, share: firstShare}
-	case byCredit:
-		return &landlordQueue{pool: p, part: pt, heap: rankHeap{index: &p.landlord.index}}
-	default:
-		return &lruQueue{pool: p}
+// A queueFamily makes the queues of one policy, and holds the state that the
+// queues of all partitions share.
+type queueFamily interface {
+	newQueue(pt *part) queue
+	// grow makes room for that many frames.
+	grow(frames int)
+}
+
+// recency is the family of LRU and Clock queues.
+type recency struct {
+	pool *Pool
+	// stamps orders the frames by when they were last queued. It is kept only
+	// if the pool has a ranking, which compares pages across partitions.
+	stamps   []uint64
+	sequence uint64
+}
+
+func (r *recency) newQueue(*part) queue {
+	if r.pool.design.order == byClock {
+		return &clockQueue{lruQueue{recency: r}}
+	}
+	return &lruQueue{recency: r}
+}
+
+func (r *recency) grow(frames int) {
+	if r.pool.ranking != nil {
+		r.stamps = extended(r.stamps, frames)
 	}
 }
 
 // lruQueue keeps the least recently used page at the head.
 type lruQueue struct {
-	pool  *Pool
+	*recency
 	pages list
 }
 
 func (q *lruQueue) push(f Frame) {
-	p := q.pool
-	q.pages.pushBack(p.nodes, f)
-	if p.stamps != nil {
-		p.sequence++
-		p.stamps[f] = p.sequence
+	q.pages.pushBack(q.pool.nodes, f)
+	if q.stamps != nil {
+		q.sequence++
+		q.stamps[f] = q.sequence
 	}
 }
 
@@ -57,14 +74,14 @@ func (q *lruQueue) touch(f Frame) {
 
 func (q *lruQueue) moved(from, to Frame) {
 	q.pages.relink(q.pool.nodes, to)
-	if stamps := q.pool.stamps; stamps != nil {
-		stamps[to] = stamps[from]
+	if q.stamps != nil {
+		q.stamps[to] = q.stamps[from]
 	}
 }
 
 func (q *lruQueue) sweep(bool) (Frame, bool) { return q.pages.head, true }
 
-func (q *lruQueue) lowest() rank { return rank{sequence: q.pool.stamps[q.pages.head]} }
+func (q *lruQueue) lowest() rank { return rank{sequence: q.stamps[q.pages.head]} }
 
 // clockQueue is Clock with its hand at the head. Pages enter with the use bit clear.
 type clockQueue struct{ lruQueue }

@@ -8,10 +8,10 @@ import (
 const (
 	// ageBands is the number of bands of a ghost's age. Each is twice as wide as the last.
 	ageBands = 32
-	// enoughReads give a rate to within 5%. Evidence beyond that is only older.
+	// enoughReads give a rate to within 5%, so older evidence can be dropped.
 	enoughReads = 400
-	// doubt is how many standard errors a rate is marked down by, to compare it.
-	doubt = 2
+	// standardErrors is how many standard errors a rate is marked down by, to compare it.
+	standardErrors = 2
 )
 
 // A returnCurve measures how often a partition's evicted pages are asked for
@@ -43,17 +43,17 @@ type estimate struct {
 }
 
 // best returns the highest rate that keeping every page up to some age would
-// earn, over at least leastPages. Trying every age looks past a stretch that
-// earns nothing, to a cliff. The pages of one read come back together, so they
+// earn, over at least minPages. It tries every age, because a loop earns nothing
+// until all of it fits. The pages of one read come back together, so they
 // count as one observation, and the prior rate counts as another.
-func (c *returnCurve) best(pagesPerRead, leastPages, prior float64) (best estimate) {
+func (c *returnCurve) best(pagesPerRead, minPages, prior float64) (best estimate) {
 	var all, total float64
 	for _, band := range c.bands {
 		all, total = all+band.returns, total+band.exposure
 	}
-	// A stretch starts from the whole curve's rate, so a scan's is near zero.
+	// Each range of ages starts from the whole curve's rate, which for a scan is near zero.
 	prior = (1 + all/pagesPerRead) / (1/prior + total/pagesPerRead)
-	least := min(total, leastPages*c.span)
+	least := min(total, minPages*c.span)
 	var returns, exposure, surest float64
 	for _, band := range c.bands {
 		returns += band.returns
@@ -64,7 +64,7 @@ func (c *returnCurve) best(pagesPerRead, leastPages, prior float64) (best estima
 		// The choice is by a lower bound, or luck in a thin band would win.
 		reads := 1 + returns/pagesPerRead
 		rate := reads / (1/prior + exposure/pagesPerRead)
-		if sure := rate * reads / (reads + doubt*math.Sqrt(reads) + doubt); sure > surest {
+		if sure := rate * reads / (reads + standardErrors*math.Sqrt(reads) + standardErrors); sure > surest {
 			surest, best = sure, estimate{rate, reads}
 		}
 	}
@@ -83,13 +83,10 @@ func (c *returnCurve) age(elapsed, keep float64, best estimate) {
 	c.span, c.fresh = (c.span+elapsed)*keep, false
 	for i := range c.bands {
 		band := &c.bands[i]
-		band.returns *= keep
-		band.exposure *= keep
-		if band.returns < negligible {
-			band.returns = 0
-		}
-		if band.exposure < negligible {
-			band.exposure = 0
+		for _, sum := range [...]*float64{&band.returns, &band.exposure} {
+			if *sum *= keep; *sum < negligible {
+				*sum = 0
+			}
 		}
 	}
 }

@@ -49,7 +49,7 @@ func (p *Pool) reason(pt *part) string {
 		return "Has the whole cache, as the only device."
 	case p.design.sizing == byExpectedCost:
 		return fmt.Sprintf("Fixed at %s of the cache, in proportion to the expected cost of a miss.", share)
-	case p.design.sizing == byGain && pt.outlook.value > 0:
+	case p.auto != nil && pt.auto.value > 0:
 		return p.autoReason(pt)
 	case last.To > last.From:
 		return fmt.Sprintf("Grew to %s of the cache: its wait was %.1f times the mean (%s).", share, last.RelativeWait, last.State)
@@ -59,10 +59,10 @@ func (p *Pool) reason(pt *part) string {
 	return fmt.Sprintf("Has its starting share, %s of the cache: no epoch has called for a change.", share)
 }
 
-// autoReason sets what a partition's pages are worth against the last price.
+// autoReason explains a partition's size by comparing the value of its pages with the last price.
 func (p *Pool) autoReason(pt *part) string {
 	const alike = 1.5
-	o, share := pt.outlook, p.percent(pt.Target)
+	o, share := pt.auto, p.percent(pt.Target)
 	cost := "a miss costs " + roughly(pt.cost())
 	if weight := pt.cfg.weight(); weight != 1 {
 		cost += fmt.Sprintf(" at weight %g", weight)

@@ -1,21 +1,21 @@
 package policy
 
 import (
+	"cmp"
 	"math"
 	"time"
 )
 
 const (
-	// lookAheads is how many times the least stretch that a partition's curve is
-	// judged over fits into the cache.
-	lookAheads = 64
-	// A page that has been idle for a time t is expected to earn idleHope/t
+	// A partition's return curve is judged over at least 1/curveSteps of the cache.
+	curveSteps = 64
+	// A page that has been idle for a time t is expected to earn idlePrior/t
 	// until ghosts say otherwise, and never above idleLimit/t.
-	idleHope  = 3
+	idlePrior = 3
 	idleLimit = 10
 	// usageCachefuls is how far back a partition's mean use is taken.
 	usageCachefuls = 0.25
-	// usageSlack lets that mean be low by chance without binding.
+	// usageSlack loosens the cap from that mean, which may be low by chance.
 	usageSlack = 2
 )
 
@@ -26,20 +26,20 @@ type usage struct {
 	exposure float64 // resident pages, times how long they were resident
 }
 
-// appraise returns the wait that one more page would save pt in a unit of time.
-// Ghosts tell that, but only of a partition that evicts. Two limits catch one
-// that sits on pages which nobody wants any more.
-func (p *Pool) appraise(pt *part, elapsed, keep float64) float64 {
-	o := pt.outlook
+// pageValue returns the wait that one more page would save pt in a unit of time.
+// Ghosts measure that, but only for a partition that evicts. So the value is also
+// capped by how long its pages have been idle and by how often they are hit.
+func (a *autoPolicy) pageValue(pt *part, elapsed, keep float64) float64 {
+	o := pt.auto
 	pages := max(pt.meanPages, 1)
 	q, reach := o.probation, int(elapsed)
 	idle := max(float64(q.idleAtHead(onProbation, reach)), float64(q.idleAtHead(fromMain, reach)), elapsed)
-	best := o.curve.best(pages, float64(p.frames)/lookAheads, idleHope/idle)
+	best := o.curve.best(pages, float64(a.pool.frames)/curveSteps, idlePrior/idle)
 	o.curve.age(elapsed, keep, best)
 	rate := min(best.rate, idleLimit/idle)
 	if pt.cfg.Hits != nil {
 		u, hits := &o.usage, pt.cfg.Hits()
-		keep := math.Exp(-elapsed / usageCachefuls / max(float64(p.frames), 16*elapsed))
+		keep := math.Exp(-elapsed / usageCachefuls / max(float64(a.pool.frames), 16*elapsed))
 		u.accesses = u.accesses*keep + float64(hits-u.hits) + float64(o.admitted)
 		u.exposure = u.exposure*keep + float64(pt.resident)*elapsed
 		u.hits = hits
@@ -52,24 +52,21 @@ func (p *Pool) appraise(pt *part, elapsed, keep float64) float64 {
 // wait, since it also delays the reads that queue behind it. It is 1 for a
 // device that has one read at a time, or serves many without slowing.
 func (m *meter) congestion() float64 {
-	if m.leastWait == 0 {
-		return 1
-	}
-	return max(1, min(m.meanWait/m.leastWait, m.depth))
+	return max(1, min(m.meanWait/cmp.Or(m.minWait, 1), m.depth))
 }
 
-// A habit is the usual cost of a partition's misses, and its spread, as logarithms.
-type habit struct {
+// A costHistory is the usual cost of a partition's misses, and its spread, as logarithms.
+type costHistory struct {
 	mean, variance float64
-	epochs         float64 // behind them
+	epochs         float64 // how many epochs they cover
 }
 
-// brokenBy takes an epoch's cost, and reports whether the device has changed:
+// changedTo takes an epoch's cost, and reports whether the device has changed:
 // the cost is at least doubled or halved, and beyond its usual swings.
-func (h *habit) brokenBy(cost time.Duration) bool {
-	const leastEpochs, memory, deviations = 16, 128, 5
+func (h *costHistory) changedTo(cost time.Duration) bool {
+	const minEpochs, memory, deviations = 16, 128, 5
 	off := math.Log(float64(orAssumed(cost))) - h.mean
-	broken := h.epochs >= leastEpochs && math.Abs(off) > max(math.Ln2, deviations*math.Sqrt(h.variance))
+	broken := h.epochs >= minEpochs && math.Abs(off) > max(math.Ln2, deviations*math.Sqrt(h.variance))
 	h.epochs = min(h.epochs+1, memory)
 	h.mean += off / h.epochs
 	h.variance = (1 - 1/h.epochs) * (h.variance + off*off/h.epochs)

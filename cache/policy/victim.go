@@ -20,7 +20,7 @@ func (p *Pool) Surplus() (f Frame, ok bool) {
 	return f, true
 }
 
-// trimTo has Surplus bring pt down to limit pages; 0 means no limit.
+// trimTo tells Surplus to shrink pt to limit pages. A limit of 0 means none.
 func (p *Pool) trimTo(pt *part, limit int) {
 	if limit == 0 || pt.resident <= limit {
 		return
@@ -45,17 +45,17 @@ func (p *Pool) nextTrimmed() Frame {
 	return noFrame
 }
 
-// canYield reports whether pt may lose a page to asker, which may be nil.
-func (pt *part) canYield(asker *part) bool {
-	return pt == asker || pt.resident > pt.cfg.Min
+// canYield reports whether pt may lose a page to requester, which may be nil.
+func (pt *part) canYield(requester *part) bool {
+	return pt == requester || pt.resident > pt.cfg.Min
 }
 
-// review enters pt in the choice of victims, or withdraws it, after its size,
+// updateCandidate enters pt in the choice of victims, or withdraws it, after its size,
 // target or queue changed.
-func (p *Pool) review(pt *part) {
+func (p *Pool) updateCandidate(pt *part) {
 	eligible := pt.queued > 0 && pt.canYield(nil)
-	if p.design.victims == lowestRank {
-		p.rerank(pt, eligible)
+	if p.ranking != nil {
+		p.ranking.update(pt, eligible)
 		return
 	}
 	// Pages that wait for their first use do not count: a stream needs them
@@ -70,57 +70,43 @@ func (p *Pool) review(pt *part) {
 	pt.entered = eligible
 }
 
-// rerank keeps pt's key in the ranking at or below its lowest rank. Only under
-// LANDLORD can that rank fall; lowestRanked catches up with rises.
-func (p *Pool) rerank(pt *part, eligible bool) {
-	switch {
-	case eligible && !pt.entered:
-		p.ranking.push(uint32(pt.id), pt.ranked.lowest())
-	case !eligible && pt.entered:
-		p.ranking.remove(uint32(pt.id))
-	case eligible && p.design.order == byCredit:
-		p.ranking.update(uint32(pt.id), pt.ranked.lowest())
-	}
-	pt.entered = eligible
-}
-
-// victimFor picks the page that makes room for asker, or for a shrink if asker
+// victimFor picks the page that makes room for requester, or for a shrink if requester
 // is nil. stale is what reviewAhead returned.
-func (p *Pool) victimFor(asker *part, stale Frame) Frame {
+func (p *Pool) victimFor(requester *part, stale Frame) Frame {
 	if stale != noFrame {
 		return stale
 	}
-	ownPages := asker != nil && asker.queued > 0
+	ownPages := requester != nil && requester.queued > 0
 	switch {
-	case p.design.victims == lowestRank:
-		if len(p.ranking.entries) > 0 {
-			return p.lowestRanked()
+	case p.ranking != nil:
+		if len(p.ranking.heap.entries) > 0 {
+			return p.ranking.victim(p)
 		}
-	case p.design.victims != byLottery && ownPages && asker.resident-asker.waiting >= asker.quota:
-		return asker.sweep()
+	case p.design.victims != byLottery && ownPages && requester.resident-requester.waiting >= requester.quota:
+		return requester.sweep()
 	default:
 		if id, ok := p.lottery.Draw(); ok {
 			return p.parts[id].sweep()
 		}
 	}
-	if ownPages && asker.resident >= asker.cfg.Min {
-		return asker.sweep()
+	if ownPages && requester.resident >= requester.cfg.Min {
+		return requester.sweep()
 	}
-	return p.lastResort(asker)
+	return p.fallbackVictim(requester)
 }
 
-// lastResort finds a victim when no partition that should yield one can.
-func (p *Pool) lastResort(asker *part) Frame {
-	if pt := p.auto.cheapest; pt != nil && pt.queued > 0 && pt.canYield(asker) {
-		return pt.sweep()
+// fallbackVictim finds a victim when no partition that should yield one can.
+func (p *Pool) fallbackVictim(requester *part) Frame {
+	if a := p.auto; a != nil && a.cheapest != nil && a.cheapest.queued > 0 && a.cheapest.canYield(requester) {
+		return a.cheapest.sweep()
 	}
 	for range p.live {
-		p.rotor = (p.rotor + 1) % len(p.live)
-		if pt := p.live[p.rotor]; pt.queued > 0 && pt.canYield(asker) {
+		p.fallbackAt = (p.fallbackAt + 1) % len(p.live)
+		if pt := p.live[p.fallbackAt]; pt.queued > 0 && pt.canYield(requester) {
 			return pt.sweep()
 		}
 	}
-	return p.firstWaiting(func(pt *part) bool { return pt.canYield(asker) })
+	return p.firstWaiting(func(pt *part) bool { return pt.canYield(requester) })
 }
 
 // victimWithin picks one of pt's own pages.
@@ -136,34 +122,12 @@ func (p *Pool) victimWithin(pt *part, stale Frame) Frame {
 	return noFrame
 }
 
+// sweep runs pt's queue until it yields a victim.
 func (pt *part) sweep() Frame {
 	for left := sweepsPerPage * pt.queued; ; left-- {
 		if f, victim := pt.queue.sweep(left <= 0); victim {
 			return f
 		}
-	}
-}
-
-// lowestRanked merges the partitions' queues into one order, so that lru, clock
-// and landlord are exact and still honour Min and Max without a scan.
-func (p *Pool) lowestRanked() Frame {
-	if only := p.ranking.entries; len(only) == 1 && p.design.order != byCredit {
-		return p.parts[only[0].id].sweep() // spares a cache miss on the victim's stamp
-	}
-	for left := sweepsPerPage * p.inUse; ; {
-		top := &p.ranking.entries[0]
-		id, q := top.id, p.parts[top.id].ranked
-		lowest := q.lowest()
-		if lowest != top.rank {
-			if p.ranking.update(id, lowest); top.id != id {
-				continue
-			}
-		}
-		if f, victim := q.sweep(left <= 0); victim {
-			p.landlord.floor = max(p.landlord.floor, lowest.credit)
-			return f
-		}
-		left--
 	}
 }
 
