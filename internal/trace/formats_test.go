@@ -198,7 +198,7 @@ func TestCompression(t *testing.T) {
 		expect(t, e.name+".gz", Options{}, gzipped(file[:300])+gzipped(file[300:]), want)
 		expect(t, e.name+".zst", Options{}, zstandard(file), want)
 	}
-	got, _ := mustLoad(t, "testdata/ids.txt.bz2")
+	got, _ := mustLoad(t, testenv.Fixture(t, "traces/ids.txt.bz2"))
 	if len(got) != 3 || got[2].Offset != 3*4096 {
 		t.Errorf("bzip2: got %+v", got)
 	}
@@ -234,7 +234,7 @@ func TestOnlyReadsAndWritesCount(t *testing.T) {
 			{Time: 24 * time.Hour, Length: 5000, Client: 1},
 		},
 	} {
-		got, info := mustLoad(t, filepath.Join("testdata", file))
+		got, info := mustLoad(t, testenv.Fixture(t, "traces/"+file))
 		if !slices.Equal(got, want) {
 			t.Errorf("%s: got %+v, want %+v", file, got, want)
 		}

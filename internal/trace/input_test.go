@@ -172,8 +172,8 @@ func TestBadOptions(t *testing.T) {
 	for want, open := range map[string]func() (*Reader, error){
 		"choose from alibaba": func() (*Reader, error) { return Open([]string{"-"}, Options{Format: "xml"}) },
 		"only once":           func() (*Reader, error) { return Open([]string{"-", "-"}, Options{}) },
-		"is a directory":      func() (*Reader, error) { return Open([]string{"testdata"}, Options{}) },
-		"no such file":        func() (*Reader, error) { return Open([]string{"testdata/absent"}, Options{}) },
+		"is a directory":      func() (*Reader, error) { return Open([]string{t.TempDir()}, Options{}) },
+		"no such file":        func() (*Reader, error) { return Open([]string{"absent"}, Options{}) },
 	} {
 		if _, err := open(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -12,6 +12,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 func must(tb testing.TB, err error) {
@@ -57,7 +59,7 @@ func TestRecordingRoundTrip(t *testing.T) {
 
 // Users keep recordings. Never regenerate this file.
 func TestVersion1StillOpens(t *testing.T) {
-	got, info := mustLoad(t, "testdata/v1.ballast")
+	got, info := mustLoad(t, testenv.Fixture(t, "v1/extremes.trace"))
 	want := []Request{
 		{Latency: 80 * time.Microsecond, Offset: 1 << 40, Length: 4096},
 		{Time: time.Millisecond, Latency: 8 * time.Millisecond, Offset: 512, Length: 65536, Device: 1, Write: true},

@@ -29,7 +29,7 @@ func loadText(t *testing.T, dir, text string) (Config, error) {
 }
 
 func TestFormat1HoweverItIsSaved(t *testing.T) {
-	dir, clean := t.TempDir(), string(testenv.ReadFile(t, "testdata/v1.toml"))
+	dir, clean := t.TempDir(), string(testenv.ReadFile(t, testenv.Fixture(t, "v1/every-key.toml")))
 	want := Config{
 		Version: 1, Cache: 2 * size.GiB, Page: 8192, Policy: "lazy-clock", Window: 500, Threshold: 1.5, Increment: 64, Latency: "self",
 		NBD: listen.Unix(dir + "/run/nbd.sock"), Mount: "/mnt/fast", AllowOther: true, Admin: "127.0.0.1:7400", Metrics: "0.0.0.0:9741",
@@ -124,7 +124,7 @@ func TestCheckChange(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	f.Add(testenv.ReadFile(f, "testdata/v1.toml"))
+	f.Add(testenv.ReadFile(f, testenv.Fixture(f, "v1/every-key.toml")))
 	f.Add([]byte("device = [{name='a', x.y=1}]\n[cache.z]"))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		c, err := Parse(text)

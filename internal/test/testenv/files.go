@@ -20,6 +20,19 @@ func SocketPath(tb testing.TB) string {
 	return filepath.Join(dir, "s.sock")
 }
 
+// Fixture returns the path of a file in the repository's testdata directory.
+func Fixture(tb testing.TB, name string) string {
+	tb.Helper()
+	dir, err := os.Getwd()
+	for ; err == nil && dir != "/"; dir = filepath.Dir(dir) {
+		if exists(filepath.Join(dir, "go.mod")) {
+			return filepath.Join(dir, "testdata", name)
+		}
+	}
+	tb.Fatalf("the test does not run inside the repository (%v)", err)
+	return ""
+}
+
 // SparseFile returns the path of a new file that is one hole.
 func SparseFile(tb testing.TB, size int64) string {
 	tb.Helper()
