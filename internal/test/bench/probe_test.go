@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"github.com/prometheus/procfs/blockdevice"
 	"golang.org/x/sys/unix"
@@ -24,11 +25,15 @@ import (
 
 const (
 	probedBytes = 64 * size.MiB
-	probeRounds = 484
-	probeSlice  = 10 * time.Millisecond
+	probeRounds = 36
+	probeSlice  = 20 * time.Millisecond
 	// settleTime lets watch fit its probe to the disk, as it does after one interval.
 	settleTime = 1500 * time.Millisecond
 )
+
+// everyPair is a cycle in which each of four tracers follows each, itself
+// included, exactly once.
+var everyPair = []int{0, 0, 1, 0, 2, 0, 3, 1, 1, 2, 1, 3, 2, 2, 3, 3}
 
 // tracer is the BPF programs of a tool that measures a disk.
 type tracer []*ebpf.Program
@@ -57,6 +62,23 @@ func takeTracer(b *testing.B, name string, args ...string) (t tracer) {
 	}
 	if len(t) == 0 {
 		b.Fatalf("%s %v attached no program", name, args)
+	}
+	return t
+}
+
+// placebo returns a tracer that does nothing: an empty program for each of some
+// tracepoints that a plain read never reaches.
+func placebo(b *testing.B, tracepoints ...string) (t tracer) {
+	for _, name := range tracepoints {
+		program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+			Type: ebpf.Tracing, AttachType: ebpf.AttachTraceRawTp, AttachTo: name, License: "GPL",
+			Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()},
+		})
+		if err != nil {
+			b.Fatal(err)
+		}
+		b.Cleanup(func() { program.Close() })
+		t = append(t, program)
 	}
 	return t
 }
@@ -103,9 +125,14 @@ func (t tracer) timeInKernel(b *testing.B, disk string) (ns float64) {
 }
 
 // raceTracers keeps fio reading while tracers come and go. The machine's speed
-// drifts by more than they cost, so each short slice with one is compared with
-// a bare slice of the same round. A switch slows the next slice, so the order is
-// shuffled. "nothing" shows the noise that is left.
+// drifts by more than they cost, so each is compared with a yardstick in short
+// slices of the same round.
+//
+// Detaching a program leaves the kernel work that slows the next slice, and
+// attaching one waits for part of that work to end. A yardstick that attached
+// nothing would bear more of it, and make every tracer look like a gain. So the
+// yardstick is a placebo, and each tracer follows each equally often. A second
+// placebo checks the method: its cost must be zero, within its range.
 func raceTracers(b *testing.B, path string) {
 	disks, err := topology.Local().DisksUnder(path)
 	if err != nil || len(disks) != 1 {
@@ -116,19 +143,21 @@ func raceTracers(b *testing.B, path string) {
 		"--gtod_reduce=1", "--time_based", "--runtime=10m", "--ioengine=libaio", "--iodepth=32")
 	fio.Await("fio to read", func() bool { return tracer(nil).readRate(b, disk, probeSlice) > 0 })
 
-	names, tracers := []string{"watch", "biolatency", "nothing"}, []tracer{
+	names, tracers := []string{"watch", "biolatency", "placebo"}, []tracer{
 		takeTracer(b, testenv.Ballast(b), "watch", "--latency", "ebpf", "--json", disk),
 		// -Q includes the time in the queue, as Ballast does.
 		takeTracer(b, "stdbuf", "-oL", "biolatency", "-Q", "-d", disk),
-		nil,
-		nil, // the yardstick
+		placebo(b, "block_rq_remap", "block_rq_requeue", "block_split"),
+		placebo(b, "block_rq_remap"), // the yardstick
 	}
 
 	var bare []float64
-	rates, costs := make([]float64, len(tracers)), make([][]float64, len(names))
+	costs := make([][]float64, len(names))
 	for range probeRounds {
-		for _, i := range rand.Perm(len(tracers)) {
-			rates[i] = tracers[i].readRate(b, disk, probeSlice)
+		rates, shuffled := make([]float64, len(tracers)), rand.Perm(len(tracers))
+		for _, turn := range everyPair {
+			i := shuffled[turn]
+			rates[i] += tracers[i].readRate(b, disk, probeSlice) / float64(len(everyPair)/len(tracers))
 		}
 		yardstick := max(rates[len(names)], 1)
 		bare = append(bare, yardstick)
@@ -140,7 +169,7 @@ func raceTracers(b *testing.B, path string) {
 	b.ReportMetric(median(bare), "bare-IOPS")
 	for i, name := range names {
 		b.ReportMetric(median(costs[i]), name+"-%cost")
-		if tracers[i] != nil {
+		if name != "placebo" {
 			b.ReportMetric(tracers[i].timeInKernel(b, disk), name+"-ns/request")
 		}
 		slices.Sort(costs[i])
@@ -165,6 +194,8 @@ func BenchmarkProbeCost(b *testing.B) {
 		if err := errors.Join(err, image.Close()); err != nil {
 			b.Fatal(err)
 		}
-		raceTracers(b, testenv.Loop(b, image.Name(), "--direct-io=off"))
+		disk := testenv.Loop(b, image.Name(), "--direct-io=off")
+		os.Remove(image.Name()) // now, so that a run that is killed leaves no file in memory
+		raceTracers(b, disk)
 	})
 }
