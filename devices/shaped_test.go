@@ -8,6 +8,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
@@ -145,35 +146,37 @@ func TestWhatEndsAHeldRequest(t *testing.T) {
 		"clear a delay": {Fault{Delay: time.Minute}, func(in *Injector, _ Device) { in.Clear() }, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
-			var injector Injector
-			device := injector.Wrap(blank{})
-			setFault(t, &injector, test.fault, 0)
-			result := make(chan error)
-			go func() { result <- device.Flush() }()
-			select {
-			case err := <-result:
-				t.Fatalf("the request was not held: %v", err)
-			case <-time.After(20 * time.Millisecond):
-			}
-			test.end(&injector, device)
-			if err := <-result; !errors.Is(err, test.want) {
-				t.Errorf("the request returned %v, want %v", err, test.want)
-			}
+			synctest.Test(t, func(t *testing.T) {
+				var injector Injector
+				device := injector.Wrap(blank{})
+				setFault(t, &injector, test.fault, 0)
+				result := make(chan error, 1)
+				go func() { result <- device.Flush() }()
+				if synctest.Wait(); len(result) > 0 {
+					t.Fatalf("the request was not held: %v", <-result)
+				}
+				test.end(&injector, device)
+				if err := <-result; !errors.Is(err, test.want) {
+					t.Errorf("the request returned %v, want %v", err, test.want)
+				}
+			})
 		})
 	}
 }
 
 func TestAnOldFaultsExpiryLeavesANewOne(t *testing.T) {
-	var injector Injector
-	setFault(t, &injector, Fault{Slow: 2}, time.Millisecond)
-	setFault(t, &injector, Fault{Slow: 3}, 0)
-	time.Sleep(10 * time.Millisecond)
-	if injector.Set(Fault{Errors: 2}, 1, 0) == nil || injector.Set(Fault{Slow: 2}, 1, -time.Second) == nil {
-		t.Error("a bad fault was accepted")
-	}
-	if fault, until, ok := injector.Active(); !ok || fault.Slow != 3 || !until.IsZero() {
-		t.Errorf("the fault is %v until %v (%v)", fault, until, ok)
-	}
+	synctest.Test(t, func(t *testing.T) {
+		var injector Injector
+		setFault(t, &injector, Fault{Slow: 2}, time.Millisecond)
+		setFault(t, &injector, Fault{Slow: 3}, 0)
+		time.Sleep(10 * time.Millisecond)
+		if injector.Set(Fault{Errors: 2}, 1, 0) == nil || injector.Set(Fault{Slow: 2}, 1, -time.Second) == nil {
+			t.Error("a bad fault was accepted")
+		}
+		if fault, until, ok := injector.Active(); !ok || fault.Slow != 3 || !until.IsZero() {
+			t.Errorf("the fault is %v until %v (%v)", fault, until, ok)
+		}
+	})
 }
 
 func TestNoFaultAllocatesNothing(t *testing.T) {

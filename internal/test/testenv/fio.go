@@ -23,6 +23,7 @@ type FioTotals struct {
 	IOPS     float64 `json:"iops"`
 	Latency  struct {
 		MeanNS float64 `json:"mean"`
+		MaxNS  float64 `json:"max"`
 	} `json:"lat_ns"`
 }
 
