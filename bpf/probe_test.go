@@ -142,7 +142,7 @@ func TestCountsEachRequestOnce(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			testenv.RetryCounts(t, func() {
 				disk, other := newLoop(t), newLoop(t)
-				disk.read(t, 300) // leaves old stamps on the requests
+				disk.read(t, 300)                 // leaves old stamps on the requests
 				time.Sleep(20 * time.Millisecond) // ages them, so that using one would break the bound below
 				for setting, value := range settings {
 					disk.set(t, setting, value)

@@ -73,20 +73,6 @@ func TestWrappersForwardEverything(t *testing.T) {
 	}
 }
 
-func TestAModelQueuesForItsChannels(t *testing.T) {
-	m, now := mustModel(t, "1s:2"), time.Now()
-	var injector Injector
-	injector.Wrap(m.Wrap(blank{}))
-	for i, want := range []time.Duration{1, 1, 2, 2, 5, 5, 8} {
-		if i == 4 {
-			setFault(t, &injector, Fault{Slow: 3}, 0)
-		}
-		if got := m.schedule(access{moved: 4096}, now).Sub(now); got != want*time.Second {
-			t.Errorf("request %d ends after %v, want %d s", i, got, want)
-		}
-	}
-}
-
 func TestDevicesOfOneModelShareItsQueue(t *testing.T) {
 	m := mustModel(t, "5ms:1")
 	if took := timeReads(t, m.Wrap(blank{}), m.Wrap(blank{}), m.Wrap(blank{})); took < 15*time.Millisecond {

@@ -10,55 +10,77 @@ import (
 
 func init() { subcommands = append(subcommands, newFaultCommand) }
 
+// faultSettingsHelp explains the flags that fault and drill share.
+const faultSettingsHelp = `The operations are read, write and fsync (the group "data"), and open, stat,
+readdir, create, mkdir, link, rename, unlink, rmdir and setattr ("metadata").
+
+A GLOB is as in .gitignore: '*.db' matches at any depth, 'pg_wal/*' from the top,
+** crosses directories, and a directory stands for all that is in it. --path may
+be repeated.`
+
 func newFaultCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "fault NAME... flags",
 		Short: "Make a running daemon's devices slow, failing or stuck",
-		Long: `Inject a fault between the cache and a device. Hits do not feel it. A request
-that is made to fail never reaches the device, so stored data stays whole.
+		Long: `Inject a fault between the cache and a device's source. Hits do not feel it, and
+nor do opens or stats of files already known, unless --only names them. A request
+that is made to fail never reaches the source, so stored data stays whole.
 
-A new fault replaces the device's last one. It lasts until --for has passed, it
-is cleared, or the daemon stops, and "ballast status" shows it meanwhile.`,
+A device can have several faults, whose effects add up. A new one replaces those
+with the same --only, --path and --range. It lasts until --for has passed, it is
+cleared, or the daemon stops, and "ballast status" shows it meanwhile.
+
+` + faultSettingsHelp,
 		Example: `  ballast fault hdd --slow 4x --for 30s
   ballast fault hdd nas --delay 5ms --jitter 2ms --errors 1%
+  ballast fault db --delay 20ms --only fsync --path 'pg_wal/*' --ramp 1m
+  ballast fault hdd --delay 500ms --share 1% --range 1GiB-2GiB
+  ballast fault nas --stall --flap 2s/30s
   ballast fault --clear`,
 	}
-	var fault model.Fault
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	addFaultFlags(flags, &fault)
+	settings := addFaultFlags(flags)
 	duration := flags.Duration("for", 0, "end the fault after this `TIME` (default: when it is cleared)")
-	clearing := flags.Bool("clear", false, "end the fault of the named devices, or of all")
+	adding := flags.Bool("add", false, "replace no fault")
+	clearing := flags.Bool("clear", false, "end the faults of the named devices, or of all; --only, --path and --range pick one")
 	seed := flags.Uint64("seed", 1, "equal seeds give equal runs of errors and jitter")
 	daemon := addDaemonFlags(cmd)
 	cmd.ValidArgsFunction = daemon.completeDevices
 
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
-		noFault := fault == model.Fault{}
+		rule, err := model.ParseRule(*settings)
 		switch {
-		case *clearing && (!noFault || flags.Changed("for")):
+		case err != nil:
+			return usageError{err}
+		case *clearing && (!rule.Harmless() || flags.Changed("for") || *adding):
 			return usagef("--clear ends a fault, and takes no other fault flag")
-		case !*clearing && noFault:
+		case !*clearing && rule.Harmless():
 			return usagef("give a fault, such as --slow 2x, or --clear")
 		case !*clearing && len(names) == 0:
 			return usagef("name the device that is to have the fault")
 		case flags.Changed("for") && *duration <= 0:
 			return usagef("--for is %v: give a time such as 30s", *duration)
 		}
-		request := admin.FaultRequest{Devices: names, Fault: admin.FaultFrom(fault), ForSeconds: duration.Seconds(), Seed: *seed}
+		request := admin.FaultRequest{Devices: names, Fault: admin.FaultFrom(rule), Add: *adding, ForSeconds: duration.Seconds(), Seed: *seed}
 		return callDaemon(cmd, daemon, admin.SetFault, request)
 	}
 	return cmd
 }
 
-func addFaultFlags(flags *pflag.FlagSet, fault *model.Fault) {
-	setter := func(name string) func(string) error {
-		return func(value string) error { return fault.Set(name, value) }
+// addFaultFlags returns the list that collects the flags' values.
+func addFaultFlags(flags *pflag.FlagSet) *[]model.Setting {
+	settings := new([]model.Setting)
+	for _, kind := range model.SettingKinds {
+		collect := func(value string) error {
+			*settings = append(*settings, model.Setting{Key: kind.Key, Value: value})
+			return nil
+		}
+		if kind.Key == "stall" {
+			flags.BoolFunc(kind.Key, kind.Help, collect)
+		} else {
+			flags.Func(kind.Key, kind.Help+", such as "+kind.Example, collect)
+		}
 	}
-	flags.Func("slow", "multiply each request's time by `FACTOR`, such as 2x", setter("slow"))
-	flags.Func("delay", "add `TIME` to each request", setter("delay"))
-	flags.Func("jitter", "add from nothing up to `TIME` to each request", setter("jitter"))
-	flags.Func("bandwidth", "move at most `SIZE` a second", setter("bandwidth"))
-	flags.Func("errors", "fail this `SHARE` of requests, such as 1%", setter("errors"))
-	flags.BoolFunc("stall", "hold every request until the fault ends", setter("stall"))
+	return settings
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"reflect"
 	"regexp"
 	"slices"
 	"strings"
@@ -168,13 +169,13 @@ func policyNames(given []string) (names []string) {
 	return names
 }
 
-func parseDistinct[T comparable](texts []string, parse func(string) (T, error)) (values []T, err error) {
+func parseDistinct[T any](texts []string, parse func(string) (T, error)) (values []T, err error) {
 	for _, text := range texts {
 		value, err := parse(text)
 		if err != nil {
 			return nil, err
 		}
-		if !slices.Contains(values, value) {
+		if !slices.ContainsFunc(values, func(v T) bool { return reflect.DeepEqual(v, value) }) {
 			values = append(values, value)
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -106,7 +107,7 @@ func TestDirtyPagesKeepTheirDevice(t *testing.T) {
 	a.WriteBack = true
 	d := startWith(t, a)
 	remote, dev, data := connect(t, d, "a"), d.deviceNamed("a"), testenv.RandomBytes(64*size.KiB, 2)
-	succeed(t, dev.faults.Set(devices.Fault{Errors: 1}, 1, 0))
+	succeed(t, dev.faults.Set(model.Rule{Fault: model.Fault{Errors: 1}}, 1, 0))
 	_, err := remote.WriteAt(data, 0)
 	succeed(t, err)
 
@@ -127,7 +128,7 @@ func TestAFlushErrorReachesTheWriterThoughTheAdminMetItFirst(t *testing.T) {
 	remote, dev := connect(t, d, "a"), d.deviceNamed("a")
 	_, err := remote.WriteAt([]byte("x"), 0)
 	succeed(t, err)
-	succeed(t, dev.faults.Set(devices.Fault{Errors: 1}, 1, 0))
+	succeed(t, dev.faults.Set(model.Rule{Fault: model.Fault{Errors: 1}}, 1, 0))
 	refuse(t, d.flush(admin.Selection{}), "cannot flush a")
 	dev.faults.Clear()
 	if remote.Flush() == nil {
@@ -138,7 +139,7 @@ func TestAFlushErrorReachesTheWriterThoughTheAdminMetItFirst(t *testing.T) {
 func TestAStalledDeviceHoldsUpNothingElse(t *testing.T) {
 	d := startWith(t, image(t, "a"), image(t, "b"))
 	stalled, healthy := connect(t, d, "a"), connect(t, d, "b")
-	succeed(t, d.deviceNamed("a").faults.Set(devices.Fault{Stall: true}, 1, 0))
+	succeed(t, d.deviceNamed("a").faults.Set(model.Rule{Fault: model.Fault{Stall: true}}, 1, 0))
 	arrived, done := make(chan struct{}), make(chan error, 1)
 	d.cache.Trace(func(cache.Access) { close(arrived) })
 	go func() {

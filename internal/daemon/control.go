@@ -19,6 +19,7 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.Add.Handle(mux, command(d.addDevices))
 	admin.Remove.Handle(mux, command(d.removeDevices))
 	admin.SetFault.Handle(mux, command(d.setFault))
+	admin.WatchTraffic.Handle(mux, d.watchTraffic)
 	admin.GetConfig.Handle(mux, d.configFile)
 	admin.StartRecording.Stream(mux, d.record)
 	admin.StopRecording.Handle(mux, d.recordings.stop)

@@ -14,6 +14,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/internal/storage/inject"
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/volume"
 )
@@ -41,9 +42,9 @@ type device struct {
 	leaveCluster func()
 	peerBytes    atomic.Uint64
 
-	model    *devices.Model // nil without model=
-	expected time.Duration  // the model's cost of a miss
-	faults   devices.Injector
+	model    *inject.Queue // nil without model=
+	expected time.Duration // the model's cost of a miss
+	faults   inject.Injector
 }
 
 func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *device, err error) {
@@ -94,7 +95,7 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 
 // openDisk takes source over, even if it fails.
 func (dev *device) openDisk(source devices.Device) (*volume.Volume, *cache.Object, error) {
-	source = dev.shape(source)
+	source = dev.shape(source, "")
 	pages, err := dev.partition.Open(source, source.Size())
 	if err != nil {
 		return nil, nil, errors.Join(err, source.Close())
@@ -112,16 +113,17 @@ func (dev *device) loadModel(pageSize int) error {
 	dev.expected = kind.Expected(int64(pageSize))
 	seed := fnv.New64a()
 	seed.Write([]byte(dev.config.Name))
-	dev.model, err = devices.NewModel(dev.config.Model, seed.Sum64())
-	return err
+	dev.model = inject.NewQueue(kind, seed.Sum64())
+	return nil
 }
 
 // shape puts a source behind the device's model, its faults and its monitor.
-func (dev *device) shape(source devices.Device) devices.Device {
+// path names a file of a directory device.
+func (dev *device) shape(source devices.Device, path string) devices.Device {
 	if dev.model != nil {
 		source = dev.model.Wrap(source)
 	}
-	return dev.watch(dev.faults.Wrap(source))
+	return dev.watch(dev.faults.Wrap(source, path))
 }
 
 func (dev *device) limits(c config.Device) cache.PartitionConfig {

@@ -38,14 +38,14 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	options := dir.Options{
 		ReadOnly:        dev.config.ReadOnly,
 		Health:          dev.health,
-		Shape:           func(file devices.Device, _ string) devices.Device { return dev.shape(file) },
+		Shape:           dev.shape,
 		UsesKernelCache: dev.usesKernelCache,
 	}
 	// A buffered write does not wait for a modelled disk. Its sync does.
 	if dev.config.WriteBack {
 		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return dev.watch(file) }
 	} else if options.UsesKernelCache {
-		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return dev.watch(dev.faults.Wrap(file)) }
+		options.ShapeWrites = func(file devices.Device, path string) devices.Device { return dev.watch(dev.faults.Wrap(file, path)) }
 	}
 	if shared != nil {
 		options.MaxClosed = func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) }

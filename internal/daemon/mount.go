@@ -13,6 +13,7 @@ import (
 type mountFrontEnd struct {
 	*fuse.Mount
 	stopping atomic.Bool
+	uncached bool
 }
 
 // checkMountable comes before any other look at a source, which could be a
@@ -38,7 +39,7 @@ func (d *Daemon) startMount() error {
 		return err
 	}
 	d.endpoints = append(d.endpoints, "mount", m.Point())
-	f := &mountFrontEnd{Mount: m}
+	f := &mountFrontEnd{Mount: m, uncached: d.config.Policy == "none"}
 	onlyWayIn := d.config.NBD == "" && d.config.PeerListen == ""
 	go func() {
 		if <-m.Ended(); f.stopping.Load() {
@@ -58,6 +59,7 @@ func (f *mountFrontEnd) offer(dev *device) error {
 	}
 	dev.mount.Store(f.Mount)
 	f.SetCaching(dev.config.Name, dev.caching)
+	f.SetIntercept(dev.config.Name, dev.intercept(f.uncached))
 	return nil
 }
 

@@ -61,8 +61,6 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		MaxBytes:      int64(c.Max),
 		Weight:        cmp.Or(c.Weight, 1),
 
-		Fault: dev.activeFault(),
-
 		Hits:               stats.Hits,
 		Misses:             stats.Misses,
 		OriginReads:        stats.Reads,
@@ -75,6 +73,7 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		ReadErrors:         stats.ReadErrors,
 		WriteErrors:        stats.WriteErrors,
 	}
+	dev.describeFaults(&status)
 	d.meter.describe(dev, &status)
 	return status
 }

@@ -3,6 +3,7 @@ package daemon
 import (
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/internal/storage/model"
 )
 
 // fullSource has all the optional methods, as whatever package devices returns does.
@@ -85,7 +86,7 @@ func (w watchedSource) Trim(off, length int64) error {
 func (w watchedSource) Flush() error {
 	return w.call("flush", w.dev.path.checkForChange, func() error {
 		err := w.fullSource.Flush()
-		if _, _, injected := w.dev.faults.Active(); health.IsFailure(err) && !injected && !w.dev.source.isDirectory {
+		if injected := w.dev.faults.Reaches(model.Fsync); health.IsFailure(err) && !injected && !w.dev.source.isDirectory {
 			w.dev.drop() // the source may have lost writes that the cache would go on showing
 		}
 		return err

@@ -98,7 +98,7 @@ func DevicesOf(models []model.Model) []Device {
 type Fault struct {
 	Device      int
 	From, Until time.Duration
-	model.Fault
+	model.Rule
 }
 
 func (c Config) withDefaults() Config {
@@ -149,19 +149,22 @@ func (f Fault) check(devices int) error {
 		return fmt.Errorf("a fault names device %d, but the devices run from 0 to %d", f.Device, devices-1)
 	case f.From < 0 || f.Until != 0 && f.Until <= f.From:
 		return fmt.Errorf("a fault from %v until %v never happens: let it end after it starts", f.From, f.Until)
-	case f.Stall && f.Until == 0:
+	case len(f.Paths) > 0 || !f.Reach().Has(model.Read) && !f.Reach().Has(model.Write):
+		return errors.New("a simulated device has only reads and writes, and no paths: try this fault with `ballast drill`")
+	case f.Stall && f.Until == 0 && f.Period == 0:
 		return errors.New("a stall without an end would never finish: say until when it lasts")
 	}
 	return f.Check()
 }
 
 // ParseFault parses a device's number and its fault, as in
-// 3:slow=2x,from=10s,until=1m. See model.Fault.Set for the other keys.
+// 3:slow=2x,from=10s,until=1m. See model.SettingKinds for the other keys.
 func ParseFault(text string) (f Fault, err error) {
 	device, settings, _ := strings.Cut(text, ":")
 	if f.Device, err = strconv.Atoi(strings.TrimSpace(device)); err != nil || settings == "" {
 		return f, fmt.Errorf("fault %q: give a device's number and what befalls it, as in 0:slow=2x,from=10s", text)
 	}
+	var others []model.Setting
 	for setting := range strings.SplitSeq(strings.ToLower(settings), ",") {
 		switch key, value, _ := strings.Cut(strings.TrimSpace(setting), "="); key {
 		case "from":
@@ -169,7 +172,8 @@ func ParseFault(text string) (f Fault, err error) {
 		case "until":
 			f.Until, err = time.ParseDuration(value)
 		default:
-			err = f.Set(key, value)
+			others = append(others, model.Setting{Key: key, Value: value})
+			f.Rule, err = model.ParseRule(others)
 		}
 		if err != nil {
 			return f, fmt.Errorf("fault %q: %w", text, err)

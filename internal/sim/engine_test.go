@@ -58,8 +58,8 @@ func near(tb testing.TB, what string, got, want, tolerance float64) {
 
 func TestTiming(t *testing.T) {
 	write := trace.Request{Length: page, Write: true}
-	stall := Fault{Until: time.Second, Fault: model.Fault{Stall: true}}
-	slow := Fault{From: 10 * time.Millisecond, Until: 20 * time.Millisecond, Fault: model.Fault{Slow: 3}}
+	stall := Fault{Until: time.Second, Rule: model.Rule{Fault: model.Fault{Stall: true}}}
+	slow := Fault{From: 10 * time.Millisecond, Until: 20 * time.Millisecond, Rule: model.Rule{Fault: model.Fault{Slow: 3}}}
 	for name, c := range map[string]struct {
 		cfg           Config
 		devices       string
@@ -77,7 +77,7 @@ func TestTiming(t *testing.T) {
 		"overhead is on every request": {Config{Overhead: time.Millisecond}, "10ms", trace.List{read(0, 1), read(0, 1)}, 12, 1, 1},
 		"a stall holds requests":       {Config{Faults: []Fault{stall}}, "10ms", trace.List{read(0, 1)}, 1010, 1, 1},
 		"a fault starts and ends":      {Config{Faults: []Fault{slow}}, "10ms", trace.List{read(0, 1), read(1, 1), read(2, 1)}, 50, 3, 3},
-		"failed reads are not kept":    {Config{Faults: []Fault{{Fault: model.Fault{Errors: 1}}}}, "10ms", trace.List{read(0, 1), read(0, 1)}, 20, 2, 2},
+		"failed reads are not kept":    {Config{Faults: []Fault{{Rule: model.Rule{Fault: model.Fault{Errors: 1}}}}}, "10ms", trace.List{read(0, 1), read(0, 1)}, 20, 2, 2},
 		"replies share the host's link": {
 			Config{StripeBytes: page, Network: &Network{Latency: time.Millisecond, BytesPerSecond: 100 * page}}, "3x10ms", trace.List{read(0, 3)}, 42, 3, 3,
 		},
@@ -158,7 +158,7 @@ func TestTimelineShowsAFault(t *testing.T) {
 	cfg := Config{
 		Policy: "lazy-lru", CacheBytes: 1000 * page, Devices: devices(t, "2x1ms"), SampleEvery: time.Second,
 		Tuning: policy.Tuning{Window: 200},
-		Faults: []Fault{{Device: 1, From: 5 * time.Second, Fault: model.Fault{Slow: 10}}},
+		Faults: []Fault{{Device: 1, From: 5 * time.Second, Rule: model.Rule{Fault: model.Fault{Slow: 10}}}},
 	}
 	samples := run(t, cfg, generate(t, "uniform,pages=1000,requests=40k+uniform,pages=1000")).Timeline
 	before, after, last := samples[4], samples[5], samples[len(samples)-1]
@@ -179,10 +179,10 @@ func TestBadConfigs(t *testing.T) {
 		"multiple":       func(c *Config) { c.StripeBytes = 512 },
 		"never be":       func(c *Config) { c.Tuning.Threshold = 5 },
 		"names device 3": func(c *Config) { c.Faults = []Fault{{Device: 3}} },
-		"never finish":   func(c *Config) { c.Faults = []Fault{{Fault: model.Fault{Stall: true}}} },
+		"never finish":   func(c *Config) { c.Faults = []Fault{{Rule: model.Rule{Fault: model.Fault{Stall: true}}}} },
 		"more devices":   func(c *Config) { c.Devices = c.Devices[:2] },
 		"100 years": func(c *Config) {
-			c.Devices, c.Faults = devices(t, "3x1h"), []Fault{{Fault: model.Fault{Slow: 10000}}}
+			c.Devices, c.Faults = devices(t, "3x1h"), []Fault{{Rule: model.Rule{Fault: model.Fault{Slow: 10000}}}}
 		},
 	} {
 		cfg := Config{CacheBytes: size.MiB, Devices: devices(t, "3xssd")}

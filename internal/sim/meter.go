@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/storage/traffic"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
@@ -24,7 +25,7 @@ func (t tally) since(earlier tally) (mibPerSecond, requestsPerSecond, meanUS flo
 
 type snapshot struct {
 	tally
-	latencies Histogram
+	latencies traffic.Histogram
 }
 
 // A meter measures throughput and latency after the warm-up. The warm-up is a
@@ -73,7 +74,7 @@ func (m *meter) finish(now time.Duration, r *Result) {
 	m.at = now
 	m.dropOldSnapshots()
 	start := m.snapshots[0]
-	m.latencies.subtract(&start.latencies)
+	m.latencies.Merge(&start.latencies, -1)
 	r.Requests, r.Errors, r.Seconds = m.requests, m.errors, now.Seconds()
 	r.ThroughputMBs, r.RequestsPerSecond, r.MeanLatencyUS = m.since(start.tally)
 	r.P99LatencyUS = float64(m.latencies.Quantile(0.99)) / 1e3

@@ -83,7 +83,7 @@ func TestAPipeCanBeReplayed(t *testing.T) {
 }
 
 func TestDevicesFollowNaturalOrder(t *testing.T) {
-	slow := []Fault{{Device: 2, Fault: model.Fault{Slow: 5}}}
+	slow := []Fault{{Device: 2, Rule: model.Rule{Fault: model.Fault{Slow: 5}}}}
 	for _, c := range []struct {
 		list    string
 		faults  []Fault

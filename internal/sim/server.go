@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/model"
@@ -17,11 +18,11 @@ type Server struct {
 
 type activeFault struct {
 	Fault
-	injector *model.Injector
+	dice *model.Dice
 }
 
-func (f *activeFault) covers(t time.Duration) bool {
-	return t >= f.From && (f.Until == 0 || t < f.Until)
+func (f *activeFault) applies(t time.Duration, request *model.Request) bool {
+	return t >= f.From && (f.Until == 0 || t < f.Until) && f.Covers(request)
 }
 
 // NewServer returns an idle device.
@@ -31,7 +32,7 @@ func NewServer(m model.Model, seed uint64) *Server {
 
 // Inject schedules a fault. Faults that overlap add up.
 func (s *Server) Inject(f Fault) {
-	s.faults = append(s.faults, activeFault{f, f.NewInjector(s.seed + uint64(len(s.faults)))})
+	s.faults = append(s.faults, activeFault{f, f.NewDice(s.seed + uint64(len(s.faults)))})
 }
 
 // Serve queues a request, and returns when it is done and whether a fault failed
@@ -48,12 +49,17 @@ func (s *Server) Serve(arrival time.Duration, offset, length int64, write bool) 
 	// faults delay the request without occupying it.
 	held := service
 	if len(s.faults) > 0 {
-		start = s.afterStalls(start)
+		request := model.Request{Op: model.Read, Offset: offset, Length: length}
+		if write {
+			request.Op = model.Write
+		}
+		start = s.afterStalls(start, &request)
 		for i := range s.faults {
-			if f := &s.faults[i]; f.covers(start) {
-				failed = f.injector.Fails() || failed
-				held = time.Duration(float64(held) * max(f.Slow, 1))
-				service = f.injector.Stretch(start, service, length)
+			if f := &s.faults[i]; !f.Stall && f.applies(start, &request) {
+				draw := f.dice.Roll(start - f.From)
+				failed = draw.Fails || failed
+				held = model.Scale(held, draw.Slow)
+				service = f.dice.Stretch(draw, start-f.From, service, length)
 			}
 		}
 	}
@@ -62,11 +68,19 @@ func (s *Server) Serve(arrival time.Duration, offset, length int64, write bool) 
 	return start + service, failed
 }
 
-func (s *Server) afterStalls(start time.Duration) time.Duration {
-	for i := range s.faults {
-		if f := &s.faults[i]; f.Stall && f.covers(start) {
-			return s.afterStalls(f.Until)
+// afterStalls returns when a request is let go. A stall holds it once at most.
+func (s *Server) afterStalls(start time.Duration, request *model.Request) time.Duration {
+	var stalled []int
+	for i := 0; i < len(s.faults); i++ {
+		f := &s.faults[i]
+		if !f.Stall || slices.Contains(stalled, i) || !f.applies(start, request) || f.dice.Roll(start-f.From).Strength == 0 {
+			continue
 		}
+		pause := f.NextPause(start - f.From)
+		if start = f.From + pause; pause == 0 || f.Until > 0 && f.Until < start {
+			start = f.Until
+		}
+		stalled, i = append(stalled, i), -1 // another stall may have begun by then
 	}
 	return start
 }

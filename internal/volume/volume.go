@@ -11,6 +11,7 @@ import (
 	"io"
 
 	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/internal/storage/traffic"
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
@@ -32,6 +33,9 @@ const (
 )
 
 type state struct {
+	// Traffic is where front ends count their clients' requests.
+	Traffic traffic.Meter
+
 	directory *dir.Directory // nil for a disk
 
 	pages    Pages

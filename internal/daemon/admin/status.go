@@ -77,8 +77,9 @@ type DeviceStatus struct {
 	// SourceSizeBytes is set while the source is larger than SizeBytes.
 	SourceSizeBytes int64 `json:"source_size_bytes,omitempty"`
 
-	// Fault is nil unless one has been injected.
-	Fault *ActiveFault `json:"fault,omitempty"`
+	// Faults lists the injected faults, and Fault is the newest of them, if any.
+	Fault  *ActiveFault  `json:"fault,omitempty"`
+	Faults []ActiveFault `json:"faults,omitempty"`
 
 	// Hits and Misses count pages.
 	Hits               uint64  `json:"hits"`

@@ -30,9 +30,7 @@ func (s Status) Summary() string {
 
 // Notes says in sentences what is out of the ordinary, most urgent first.
 func (d DeviceStatus) Notes() (notes []string) {
-	if d.Fault != nil {
-		notes = append(notes, d.Fault.note())
-	}
+	notes = append(notes, d.faultNotes()...)
 	for _, problem := range d.Problems {
 		notes = append(notes, fmt.Sprintf("%s: %s.", strings.ToUpper(d.Health), problem))
 	}

@@ -37,6 +37,9 @@ func (s *source) describe(stat *unix.Statx_t, out *fuse.Attr) {
 		Rdev:    uint32(unix.Mkdev(stat.Rdev_major, stat.Rdev_minor)),
 		Blksize: preferredIO,
 	}
+	if s.fs.options.OneUser {
+		out.Owner = s.fs.users.self
+	}
 }
 
 func (n *node) attributes(caller *fuse.Caller, out *fuse.Attr) error {

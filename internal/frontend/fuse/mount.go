@@ -37,6 +37,13 @@ const (
 type Options struct {
 	// AllowOther lets in users besides the daemon's own.
 	AllowOther bool
+	// OneUser shows every file as the daemon's own. It is for a user namespace that
+	// maps no other ID, where the kernel would refuse to change any other file. The
+	// source still checks the real owner.
+	OneUser bool
+	// NoNameCache keeps the kernel from caching names and attributes, so that every
+	// lookup and stat reaches an [Intercept].
+	NoNameCache bool
 	// Log gets warnings. Nil means the default logger.
 	Log *slog.Logger
 
@@ -97,7 +104,7 @@ func New(point string, options Options) (*Mount, error) {
 		modified:      time.Now(),
 	}
 	fs.nodes.last = fuse.FUSE_ROOT_ID
-	server, err := fuse.NewServer(fs, point, fs.mountOptions())
+	server, err := fuse.NewServer(interceptor{fs}, point, fs.mountOptions())
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount at %s: %s", point, strings.TrimSpace(err.Error()))
 	}
@@ -134,6 +141,7 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 		MaxBackground:        math.MaxUint16,
 		EnableLocks:          true,
 		EnableAcl:            true,
+		DisableReadDirPlus:   fs.options.NoNameCache,
 		DisableSplice:        true,
 		ExtraCapabilities:    capabilities,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH | fuse.CAP_AUTO_INVAL_DATA | fs.options.lacks,

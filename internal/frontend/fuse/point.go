@@ -184,7 +184,7 @@ func fusermount() string {
 
 // mayMount reports whether the process can do without the helper.
 func mayMount() bool {
-	return os.Geteuid() == 0 && capabilitiesOf(0).effective&(1<<unix.CAP_SYS_ADMIN) != 0
+	return capabilitiesOf(0).effective&(1<<unix.CAP_SYS_ADMIN) != 0
 }
 
 var allowsOthers = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)

@@ -33,6 +33,7 @@ type source struct {
 	inFlight      *semaphore.Weighted // of bytes
 	closes        chan struct{}
 	chooseCaching atomic.Pointer[func() Caching]
+	intercept     atomic.Pointer[Intercept]
 	opens         atomic.Int64
 	alive         context.Context
 	end           context.CancelFunc

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
 	"github.com/ballastcache/ballast/internal/storage/nbdproto"
@@ -42,6 +43,7 @@ type conn struct {
 	running bool // the reader is a runner
 	calm    int  // requests in a row that found no other in flight
 	ended   error
+	began   time.Time // when the request in hand arrived, if traffic is being counted
 
 	budget  budget
 	idle    chan task // workers wait here for their next task
@@ -122,6 +124,7 @@ func (c *conn) serveRequest(wait waiting) error {
 		c.calm = 0
 	}
 	c.pacer.hitLength = 0
+	c.began = c.export.Traffic.Begin()
 
 	code, message := c.check(r)
 	switch {
@@ -140,7 +143,7 @@ func (c *conn) serveRequest(wait waiting) error {
 	default:
 		c.unanswered.Add(1)
 		c.take(0)
-		return c.dispatch(task{Request: r})
+		return c.dispatch(task{Request: r, began: c.began})
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ const (
 func (c *conn) read(r nbdproto.Request) error {
 	if r.Length <= maxBatchedRead && c.batchHit(r) {
 		c.pacer.hitLength = int(r.Length)
+		c.count(r, c.began, nil)
 		return nil
 	}
 	c.unanswered.Add(1)
@@ -33,7 +34,7 @@ func (c *conn) read(r nbdproto.Request) error {
 		if int64(length) < r.Length && parts == nil {
 			parts = newPieces(r)
 		}
-		t := task{Request: r, parts: parts, off: off, data: aligned.Get(length)}
+		t := task{Request: r, began: c.began, parts: parts, off: off, data: aligned.Get(length)}
 		if r.Length > maxBatchedRead && c.sendHit(t) {
 			c.finish(t, nil, nil)
 		} else if err := c.dispatch(t); err != nil {
@@ -94,7 +95,7 @@ func (c *conn) offerPages(pages [][]byte) {
 // streamRead answers, through a buffer of the given length, a read whose reply
 // must be in one piece and is too large for the budget.
 func (c *conn) streamRead(r nbdproto.Request, length int) error {
-	t := task{Request: r, data: aligned.Get(length)}
+	t := task{Request: r, began: c.began, data: aligned.Get(length)}
 	defer c.finish(t, nil, nil)
 	c.sendBatch()
 	// Once the header is out an error cannot be told, so look for one first.

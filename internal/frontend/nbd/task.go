@@ -4,8 +4,10 @@ import (
 	"io"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
+	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/storage/nbdproto"
 )
 
@@ -15,6 +17,7 @@ const maxExtents = 1024
 // task is one call into the export: a request, or a piece of one.
 type task struct {
 	nbdproto.Request
+	began   time.Time
 	parts   *pieces // nil if this is the whole request
 	off     int64   // where data belongs
 	data    []byte
@@ -71,7 +74,7 @@ func (c *conn) write(r nbdproto.Request) error {
 		if int64(length) < r.Length && parts == nil {
 			parts = newPieces(r)
 		}
-		t := task{Request: r, parts: parts, off: off, data: aligned.Get(length)}
+		t := task{Request: r, began: c.began, parts: parts, off: off, data: aligned.Get(length)}
 		if _, err := io.ReadFull(c.in, t.data); err != nil {
 			c.release(t)
 			return err
@@ -159,12 +162,34 @@ func (c *conn) finish(t task, err error, scratch []byte) {
 	if err == nil && t.parts != nil && t.Command == nbdproto.CmdWrite {
 		err = c.honourFUA(t.Request)
 	}
+	c.count(t.Request, t.began, err)
 	answered := err == nil && (t.Command == nbdproto.CmdBlockStatus || t.Command == nbdproto.CmdRead && t.parts == nil)
 	if !answered {
 		c.send(c.appendResult(scratch, t.Request, err), nil)
 	}
 	c.unanswered.Add(-1)
 	c.stopIfDrained()
+}
+
+// count adds a request that has ended to the export's traffic.
+func (c *conn) count(r nbdproto.Request, began time.Time, err error) {
+	if began.IsZero() {
+		return
+	}
+	op, moved := model.Stat, int64(0)
+	switch r.Command {
+	case nbdproto.CmdRead:
+		op, moved = model.Read, r.Length
+	case nbdproto.CmdWrite:
+		op, moved = model.Write, r.Length
+	case nbdproto.CmdCache:
+		op = model.Read
+	case nbdproto.CmdTrim, nbdproto.CmdWriteZeroes:
+		op = model.Write
+	case nbdproto.CmdFlush:
+		op = model.Fsync
+	}
+	c.export.Traffic.End(began, op, moved, err != nil)
 }
 
 func (c *conn) release(t task) {

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/internal/cluster/coop"
-	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/storage/traffic"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
@@ -121,7 +121,7 @@ type meter struct {
 	warmup    int64 // requests
 	reads     int64
 	waits     waits
-	latencies sim.Histogram
+	latencies traffic.Histogram
 
 	warm, end time.Duration
 	bytes     float64

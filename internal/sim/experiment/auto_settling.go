@@ -106,7 +106,7 @@ func (s slowdown) run(ctx context.Context, seed uint64) (after [2]settling, err 
 	// samples. There must be at least n periods.
 	periods := func(slow, n int) (samples [][]sim.Sample, err error) {
 		from := time.Duration(slow) * s.period
-		t.config.Faults = []sim.Fault{{From: from, Until: from + s.period, Fault: model.Fault{Slow: 4}}}
+		t.config.Faults = []sim.Fault{{From: from, Until: from + s.period, Rule: model.Rule{Fault: model.Fault{Slow: 4}}}}
 		result, err := t.run(ctx, "auto")
 		if err == nil && len(result.Timeline) < n*samplesPerPeriod {
 			err = fmt.Errorf("%s: the trace ended after %.0f s, too soon to see a recovery", s.name, result.Seconds)

@@ -85,7 +85,7 @@ func figure8(ctx context.Context, env Env) (Result, error) {
 			cfg := arrayConfig(env, name, 0, 0)
 			cfg.Timeline = true
 			for i := range int(faulty) {
-				cfg.Faults = append(cfg.Faults, sim.Fault{Device: firstFaulty + i, From: onset, Fault: model.Fault{Slow: 2}})
+				cfg.Faults = append(cfg.Faults, sim.Fault{Device: firstFaulty + i, From: onset, Rule: model.Rule{Fault: model.Fault{Slow: 2}}})
 			}
 			return cfg
 		},

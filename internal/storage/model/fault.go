@@ -3,7 +3,6 @@ package model
 import (
 	"fmt"
 	"math/rand/v2"
-	"strconv"
 	"strings"
 	"time"
 
@@ -22,8 +21,7 @@ type Fault struct {
 	Bandwidth int64
 	// Errors is the fraction of requests that fail, from 0 to 1.
 	Errors float64
-	// Stall holds every request until the fault ends. Whoever has the clock
-	// does the holding; an [Injector] ignores it.
+	// Stall holds every request until the fault ends.
 	Stall bool
 }
 
@@ -62,75 +60,67 @@ func (f Fault) String() string {
 	return strings.Join(parts, ", ")
 }
 
-// Set sets one field from text: slow 2x, delay 5ms, jitter 1ms, bandwidth
-// 10MiB (a second), errors 1% or 0.01, or stall with true, false or no value.
-func (f *Fault) Set(name, value string) error {
-	var err error
-	text := strings.ToLower(strings.TrimSpace(value))
-	example := "5ms"
-	switch name {
-	case "slow":
-		example = "2x"
-		f.Slow, err = strconv.ParseFloat(strings.TrimSuffix(text, "x"), 64)
-	case "delay":
-		f.Delay, err = time.ParseDuration(text)
-	case "jitter":
-		f.Jitter, err = time.ParseDuration(text)
-	case "bandwidth":
-		example = "10MiB"
-		f.Bandwidth, err = size.Parse(strings.TrimSuffix(text, "/s"))
-	case "errors":
-		example = "1%"
-		number, percent := strings.CutSuffix(text, "%")
-		if f.Errors, err = strconv.ParseFloat(number, 64); percent {
-			f.Errors /= 100
-		}
-	case "stall":
-		example = "true"
-		if f.Stall = true; text != "" {
-			f.Stall, err = strconv.ParseBool(text)
-		}
-	default:
-		return fmt.Errorf("%q is no fault: use slow, delay, jitter, bandwidth, errors or stall", name)
-	}
-	if err != nil {
-		return fmt.Errorf("%s is %q: write it like %s", name, value, example)
-	}
-	return f.Check()
+// Scale multiplies a time. Faults that add up cannot make it overflow.
+func Scale(d time.Duration, factor float64) time.Duration {
+	const century = 100 * 365 * 24 * time.Hour
+	return time.Duration(min(float64(d)*factor, float64(century)))
 }
 
-// Injector applies a fault to one device's requests. It is not safe for
-// concurrent use.
-type Injector struct {
-	fault Fault
-	// Two streams, so that which requests fail does not depend on the jitter.
-	failures, jitter *rand.Rand
-	// drained is when the bytes let through so far will have passed the cap.
+// Dice makes a rule's random choices for one device's requests. It is not safe
+// for concurrent use.
+type Dice struct {
+	rule Rule
+	// Separate streams, so that one setting does not change what another picks.
+	failures, jitter, picks *rand.Rand
+	// drained is the age at which the bytes let through so far will have passed the cap.
 	drained time.Duration
 }
 
-// NewInjector starts the fault. Equal seeds give equal failures and times.
-func (f Fault) NewInjector(seed uint64) *Injector {
-	return &Injector{fault: f, failures: rand.New(rand.NewPCG(seed, 1)), jitter: rand.New(rand.NewPCG(seed, 2))}
+// NewDice starts the rule. Equal seeds give equal failures and times.
+func (r Rule) NewDice(seed uint64) *Dice {
+	stream := func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
+	return &Dice{rule: r, failures: stream(1), jitter: stream(2), picks: stream(3)}
 }
 
-// Fails draws whether the next request fails. A live device asks before it
-// touches any data.
-func (in *Injector) Fails() bool {
-	return in.fault.Errors > 0 && in.failures.Float64() < in.fault.Errors
+// Draw is what a rule does to one request.
+type Draw struct {
+	// Strength is from 0, if the request escapes, to 1.
+	Strength float64
+	// Slow multiplies the service time.
+	Slow  float64
+	Fails bool
 }
 
-// Stretch returns how long a request takes under the fault, given that it
-// started at start, moved length bytes and would have taken service.
-func (in *Injector) Stretch(start, service time.Duration, length int64) time.Duration {
-	f := in.fault
-	total := time.Duration(float64(service)*max(f.Slow, 1)) + f.Delay
-	if f.Jitter > 0 {
-		total += time.Duration(in.jitter.Int64N(int64(f.Jitter) + 1))
+// Roll decides the fate of a request in the rule's scope, which starts when the
+// rule has lasted for age. A live device asks before it touches any data.
+func (d *Dice) Roll(age time.Duration) Draw {
+	r := &d.rule
+	strength := r.Strength(age)
+	if strength == 0 || r.Spared > 0 && d.picks.Float64() < r.Spared {
+		return Draw{Slow: 1}
 	}
-	if f.Bandwidth > 0 {
-		in.drained = max(in.drained, start) + time.Duration(float64(length)*float64(time.Second)/float64(f.Bandwidth))
-		total = max(total, in.drained-start)
+	return Draw{
+		Strength: strength,
+		Slow:     1 + (max(r.Slow, 1)-1)*strength,
+		Fails:    r.Errors > 0 && d.failures.Float64() < r.Errors*strength,
+	}
+}
+
+// Stretch returns how long a request takes under a draw, given that it started
+// at age, moved length bytes and would have taken service.
+func (d *Dice) Stretch(draw Draw, age, service time.Duration, length int64) time.Duration {
+	if draw.Strength == 0 {
+		return service
+	}
+	r := &d.rule
+	added := r.Delay
+	if r.Jitter > 0 {
+		added += time.Duration(d.jitter.Int64N(int64(r.Jitter) + 1))
+	}
+	total := Scale(service, draw.Slow) + Scale(added, draw.Strength)
+	if r.Bandwidth > 0 {
+		d.drained = max(d.drained, age) + time.Duration(draw.Strength*float64(length)*float64(time.Second)/float64(r.Bandwidth))
+		total = max(total, d.drained-age)
 	}
 	return total
 }

@@ -98,33 +98,28 @@ func TestProfileRoundTrip(t *testing.T) {
 }
 
 func TestFault(t *testing.T) {
-	var f Fault
-	for name, value := range map[string]string{"slow": "2x", "delay": "1ms", "errors": "10%", "bandwidth": "1MiB/s"} {
-		if err := f.Set(name, value); err != nil {
-			t.Fatal(err)
-		}
-	}
+	f := mustRule(t, "slow=2x delay=1ms errors=10% bandwidth=1MiB/s")
 	if got, want := f.String(), "slow 2x, delay 1ms, bandwidth 1MiB/s, errors 10%"; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
-	in := f.NewInjector(1)
-	if got := in.Stretch(0, 3*time.Millisecond, 0); got != 7*time.Millisecond {
+	in := f.NewDice(1)
+	if got := in.Stretch(in.Roll(0), 0, 3*time.Millisecond, 0); got != 7*time.Millisecond {
 		t.Errorf("3ms became %v", got)
 	}
-	in.Stretch(0, 0, 1<<20)
-	if got := in.Stretch(0, 0, 1<<20); got != 2*time.Second {
+	in.Stretch(in.Roll(0), 0, 0, 1<<20)
+	if got := in.Stretch(in.Roll(0), 0, 0, 1<<20); got != 2*time.Second {
 		t.Errorf("the second MiB through a shared 1 MiB/s took %v", got)
 	}
 	failed := 0.0
 	for range 10000 {
-		if in.Fails() {
+		if in.Roll(0).Fails {
 			failed++
 		}
 	}
 	near(t, "failures", failed, 1000, 0.1)
 
 	for _, bad := range [][2]string{{"slow", "0.5"}, {"slow", "nan"}, {"delay", "-1s"}, {"delay", "5"}, {"errors", "5"}, {"bandwidth", "1"}, {"fire", ""}} {
-		if new(Fault).Set(bad[0], bad[1]) == nil {
+		if _, err := ParseRule([]Setting{{bad[0], bad[1]}}); err == nil {
 			t.Errorf("%v was accepted", bad)
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/cluster/member"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/daemon/listen"
 	"github.com/ballastcache/ballast/internal/storage/model"
@@ -78,7 +78,7 @@ func TestTheFirstReleasesFilesStillOpen(t *testing.T) {
 	})
 
 	t.Run("key", func(t *testing.T) {
-		key, err := cluster.ReadKey(dir + "/cluster.key")
+		key, err := member.ReadKey(dir + "/cluster.key")
 		wantEqual(t, hex.EncodeToString(key[:]), err, "d21553a54beb4f652ed51d443d1f73bca0a5cfb860fdcd9bcecd7bd3bdadf3ae")
 	})
 

@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -38,6 +39,8 @@ type builder struct {
 	text      []byte
 	dir       string
 	loadModel func(string) (model.Model, error)
+	// deviceOptional lets a file with one device leave it unnamed.
+	deviceOptional bool
 	// table is the one in hand.
 	table tomlfile.Place
 }
@@ -240,31 +243,20 @@ func (b *builder) addFaults(t faultTable) error {
 	if err != nil {
 		return err
 	}
-	fault := model.Fault{Stall: t.Stall}
-	keys := []string{"slow", "delay", "jitter", "bandwidth", "errors"}
-	for i, given := range []*word{t.Slow, t.Delay, t.Jitter, t.Bandwidth, t.Errors} {
-		if given == nil {
-			continue
-		}
-		if err := fault.Set(keys[i], given.value); err != nil {
-			return b.mistake(keys[i], "%w", err)
-		}
+	rule, err := model.ParseRule(t.settings())
+	if wrong, ok := errors.AsType[model.SettingError](err); ok {
+		return b.mistake(wrong.Key, "%w", err)
 	}
 	switch {
-	case len(t.Devices) == 0:
+	case len(t.Devices) == 0 && !b.deviceOptional:
 		return b.mistake("devices", `name the devices that have the fault, like devices = [%q]`, b.name(0))
-	case fault == model.Fault{}:
-		return b.mistake("", "the fault does nothing: give %s or stall", strings.Join(keys, ", "))
+	case rule.Harmless():
+		return b.mistake("", "the fault does nothing: give slow, delay, jitter, bandwidth, errors or stall")
 	case len(b.Faults)+len(devices) > maxEntries:
 		return b.mistake("", "a scenario has at most %d faults, counting each device's", maxEntries)
 	}
 	for _, device := range devices {
-		for _, other := range b.Faults {
-			if other.Device == device && other.From < span.Until && span.From < other.Until {
-				return b.mistake("from", "%s has another fault from %v until %v, and a device has one at a time: give one [[fault]] both keys", b.name(device), other.From, other.Until)
-			}
-		}
-		b.Faults = append(b.Faults, Fault{span, device, fault})
+		b.Faults = append(b.Faults, Fault{span, device, rule})
 	}
 	return nil
 }

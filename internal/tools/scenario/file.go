@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -73,7 +74,40 @@ type faultTable struct {
 	Jitter    *word     `toml:"jitter"`
 	Bandwidth *word     `toml:"bandwidth"`
 	Errors    *word     `toml:"errors"`
+	Errno     *word     `toml:"errno"`
 	Stall     bool      `toml:"stall"`
+	Only      any       `toml:"only"` // a string, or a list of them
+	Path      any       `toml:"path"` // the same
+	Range     *word     `toml:"range"`
+	Share     *word     `toml:"share"`
+	Flap      *word     `toml:"flap"`
+	Ramp      *word     `toml:"ramp"`
+}
+
+// settings lists the keys that the table gives.
+func (t faultTable) settings() (settings []model.Setting) {
+	given := map[string]any{
+		"slow": t.Slow, "delay": t.Delay, "jitter": t.Jitter, "bandwidth": t.Bandwidth, "errors": t.Errors, "errno": t.Errno,
+		"stall": t.Stall, "only": t.Only, "path": t.Path, "range": t.Range, "share": t.Share, "flap": t.Flap, "ramp": t.Ramp,
+	}
+	for _, key := range model.SettingKeys() {
+		values := []any{given[key]}
+		switch value := given[key].(type) {
+		case nil:
+			continue
+		case *word:
+			if value == nil {
+				continue
+			}
+			values[0] = value.value
+		case []any:
+			values = value
+		}
+		for _, value := range values {
+			settings = append(settings, model.Setting{Key: key, Value: fmt.Sprint(value)})
+		}
+	}
+	return settings
 }
 
 // The value types are structs so that bare numbers reach UnmarshalText too.
@@ -108,7 +142,24 @@ func (w *word) UnmarshalText(text []byte) error {
 }
 
 // Read loads and checks a scenario. A profile's path starts from its directory.
-func Read(path string) (*Scenario, error) {
+func Read(path string) (*Scenario, error) { return read(path, false) }
+
+// ReadSchedule loads a scenario for its faults alone, which one program is to
+// run under. The file may leave out its one device.
+func ReadSchedule(path string) (*Scenario, error) {
+	s, err := read(path, true)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(s.Faults) == 0:
+		return nil, fmt.Errorf("%s has no [[fault]], so there is nothing to play", path)
+	case slices.ContainsFunc(s.Faults, func(f Fault) bool { return f.Device != s.Faults[0].Device }):
+		return nil, fmt.Errorf("%s gives faults to several devices, and a drill has one directory: tell its parts apart with path", path)
+	}
+	return s, nil
+}
+
+func read(path string, deviceOptional bool) (*Scenario, error) {
 	text, err := textfile.ReadFile(path, tomlfile.MaxBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("there is no scenario at %s: check the path", path)
@@ -119,19 +170,21 @@ func Read(path string) (*Scenario, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := parse(text, dir, model.Parse)
+	s, err := builder{text: text, dir: dir, loadModel: model.Parse, deviceOptional: deviceOptional}.parse()
 	if err != nil {
 		return nil, tomlfile.In(path, err)
 	}
 	return s, nil
 }
 
-func parse(text []byte, dir string, loadModel func(string) (model.Model, error)) (*Scenario, error) {
+func (b builder) parse() (*Scenario, error) {
 	c := config.Default()
 	f := file{Clients: 1, Seed: 1, Cache: c.Cache, Page: c.Page, Policy: c.Policy}
-	if err := tomlfile.Decode(text, &f, version); err != nil {
+	if err := tomlfile.Decode(b.text, &f, version); err != nil {
 		return nil, err
 	}
-	b := builder{text: text, dir: dir, loadModel: loadModel}
+	if b.deviceOptional && len(f.Devices) == 0 {
+		f.Devices = []deviceTable{{Name: "directory"}}
+	}
 	return &b.Scenario, b.build(f)
 }

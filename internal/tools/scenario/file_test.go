@@ -20,7 +20,7 @@ const (
 
 func mustParse(t *testing.T, text string) *Scenario {
 	t.Helper()
-	s, err := parse([]byte(text), "/", model.Parse)
+	s, err := (builder{text: []byte(text), dir: "/", loadModel: model.Parse}).parse()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -40,29 +40,29 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		"page = 1000\n" + twoDisks:         "1: a page cannot be",
 		twoDisks + "min = '1MiB'":          "2: the devices' mins add up",
 		twoDisks + "[[device]]\nname='d1'": `8: two devices are named "d1"`,
-		twoDisks + "[[device]]\nname='e'\nmodel='floppy'":                   `9: "floppy" is no device model`,
-		twoDisks + "[[load]]\n":                                             "7: a load needs the size",
-		twoDisks + "[[load]]\nsize='1M'\npatern='zipf'":                     `9: unknown key "patern": did you mean "pattern"?`,
-		twoDisks + "[[load]]\nsize='1M'\nskew=1":                            "9: skew belongs to",
-		twoDisks + "[[load]]\nsize='1M'\nshare='1'":                         "9: share cannot be a TOML string: write a number",
-		twoDisks + "[[load]]\nsize='1M'\nshare=nan":                         "9: a share is a number",
-		twoDisks + "[[load]]\nsize='1M'\nwrites=20":                         `9: "20" is not a share`,
-		twoDisks + "[[load]]\nsize='1M'\n[[load]]\nsize='1M'\nfrom='10s'":   "11: from is 10s, but the scenario ends",
-		twoDisks + "[[fault]]\nslow=2":                                      "7: name the devices",
-		twoDisks + "[[fault]]\ndevices=['d0']":                              "7: the fault does nothing",
-		twoDisks + "[[fault]]\ndevices=['d11']\nslow=2":                     `8: no device is named "d11": did you mean "d1"?`,
-		twoDisks + "[[fault]]\ndevices=['d0']\ndelay=5":                     `9: delay is "5": write it like 5ms`,
-		twoDisks + "[[fault]]\ndevices=['d0']\nuntil='11s'":                 "9: until is 11s",
-		twoDisks + strings.Repeat("[[fault]]\ndevices=['d0']\nslow=2\n", 2): "10: d0 has another fault",
+		twoDisks + "[[device]]\nname='e'\nmodel='floppy'":                 `9: "floppy" is no device model`,
+		twoDisks + "[[load]]\n":                                           "7: a load needs the size",
+		twoDisks + "[[load]]\nsize='1M'\npatern='zipf'":                   `9: unknown key "patern": did you mean "pattern"?`,
+		twoDisks + "[[load]]\nsize='1M'\nskew=1":                          "9: skew belongs to",
+		twoDisks + "[[load]]\nsize='1M'\nshare='1'":                       "9: share cannot be a TOML string: write a number",
+		twoDisks + "[[load]]\nsize='1M'\nshare=nan":                       "9: a share is a number",
+		twoDisks + "[[load]]\nsize='1M'\nwrites=20":                       `9: "20" is not a share`,
+		twoDisks + "[[load]]\nsize='1M'\n[[load]]\nsize='1M'\nfrom='10s'": "11: from is 10s, but the scenario ends",
+		twoDisks + "[[fault]]\nslow=2":                                    "7: name the devices",
+		twoDisks + "[[fault]]\ndevices=['d0']":                            "7: the fault does nothing",
+		twoDisks + "[[fault]]\ndevices=['d11']\nslow=2":                   `8: no device is named "d11": did you mean "d1"?`,
+		twoDisks + "[[fault]]\ndevices=['d0']\ndelay=5":                   `9: delay is "5": write it like 5ms`,
+		twoDisks + "[[fault]]\ndevices=['d0']\nuntil='11s'":               "9: until is 11s",
+		twoDisks + "[[fault]]\ndevices=['d0']\nslow=2\nonly=['sink']":     "is no operation",
 	} {
-		if _, err := parse([]byte(text), "/", model.Parse); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := (builder{text: []byte(text), dir: "/", loadModel: model.Parse}).parse(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gives %v, want %s", text, err, want)
 		}
 	}
 }
 
 func TestValuesMayBeSpelledInSeveralWays(t *testing.T) {
-	want := []Fault{{Span{0, 2 * time.Second}, 1, model.Fault{Slow: 2.5, Errors: 0.01, Bandwidth: 1 << 20}}}
+	want := []Fault{{Span{0, 2 * time.Second}, 1, model.Rule{Fault: model.Fault{Slow: 2.5, Errors: 0.01, Bandwidth: 1 << 20}}}}
 	for _, keys := range []string{
 		"slow = '2.5x'\nerrors = '1%'\nbandwidth = '1MiB/s'\nuntil = '2s'",
 		"slow = 2.5\nerrors = 0.01\nbandwidth = 1048576\nfrom = 0\nuntil = '2000ms'",
@@ -85,7 +85,7 @@ func FuzzParse(f *testing.F) {
 	f.Add([]byte("duration='1s'\ndevice=[{name='a'}]\nload=[{size=4096,pattern='zipf',skew=1.5,start='1T'}]"))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		opensNoFile := func(string) (model.Model, error) { return model.HDD(), nil }
-		s, err := parse(text, "/", opensNoFile)
+		s, err := builder{text: text, dir: "/", loadModel: opensNoFile}.parse()
 		if err != nil {
 			if mistake := new(tomlfile.Error); !errors.As(err, &mistake) || mistake.Line > strings.Count(string(text), "\n")+1 {
 				t.Fatalf("a mistake with no place: %v", err)

@@ -15,6 +15,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/sim"
 	"github.com/ballastcache/ballast/internal/storage/nbdclient"
+	"github.com/ballastcache/ballast/internal/storage/traffic"
 )
 
 // grace is how long a daemon has to answer once the scenario is over.
@@ -28,6 +29,8 @@ type player struct {
 	start   time.Time
 	// afflicted names the devices that were given a fault.
 	afflicted []string
+	// served is the last reading of the daemon's traffic, or nil if it has none to give.
+	served map[string]traffic.ByOp
 
 	mu    sync.Mutex
 	mixer *mixer
@@ -102,6 +105,10 @@ func (p *player) prepare(ctx context.Context, target Target, devices []admin.Dev
 			}
 		}
 	}
+	// An older daemon does not count its clients, which matters only without loads.
+	if p.served, err = p.readTraffic(ctx); err != nil && len(p.s.Loads) == 0 {
+		return fmt.Errorf("the daemon cannot count its clients' traffic (%w): upgrade it", err)
+	}
 	p.mixer, err = newMixer(p.s)
 	return err
 }
@@ -135,7 +142,7 @@ func (p *player) injectFaults(ctx context.Context) error {
 		p.afflicted = append(p.afflicted, name)
 		// Not cut short, so that it cannot arrive after the order that clears it.
 		if err := p.order(ctx, admin.FaultRequest{
-			Devices: []string{name}, Fault: admin.FaultFrom(f.Fault), Seed: policy.Key(p.s.Seed, int64(i)),
+			Devices: []string{name}, Fault: admin.FaultFrom(f.Rule), Add: p.s.overlapped(f), Seed: policy.Key(p.s.Seed, int64(i)),
 			ForSeconds: max(f.Until-time.Since(p.start), time.Millisecond).Seconds(),
 		}); err != nil {
 			return err
@@ -193,7 +200,10 @@ func (p *player) sendRequests(ctx context.Context) error {
 }
 
 func (p *player) takeSamples(ctx context.Context, before []admin.DeviceStatus, progress Progress) error {
-	for i, sample := 0, p.tally.samples; i < len(sample) && p.sleepUntil(ctx, p.tally.endOf(i)); i++ {
+	for i, sample := 0, p.tally.samples; i < len(sample); i++ {
+		if err := p.followClients(ctx, i); err != nil {
+			return err
+		}
 		status, err := p.admin.Status(ctx)
 		if err != nil {
 			return err

@@ -1,6 +1,9 @@
 package scenario
 
-import "github.com/ballastcache/ballast/internal/sim"
+import (
+	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/storage/traffic"
+)
 
 // The values of [Run.Mode].
 const (
@@ -38,7 +41,8 @@ type Run struct {
 	Samples     []Sample `json:"samples"`
 }
 
-// Traffic describes the scenario's own requests that ended in some time.
+// Traffic describes the requests that ended in some time: the scenario's own,
+// or if it has no load, those of the daemon's clients.
 type Traffic struct {
 	Requests int64 `json:"requests"`
 	Errors   int64 `json:"errors"`
@@ -54,6 +58,8 @@ type Phase struct {
 	UntilSeconds float64 `json:"until_s"`
 	Description  string  `json:"description"`
 	Traffic
+	// Operations is what a live daemon served to all its clients, by operation.
+	Operations map[string]traffic.Summary `json:"operations,omitempty"`
 	// Partitions is from the phase's last sample, or the next if it has none.
 	Partitions []sim.Partition `json:"partitions"`
 }

@@ -50,12 +50,23 @@ type Load struct {
 type Fault struct {
 	Span
 	Device int
-	model.Fault
+	model.Rule
 }
 
 func (s *Scenario) samples() int { return int(s.Duration / s.Sample) }
 
 func (s *Scenario) name(device int) string { return s.Cache.Devices[device].Name }
+
+// overlapped reports whether another fault holds on f's device when f starts.
+func (s *Scenario) overlapped(f Fault) bool {
+	inForce := 0
+	for _, other := range s.Faults {
+		if other.Device == f.Device && other.covers(f.From) {
+			inForce++
+		}
+	}
+	return inForce > 1
+}
 
 // extent is how large a device must be for its loads.
 func (s *Scenario) extent(device int) (end int64) {
@@ -122,6 +133,11 @@ func (s *Scenario) describe(at time.Duration) string {
 func (s *Scenario) checkSelfContained() error {
 	if len(s.Loads) == 0 {
 		return errors.New("the scenario has no [[load]]: add one, or give --daemon to run it under a daemon's own clients")
+	}
+	for _, f := range s.Faults {
+		if len(f.Paths) > 0 || f.Reach()&model.DataOps == 0 {
+			return fmt.Errorf("the fault %q needs files, and the scenario's own devices are disks: give --daemon, or play it with `ballast drill --scenario`", f.Rule)
+		}
 	}
 	for _, d := range s.Cache.Devices {
 		if d.Model == "" {

@@ -48,7 +48,7 @@ func (s *Scenario) simulation(policyName string) sim.Config {
 		cfg.Devices = append(cfg.Devices, sim.Device{Name: d.Name, Model: s.models[i], MinBytes: int64(d.Min), MaxBytes: int64(d.Max), Weight: d.Weight})
 	}
 	for _, f := range s.Faults {
-		cfg.Faults = append(cfg.Faults, sim.Fault{Device: f.Device, From: f.From, Until: f.Until, Fault: f.Fault})
+		cfg.Faults = append(cfg.Faults, sim.Fault{Device: f.Device, From: f.From, Until: f.Until, Rule: f.Rule})
 	}
 	return cfg
 }

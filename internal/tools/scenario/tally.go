@@ -4,35 +4,18 @@ import (
 	"sort"
 	"time"
 
-	"github.com/ballastcache/ballast/internal/sim"
+	"github.com/ballastcache/ballast/internal/storage/traffic"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-// A counter sums up requests.
-type counter struct {
-	requests, errors, bytes int64
-	waited                  time.Duration
-	latencies               sim.Histogram
-}
-
-func (c *counter) add(latency time.Duration, bytes int64, failed bool) {
-	c.requests++
-	c.waited += latency
-	c.latencies.Add(latency)
-	if failed {
-		c.errors++
-	} else {
-		c.bytes += bytes
-	}
-}
-
-func (c *counter) traffic(elapsed time.Duration) Traffic {
+func trafficOf(c *traffic.Tally, elapsed time.Duration) Traffic {
+	summary := c.Summary()
 	return Traffic{
-		Requests:      c.requests,
-		Errors:        c.errors,
-		ThroughputMBs: float64(c.bytes) / size.MiB / elapsed.Seconds(),
-		MeanLatencyUS: float64(c.waited) / float64(max(c.requests, 1)) / 1e3,
-		P99LatencyUS:  float64(c.latencies.Quantile(0.99)) / 1e3,
+		Requests:      c.Requests,
+		Errors:        c.Errors,
+		ThroughputMBs: float64(c.Bytes) / size.MiB / elapsed.Seconds(),
+		MeanLatencyUS: summary.MeanUS,
+		P99LatencyUS:  summary.P99US,
 	}
 }
 
@@ -44,14 +27,19 @@ type tally struct {
 	// closed is how many samples are complete. open has counters for later ones:
 	// one for each device, and then their sum.
 	closed  int
-	open    map[int][]counter
+	open    map[int][]traffic.Tally
 	spans   []Span
-	byPhase []counter
+	byPhase []traffic.Tally
+	// served holds, for each phase, what a live daemon counted of all its clients.
+	served []traffic.ByOp
 }
 
 func newTally(s *Scenario) *tally {
-	t := &tally{s: s, samples: make([]Sample, s.samples()), open: map[int][]counter{}, spans: s.phases()}
-	t.byPhase = make([]counter, len(t.spans))
+	t := &tally{s: s, samples: make([]Sample, s.samples()), open: map[int][]traffic.Tally{}, spans: s.phases()}
+	t.byPhase = make([]traffic.Tally, len(t.spans))
+	for range t.spans {
+		t.served = append(t.served, traffic.ByOp{})
+	}
 	for i := range t.samples {
 		t.samples[i] = Sample{AtSeconds: t.endOf(i).Seconds(), Devices: make([]DeviceSample, len(s.Cache.Devices))}
 	}
@@ -60,20 +48,38 @@ func newTally(s *Scenario) *tally {
 
 func (t *tally) endOf(sample int) time.Duration { return time.Duration(sample+1) * t.s.Sample }
 
+func (t *tally) phaseAt(at time.Duration) int {
+	return sort.Search(len(t.spans), func(i int) bool { return t.spans[i].Until > at })
+}
+
+// add counts one of the scenario's own requests.
 func (t *tally) add(device uint32, ended, latency time.Duration, bytes int64, failed bool) {
+	t.update(int(device), ended, func(c *traffic.Tally) { c.Count(latency, bytes, failed) })
+}
+
+// addServed counts what a daemon served between from and the next change of
+// sample or phase. It stands in for the traffic of a scenario with no load.
+func (t *tally) addServed(device int, from time.Duration, served traffic.ByOp) {
+	t.served[t.phaseAt(from)].Merge(served, 1)
+	if total := served.Total(); len(t.s.Loads) == 0 {
+		t.update(device, from, func(c *traffic.Tally) { c.Merge(total, 1) })
+	}
+}
+
+// update applies a change to each counter that covers a device at a time.
+func (t *tally) update(device int, ended time.Duration, change func(*traffic.Tally)) {
 	sample := max(int(ended/t.s.Sample), t.closed)
 	if sample >= len(t.samples) {
 		return
 	}
 	counters := t.open[sample]
 	if counters == nil {
-		counters = make([]counter, len(t.s.Cache.Devices)+1)
+		counters = make([]traffic.Tally, len(t.s.Cache.Devices)+1)
 		t.open[sample] = counters
 	}
-	phase := sort.Search(len(t.spans), func(i int) bool { return t.spans[i].Until > ended })
-	for _, c := range []*counter{&counters[device], &counters[len(counters)-1], &t.byPhase[phase]} {
-		c.add(latency, bytes, failed)
-	}
+	change(&counters[device])
+	change(&counters[len(counters)-1])
+	change(&t.byPhase[t.phaseAt(ended)])
 }
 
 // closeUntil completes the samples that end by a time.
@@ -85,9 +91,9 @@ func (t *tally) closeUntil(now time.Duration) {
 		}
 		delete(t.open, t.closed)
 		for i := range sample.Devices {
-			sample.Devices[i].Traffic = counters[i].traffic(t.s.Sample)
+			sample.Devices[i].Traffic = trafficOf(&counters[i], t.s.Sample)
 		}
-		sample.Traffic = counters[len(sample.Devices)].traffic(t.s.Sample)
+		sample.Traffic = trafficOf(&counters[len(sample.Devices)], t.s.Sample)
 	}
 }
 
@@ -102,7 +108,8 @@ func (t *tally) finish(run Run, ended time.Duration) Run {
 		span.Until = min(span.Until, ended)
 		phase := Phase{
 			FromSeconds: span.From.Seconds(), UntilSeconds: span.Until.Seconds(),
-			Description: t.s.describe(span.From), Traffic: t.byPhase[i].traffic(span.Until - span.From),
+			Description: t.s.describe(span.From), Traffic: trafficOf(&t.byPhase[i], span.Until-span.From),
+			Operations: t.served[i].Summaries(),
 		}
 		last := max(int(span.Until/t.s.Sample)-1, int(span.From/t.s.Sample))
 		for _, d := range t.samples[min(last, t.closed-1)].Devices {

@@ -39,6 +39,12 @@ func (r Report) WriteText(w io.Writer) error {
 			return err
 		}
 		text.WriteString("\n")
+		if served := run.operationTable(); len(served.Rows) > 0 {
+			if err := served.WriteText(&text); err != nil {
+				return err
+			}
+			text.WriteString("\n")
+		}
 		if err := r.sampleTable(run).WriteText(&text); err != nil {
 			return err
 		}
@@ -102,6 +108,14 @@ func (r Report) phaseTable(run Run) report.Table {
 			row = append(row, size.Bytes(p.Partitions[id].ResidentBytes))
 		}
 		table.Add(row...)
+	}
+	return table
+}
+
+func (r Run) operationTable() report.Table {
+	table := report.Table{Title: "Served to all clients, as the daemon timed it", Columns: append([]string{"from", "until"}, report.OperationColumns...)}
+	for _, p := range r.Phases {
+		table.AddOperations(p.Operations, clock(p.FromSeconds), clock(p.UntilSeconds))
 	}
 	return table
 }
@@ -172,7 +186,7 @@ func (r Report) Page(command string) report.Page {
 			Title:  run.label(),
 			Notes:  []string{r.setting(run) + ". The table gives each partition's size at the end of the phase."},
 			Charts: r.deviceCharts(run),
-			Tables: []report.Table{r.phaseTable(run)},
+			Tables: slices.DeleteFunc([]report.Table{r.phaseTable(run), run.operationTable()}, func(t report.Table) bool { return len(t.Rows) == 0 }),
 		})
 	}
 	page.Sections = append(page.Sections, report.Section{Title: "Command", Code: command})

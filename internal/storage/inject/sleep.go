@@ -1,6 +1,7 @@
-package devices
+package inject
 
 import (
+	"context"
 	"os"
 	"runtime"
 	"sync"
@@ -31,20 +32,17 @@ var wakeTime atomic.Int64
 
 const maxWakeTime = 100 * time.Microsecond
 
-// sleepUntil reports false if either channel ended the sleep early.
-func sleepUntil(end time.Time, stop, alsoStop <-chan struct{}) bool {
+// sleepUntil returns early if life ends, and reports false if the request is
+// abandoned. It notices neither in the last few milliseconds.
+func sleepUntil(life context.Context, end time.Time, wait Wait) bool {
 	if long := time.Until(end) - coarseness; long > coarseness {
-		timer := time.NewTimer(long)
-		defer timer.Stop()
-		select {
-		case <-timer.C:
-		case <-stop:
-			return false
-		case <-alsoStop:
+		nearly, cancel := context.WithTimeout(life, long)
+		defer cancel()
+		if !wait(nearly.Done()) {
 			return false
 		}
 	}
-	if left := time.Until(end); left > 0 {
+	if left := time.Until(end); left > 0 && life.Err() == nil {
 		lead := time.Duration(wakeTime.Load())
 		early := end.Add(-min(lead, left*3/4))
 		waitForAlarm(early)
