@@ -38,6 +38,7 @@ Options for a device:
                 not flushed
   shared        every peer reaches this same source
   noreadahead   never read ahead of sequential streams
+  inplace       mount a directory over itself, so that programs keep their paths
   optional      start without it if it cannot be opened, and serve it once it can
   nokernelcache send every read through the mount to the daemon, for fault
                 experiments and exact budgets; --policy none implies it
@@ -50,6 +51,7 @@ ADDR is unix:PATH or HOST:PORT. Flags override the config file, which SIGHUP
 reads again. SIGTERM finishes requests in flight, flushes, and exits.`,
 		Example: `  ballast serve --cache 4GiB --nbd unix:/run/b.sock ssd=/dev/nvme1n1 hdd=/dev/sdb
   ballast serve --cache 4GiB --mount /mnt/fast nas=/mnt/nfs archive=/srv/hdd,ro
+  ballast serve --cache 4GiB media=/srv/media,inplace
   ballast serve --config /etc/ballast/ballast.toml --check`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			source.flags, source.devices = cmd.Flags(), args
@@ -90,7 +92,7 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	return runDaemon(ctx, logs, source, func(c config.Config, log *slog.Logger) (runningDaemon, error) {
 		allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
 		d, err := daemon.StartContext(ctx, c, log)
-		if err == nil && c.NBD == "" && c.Mount == "" && c.PeerListen == "" {
+		if err == nil && c.NBD == "" && !c.HasMount() && c.PeerListen == "" {
 			log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
 		}
 		return d, err

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"slices"
 
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
@@ -38,10 +39,17 @@ func Check(ctx context.Context, c config.Config, others ...listen.Address) (runn
 	}
 	meter := newMeter(c.Latency, slog.New(slog.DiscardHandler))
 	defer meter.stop()
-	err = checkSources(ctx, c, c.Devices, map[string]identity{}, func(dev config.Device, id identity) error {
+	// A killed daemon's mount hides its source, until the next start clears it away.
+	visible := slices.DeleteFunc(slices.Clone(c.Devices), func(dev config.Device) bool { return dev.InPlace && fuse.IsDead(dev.Source) })
+	err = checkSources(ctx, c, visible, map[string]identity{}, func(dev config.Device, id identity) error {
 		for _, held := range served.Devices {
 			if heldID, err := identify(held); err == nil && heldID.sourceID == id.sourceID {
 				return nil
+			}
+		}
+		if dev.InPlace {
+			if err := fuse.CheckPoint(dev.Source, c.AllowOther); err != nil {
+				return err
 			}
 		}
 		if err := tryOpen(dev, id); err != nil || c.Latency != config.LatencyEBPF {

@@ -54,6 +54,8 @@ type Daemon struct {
 	// running ends when the daemon begins to stop.
 	running context.Context
 	cancel  context.CancelCauseFunc
+	// mounts counts those that have not ended.
+	mounts atomic.Int32
 	// leftRunning is set once a call into a hung source has been left behind.
 	leftRunning atomic.Bool
 
@@ -97,6 +99,7 @@ func StartContext(ctx context.Context, c config.Config, log *slog.Logger) (*Daem
 		d.loadCertificates,
 		d.startPeers,
 		d.openDevices,
+		d.startInPlace,
 		d.startMount,
 		d.startNBD,
 		d.startMetrics,

@@ -37,6 +37,7 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	}
 	options := dir.Options{
 		ReadOnly:        dev.config.ReadOnly,
+		Covered:         dev.config.InPlace,
 		Health:          dev.health,
 		Shape:           dev.shape,
 		UsesKernelCache: dev.usesKernelCache,

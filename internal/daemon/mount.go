@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"path/filepath"
 	"sync/atomic"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
@@ -19,48 +21,83 @@ type mountFrontEnd struct {
 // checkMountable comes before any other look at a source, which could be a
 // request to this very daemon.
 func checkMountable(c config.Config, dev config.Device) error {
-	switch {
-	case dev.IsURI():
+	if dev.IsURI() {
 		return nil
+	}
+	if err := checkInPlace(c, dev); err != nil {
+		return err
+	}
+	switch {
 	case c.Mount != "":
 		return fuse.CheckSource(dev.Source, c.Mount)
-	case isDirectory(dev):
-		return fmt.Errorf("%s is a directory, which only a mount can show: start the daemon with --mount DIR", dev.Source)
+	case !dev.InPlace && isDirectory(dev):
+		return fmt.Errorf("%s is a directory, which only a mount can show: start the daemon with --mount DIR, or give it the option inplace", dev.Source)
 	}
 	return nil
+}
+
+// checkOutside finds what checkMountable cannot tell from the path.
+func checkOutside(dev *device, m *fuse.Mount) error {
+	if dev.source.device == m.Device() && dev.source.inode != 0 {
+		return fmt.Errorf("%s lies under the mount, by way of a bind mount: give the real source", dev.config.Source)
+	}
+	return nil
+}
+
+func (d *Daemon) mountOptions() fuse.Options {
+	return fuse.Options{AllowOther: d.config.AllowOther, Log: d.log}
+}
+
+// watchMount stops the daemon if the user unmounts its last way in, which is the
+// usual way to end a FUSE daemon. byUser reports whether the daemon did not.
+func (d *Daemon) watchMount(m *fuse.Mount, byUser func() bool) {
+	onlyMounts := d.config.NBD == "" && d.config.PeerListen == ""
+	d.mounts.Add(1)
+	go func() {
+		<-m.Ended()
+		if left := d.mounts.Add(-1); byUser() {
+			d.log.Warn("the mount was unmounted", "mount", m.Point())
+			if onlyMounts && left == 0 {
+				d.fail(nil)
+			}
+		}
+	}()
 }
 
 func (d *Daemon) startMount() error {
 	if d.config.Mount == "" {
 		return nil
 	}
-	m, err := fuse.New(d.config.Mount, fuse.Options{AllowOther: d.config.AllowOther, Log: d.log})
+	m, err := fuse.New(d.config.Mount, d.mountOptions())
 	if err != nil {
 		return err
 	}
 	d.endpoints = append(d.endpoints, "mount", m.Point())
 	f := &mountFrontEnd{Mount: m, uncached: d.config.Policy == "none"}
-	onlyWayIn := d.config.NBD == "" && d.config.PeerListen == ""
-	go func() {
-		if <-m.Ended(); f.stopping.Load() {
-			return
-		}
-		d.log.Warn("the mount was unmounted", "mount", m.Point())
-		if onlyWayIn {
-			d.fail(nil) // umount is the usual way to end a FUSE daemon
-		}
-	}()
+	d.watchMount(m, func() bool { return !f.stopping.Load() })
 	return d.addFrontEnd(f)
 }
 
 func (f *mountFrontEnd) offer(dev *device) error {
+	if err := checkOutside(dev, f.Mount); err != nil {
+		return err
+	}
+	if dev.config.InPlace {
+		target, err := filepath.Abs(dev.config.Source)
+		return cmp.Or(err, f.AddLink(dev.config.Name, target))
+	}
 	if err := f.add(dev); err != nil {
 		return err
 	}
-	dev.mount.Store(f.Mount)
-	f.SetCaching(dev.config.Name, dev.caching)
-	f.SetIntercept(dev.config.Name, dev.intercept(f.uncached))
+	dev.showIn(f.Mount, f.uncached)
 	return nil
+}
+
+// showIn records which mount has the device's files.
+func (dev *device) showIn(m *fuse.Mount, uncached bool) {
+	dev.mount.Store(m)
+	m.SetCaching(dev.config.Name, dev.caching)
+	m.SetIntercept(dev.config.Name, dev.intercept(uncached))
 }
 
 // caching keeps a leased disk out of the kernel's cache, which cannot check the lease.
@@ -72,9 +109,6 @@ func (dev *device) caching() fuse.Caching {
 }
 
 func (f *mountFrontEnd) add(dev *device) error {
-	if dev.source.device == f.Device() && dev.source.inode != 0 {
-		return fmt.Errorf("%s lies under the mount, by way of a bind mount: give the real source", dev.config.Source)
-	}
 	if files := dev.volume.Directory(); files != nil {
 		return f.AddDirectory(dev.config.Name, files)
 	}

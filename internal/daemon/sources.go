@@ -68,6 +68,9 @@ func checkSource(c config.Config, dev config.Device, others map[string]identity,
 	if id, err = identify(dev); err != nil {
 		return id, err
 	}
+	if dev.InPlace && !id.isDirectory {
+		return id, mistake{fmt.Errorf("only a directory can be served in place, and %s is not one: leave out inplace", dev.Source)}
+	}
 	for _, name := range slices.Sorted(maps.Keys(others)) {
 		if err := checkOverlap(dev, id, name, others[name]); err != nil {
 			return id, mistake{err}

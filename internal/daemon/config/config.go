@@ -167,8 +167,8 @@ func (c Config) checkDevices() error {
 }
 
 func (c Config) checkAddresses() error {
-	if c.AllowOther && c.Mount == "" {
-		return errors.New("allow-other applies to a mount: give --mount DIR too")
+	if c.AllowOther && !c.HasMount() {
+		return errors.New("allow-other applies to a mount: give --mount DIR too, or serve a directory inplace")
 	}
 	keys := map[listen.Address]string{}
 	for _, use := range []struct {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -25,6 +26,7 @@ type Device struct {
 	Shared        bool        `toml:"shared" json:"shared,omitempty"`
 	NoReadAhead   bool        `toml:"noreadahead" json:"noreadahead,omitempty"`
 	NoKernelCache bool        `toml:"nokernelcache" json:"nokernelcache,omitempty"`
+	InPlace       bool        `toml:"inplace" json:"inplace,omitempty"`
 	Optional      bool        `toml:"optional" json:"optional,omitempty"`
 	Min           size.Memory `toml:"min" json:"min,omitempty"`
 	Max           size.Memory `toml:"max" json:"max,omitempty"`
@@ -33,7 +35,7 @@ type Device struct {
 }
 
 var (
-	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "nokernelcache", "optional", "min", "max", "weight", "model"}
+	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "nokernelcache", "inplace", "optional", "min", "max", "weight", "model"}
 	extension   = regexp.MustCompile(`\.[a-zA-Z]+$`)
 	uriScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 )
@@ -71,7 +73,7 @@ func splitAtSingleCommas(text string) []string {
 }
 
 func (d *Device) setOption(key, value string, hasValue bool) (err error) {
-	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead, "nokernelcache": &d.NoKernelCache, "optional": &d.Optional}
+	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead, "nokernelcache": &d.NoKernelCache, "inplace": &d.InPlace, "optional": &d.Optional}
 	if on := switches[key]; on != nil {
 		if *on = true; hasValue {
 			return fmt.Errorf("the option %s takes no value: give it alone, or leave it out", key)
@@ -113,6 +115,8 @@ func (d Device) Check() error {
 		return fmt.Errorf("%s has no source: give a file, a block device, a directory or a URI", d.Name)
 	case d.ReadOnly && d.WriteBack:
 		return fmt.Errorf("%s is both ro and writeback: keep one", d.Name)
+	case d.InPlace && d.IsURI():
+		return fmt.Errorf("%s: only a directory can be served in place: leave out inplace", d.Name)
 	case d.Min < 0 || d.Max < 0:
 		return fmt.Errorf("%s: min and max cannot be negative", d.Name)
 	case d.Max > 0 && d.Min > d.Max:
@@ -125,6 +129,11 @@ func (d Device) Check() error {
 
 // IsURI reports whether the source is a URI, and not a path.
 func (d Device) IsURI() bool { return uriScheme.MatchString(d.Source) }
+
+// HasMount reports whether any device is shown through a mount.
+func (c Config) HasMount() bool {
+	return c.Mount != "" || slices.ContainsFunc(c.Devices, func(d Device) bool { return d.InPlace })
+}
 
 // ResolvePaths makes the device's relative paths start from dir.
 func (d *Device) ResolvePaths(dir string) {

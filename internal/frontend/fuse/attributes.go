@@ -46,6 +46,10 @@ func (n *node) attributes(caller *fuse.Caller, out *fuse.Attr) error {
 	if n.source.disk != nil {
 		return n.source.disk.attributes(n.source, out)
 	}
+	if n.source.folder == nil { // a link
+		*out = n.source.first
+		return nil
+	}
 	r, err := n.hold(caller)
 	if err != nil {
 		return err
@@ -66,7 +70,7 @@ func (f *folder) tell(n *node, r *reference, out *fuse.Attr) error {
 
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	out.SetTimeout(dir.Timeout)
-	if in.NodeId == fuse.FUSE_ROOT_ID {
+	if fs.listsDevices(in.NodeId) {
 		fs.rootAttributes(&out.Attr)
 		return fuse.OK
 	}
@@ -169,7 +173,7 @@ func (fs *fileSystem) inFolder(id uint64) bool {
 
 func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, value []byte) (uint32, fuse.Status) {
 	isACL := name == accessACL || name == defaultACL
-	if in.NodeId == fuse.FUSE_ROOT_ID || !isACL && !fs.inFolder(in.NodeId) {
+	if fs.listsDevices(in.NodeId) || !isACL && !fs.inFolder(in.NodeId) {
 		return 0, fuse.ENODATA
 	}
 	length := 0

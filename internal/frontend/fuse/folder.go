@@ -4,7 +4,6 @@ import (
 	"container/list"
 	"sync"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/volume/dir"
@@ -50,7 +49,12 @@ type folder struct {
 
 // AddDirectory shows a directory device as a folder.
 func (m *Mount) AddDirectory(name string, directory *dir.Directory) error {
-	s := m.fs.newSource(name)
+	directory.Avoid(m.Device())
+	return m.fs.addDirectory(name, directory)
+}
+
+func (fs *fileSystem) addDirectory(name string, directory *dir.Directory) error {
+	s := fs.newSource(name)
 	f := &folder{
 		source:   s,
 		dir:      directory,
@@ -61,9 +65,8 @@ func (m *Mount) AddDirectory(name string, directory *dir.Directory) error {
 		notices:  map[chan struct{}]struct{}{},
 		crowded:  make(chan struct{}, 1),
 	}
-	directory.Avoid(m.Device())
 	s.folder, s.top = f, &node{kind: unix.S_IFDIR}
-	if err := m.fs.add(s); err != nil {
+	if err := fs.add(s); err != nil {
 		return err
 	}
 	go f.prune()
@@ -74,7 +77,7 @@ func (m *Mount) AddDirectory(name string, directory *dir.Directory) error {
 func (fs *fileSystem) node(id uint64) (*node, error) {
 	n := fs.nodes.get(id)
 	switch {
-	case id == fuse.FUSE_ROOT_ID:
+	case fs.listsDevices(id):
 		return nil, unix.EPERM
 	case n == nil || n.source.isGone():
 		return nil, unix.ESTALE

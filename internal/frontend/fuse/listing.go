@@ -26,7 +26,7 @@ type listing struct {
 }
 
 func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if in.NodeId == fuse.FUSE_ROOT_ID {
+	if fs.listsDevices(in.NodeId) {
 		out.Fh = fs.handles.add(&handle{listing: new(listing)})
 		return fuse.OK
 	}

@@ -11,7 +11,7 @@ import (
 
 // Lookup caches no absence, so that a new file is seen at once.
 func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	if in.NodeId == fuse.FUSE_ROOT_ID {
+	if fs.listsDevices(in.NodeId) {
 		return fs.lookupSource(name, out)
 	}
 	parent, err := fs.node(in.NodeId)

@@ -67,6 +67,9 @@ type fileSystem struct {
 	options Options
 	server  *fuse.Server
 	users   *users
+	// inPlace is set if the root is the top of the only device, and noExec if that
+	// device's file system runs no programs.
+	inPlace, noExec bool
 	// mapsDirect is set if files open for direct I/O can be mapped shared.
 	mapsDirect bool
 	device     atomic.Uint64 // the mount's own
@@ -82,14 +85,9 @@ type fileSystem struct {
 
 // New mounts an empty file system at point, which it creates if need be. It
 // first clears away a mount that a killed daemon left there.
-func New(point string, options Options) (*Mount, error) {
-	point, err := prepare(point)
-	if err != nil {
-		return nil, err
-	}
-	if err := checkAccess(point, options.AllowOther); err != nil {
-		return nil, err
-	}
+func New(point string, options Options) (*Mount, error) { return newFileSystem(options).mount(point) }
+
+func newFileSystem(options Options) *fileSystem {
 	if options.Log == nil {
 		options.Log = slog.Default()
 	}
@@ -104,6 +102,17 @@ func New(point string, options Options) (*Mount, error) {
 		modified:      time.Now(),
 	}
 	fs.nodes.last = fuse.FUSE_ROOT_ID
+	return fs
+}
+
+func (fs *fileSystem) mount(point string) (*Mount, error) {
+	point, err := prepare(point)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkAccess(point, fs.options.AllowOther); err != nil {
+		return nil, err
+	}
 	server, err := fuse.NewServer(interceptor{fs}, point, fs.mountOptions())
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount at %s: %s", point, strings.TrimSpace(err.Error()))
@@ -131,10 +140,14 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 		// of which the kernel grants other users few.
 		capabilities |= fuse.CAP_ASYNC_DIO
 	}
+	flags := []string{"default_permissions"}
+	if fs.noExec {
+		flags = append(flags, "noexec")
+	}
 	return &fuse.MountOptions{
 		Name:                 subtype,
 		FsName:               subtype,
-		Options:              []string{"default_permissions"},
+		Options:              flags,
 		AllowOther:           fs.options.AllowOther,
 		DirectMountStrict:    mayMount(),
 		MaxWrite:             maxRequest,

@@ -38,6 +38,9 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fu
 	if err != nil {
 		return nil, status(err)
 	}
+	if n.source.target != "" {
+		return []byte(n.source.target), fuse.OK
+	}
 	r, _, err := n.source.folder.locate(&in.Caller, n)
 	if err != nil {
 		return nil, status(err)

@@ -249,6 +249,9 @@ func (f *folder) locate(caller *fuse.Caller, n *node) (*reference, string, error
 // an open file, wherever that has been moved.
 func (n *node) hold(caller *fuse.Caller) (*reference, error) {
 	f := n.source.folder
+	if n.source.target != "" {
+		return nil, unix.EOPNOTSUPP
+	}
 	if f == nil {
 		return n.source.disk.share(&n.source.disk.origin)
 	}

@@ -23,12 +23,14 @@ const (
 
 // source is an entry of the root.
 type source struct {
-	fs     *fileSystem
-	name   string
-	top    *node
-	first  fuse.Attr // as it was when added
-	folder *folder   // nil for a disk
-	disk   *disk     // nil for a folder
+	fs    *fileSystem
+	name  string
+	top   *node
+	first fuse.Attr // as it was when added
+	// One of these is set.
+	folder *folder
+	disk   *disk
+	target string // of a symbolic link
 
 	inFlight      *semaphore.Weighted // of bytes
 	closes        chan struct{}
@@ -203,12 +205,14 @@ func (numbers *inodeNumbers) of(s *source, device, inode uint64) uint64 {
 	// This leaves the usual result exact in a float64, for JavaScript's sake.
 	const inodeBits = 44
 	numbers.mu.Lock()
-	index := numbers.volumes[fileSystemID{s.name, device}]
-	if index == 0 {
+	index, known := numbers.volumes[fileSystemID{s.name, device}]
+	if !known {
 		if numbers.volumes == nil {
 			numbers.volumes = map[fileSystemID]uint64{}
 		}
-		index = uint64(len(numbers.volumes) + 1)
+		if index = uint64(len(numbers.volumes)); !s.fs.inPlace { // In place, files keep their numbers.
+			index++
+		}
 		numbers.volumes[fileSystemID{s.name, device}] = index
 	}
 	numbers.mu.Unlock()

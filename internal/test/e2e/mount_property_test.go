@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -223,16 +222,17 @@ func (a *actor) step() string {
 
 func describeTree(t *testing.T, top string) string {
 	var lines strings.Builder
-	err := filepath.WalkDir(top, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || path == top {
+	tree := os.DirFS(top)
+	err := fs.WalkDir(tree, ".", func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || path == "." {
 			return err
 		}
 		info, err := entry.Info()
 		if err != nil {
 			return err
 		}
-		data, _ := os.ReadFile(path) // A directory has none.
-		fmt.Fprintln(&lines, path[len(top):], info.Mode(), summary(data))
+		data, _ := fs.ReadFile(tree, path) // A directory has none.
+		fmt.Fprintln(&lines, path, info.Mode(), summary(data))
 		return nil
 	})
 	if err != nil {
@@ -243,9 +243,11 @@ func describeTree(t *testing.T, top string) string {
 
 // twoSidedModes serve a source in each way that the mount can.
 var twoSidedModes = map[string]func(t *testing.T, source string) *twoSides{
-	"default":     func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, "") },
-	"writeback":   func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, ",writeback") },
-	"policy none": func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, "", "--policy", "none") },
+	"default":         func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, "") },
+	"writeback":       func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, ",writeback") },
+	"in place":        func(t *testing.T, source string) *twoSides { return serveInPlace(t, source) },
+	"no kernel cache": func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, ",nokernelcache") },
+	"policy none":     func(t *testing.T, source string) *twoSides { return serveTwoSides(t, source, "", "--policy", "none") },
 }
 
 func TestChangesFromTwoSidesAreConsistentCloseToOpen(t *testing.T) {
