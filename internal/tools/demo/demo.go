@@ -1,5 +1,5 @@
 // Package demo runs the real cache over three modelled devices, so that anyone
-// can watch the partitions move without root.
+// can watch the partitions move without root. With root it shows steering too.
 package demo
 
 import (
@@ -86,10 +86,17 @@ func Run(ctx context.Context, policy string, duration time.Duration, show func(S
 		}
 	}
 
+	readAndCheck := func(device int, block []byte, off int64) error {
+		_, err := disks[device].object.ReadAt(block, off)
+		if err == nil && !bytes.Equal(block, disks[device].want[off:off+BlockBytes]) {
+			return fmt.Errorf("the cache returned wrong bytes at offset %d", off)
+		}
+		return err
+	}
 	random, start := rand.New(rand.NewPCG(1, 2)), time.Now()
 	for i := range steps {
 		var step Step
-		if step.ReadsPerSecond, err = read(ctx, disks, random, duration/steps); err != nil {
+		if step.ReadsPerSecond, err = readAtRandom(ctx, random, DeviceBytes, duration/steps, readAndCheck); err != nil {
 			return result, err
 		}
 		step.Seconds = time.Since(start).Seconds()
@@ -131,20 +138,23 @@ type temporary struct{ *os.File }
 func (temporary) Size() int64  { return DeviceBytes }
 func (temporary) Flush() error { return nil }
 
-// read runs the workload, checks every byte, and returns the reads a second.
-func read(ctx context.Context, disks []disk, random *rand.Rand, duration time.Duration) (float64, error) {
+// readAtRandom runs the workload, and returns the reads a second.
+func readAtRandom(ctx context.Context, random *rand.Rand, deviceBytes int64, duration time.Duration, read func(device int, block []byte, off int64) error) (float64, error) {
 	block, reads, start := make([]byte, BlockBytes), 0, time.Now()
 	for ; time.Since(start) < duration; reads++ {
-		if ctx.Err() != nil {
-			return 0, errors.New("interrupted")
-		}
-		d, off := disks[random.IntN(len(disks))], random.Int64N(DeviceBytes/BlockBytes)*BlockBytes
-		if _, err := d.object.ReadAt(block, off); err != nil {
+		if err := interruption(ctx); err != nil {
 			return 0, err
 		}
-		if !bytes.Equal(block, d.want[off:off+BlockBytes]) {
-			return 0, fmt.Errorf("the cache returned wrong bytes at offset %d", off)
+		if err := read(random.IntN(len(Devices)), block, random.Int64N(deviceBytes/BlockBytes)*BlockBytes); err != nil {
+			return 0, err
 		}
 	}
 	return float64(reads) / time.Since(start).Seconds(), nil
+}
+
+func interruption(ctx context.Context) error {
+	if ctx.Err() != nil {
+		return errors.New("interrupted")
+	}
+	return nil
 }
