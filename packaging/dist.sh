@@ -31,7 +31,7 @@ stage_share() {
 	"$work/ballast" completion zsh >"$share/zsh/vendor-completions/_ballast"
 	"$work/ballast" completion fish >"$share/fish/vendor_completions.d/ballast.fish"
 	cp -r README.md docs "$doc"
-	cp examples/* packaging/{ballast.toml,mount.conf} packaging/monitoring/{alerts.yml,dashboard.json} "$doc/examples"
+	cp examples/* packaging/{*.toml,mount.conf} packaging/monitoring/{alerts.yml,dashboard.json} "$doc/examples"
 	{ cat LICENSE; linked_licences; } >"$doc/copyright"
 }
 
@@ -51,8 +51,8 @@ package() {
 	GOOS=linux GOARCH=$arch go build -trimpath -o "$root/usr/bin/ballast" \
 		-ldflags "-s -w -X github.com/ballastcache/ballast/internal/release.version=$version" ./cmd/ballast
 	cp -r "$work/share" "$root/usr/share"
-	install -Dm644 -t "$root/usr/lib/systemd/system" packaging/ballast.service
-	install -Dm644 -t "$root/etc/ballast" packaging/ballast.toml
+	install -Dm644 -t "$root/usr/lib/systemd/system" packaging/*.service
+	install -Dm644 -t "$root/etc/ballast" packaging/*.toml
 
 	install -Dm755 -t "$root/DEBIAN" packaging/debian/{postinst,prerm,postrm}
 	install -m644 -t "$root/DEBIAN" packaging/debian/conffiles
@@ -63,7 +63,7 @@ package() {
 
 	# The tarball is made for /usr/local.
 	local -r name=ballast-$version-linux-$arch
-	sed -i 's|/usr/bin/ballast|/usr/local/bin/ballast|' "$root/usr/lib/systemd/system/ballast.service"
+	sed -i 's|/usr/bin/ballast|/usr/local/bin/ballast|' "$root/usr/lib/systemd/system/"*.service
 	mv "$root/usr/share/zsh/"{vendor-completions,site-functions}
 	mv "$root/usr" "$work/$name"
 	tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -c "$name" | gzip -n >"$out/$name.tar.gz"

@@ -33,13 +33,15 @@ func TestPackagesInstallAndServe(t *testing.T) {
 		}
 		testenv.Run(t, binary, "serve", "--check", "--config", prefix+"/share/doc/ballast/examples/ballast.toml")
 
-		unit := filepath.Join(t.TempDir(), "ballast.service")
-		text := strings.ReplaceAll(string(testenv.ReadFile(t, prefix+"/lib/systemd/system/ballast.service")), "="+installed+"/bin/", "="+prefix+"/bin/")
-		if err := os.WriteFile(unit, []byte(text+string(testenv.ReadFile(t, packaging+"mount.conf"))), 0o644); err != nil {
-			t.Fatal(err)
-		}
-		if output, err := exec.Command("systemd-analyze", "verify", "--man=no", unit).CombinedOutput(); err != nil || strings.Contains(string(output), "ballast") {
-			t.Errorf("systemd-analyze: %v\n%s", err, output)
+		for name, dropIn := range map[string][]byte{"ballast.service": testenv.ReadFile(t, packaging+"mount.conf"), "ballast-steer.service": nil} {
+			unit := filepath.Join(t.TempDir(), name)
+			text := strings.ReplaceAll(string(testenv.ReadFile(t, prefix+"/lib/systemd/system/"+name)), "="+installed+"/bin/", "="+prefix+"/bin/")
+			if err := os.WriteFile(unit, append([]byte(text), dropIn...), 0o644); err != nil {
+				t.Fatal(err)
+			}
+			if output, err := exec.Command("systemd-analyze", "verify", "--man=no", unit).CombinedOutput(); err != nil || strings.Contains(string(output), "ballast") {
+				t.Errorf("systemd-analyze: %v\n%s", err, output)
+			}
 		}
 
 		t.Setenv("BALLAST_BINARY", binary)
@@ -48,28 +50,29 @@ func TestPackagesInstallAndServe(t *testing.T) {
 	}
 }
 
-func TestTheUnitsCapabilitiesAreEnough(t *testing.T) {
+// confine makes the next daemon run with only the capabilities that the unit's files grant.
+func confine(t *testing.T, ballast string, files ...string) {
 	testenv.NeedTools(t, "setpriv")
-	// confine makes the next daemon run with only the capabilities that the files grant.
-	ballast := testenv.Ballast(t)
-	confine := func(files ...string) {
-		set := "-all"
-		for _, file := range files {
-			for _, line := range regexp.MustCompile(`(?m)^CapabilityBoundingSet=(.*)`).FindAllSubmatch(testenv.ReadFile(t, packaging+file), -1) {
-				set += strings.NewReplacer("cap_", ",+", " ", "").Replace(strings.ToLower(string(line[1])))
-			}
+	set := "-all"
+	for _, file := range files {
+		for _, line := range regexp.MustCompile(`(?m)^CapabilityBoundingSet=(.*)`).FindAllSubmatch(testenv.ReadFile(t, packaging+file), -1) {
+			set += strings.NewReplacer("cap_", ",+", " ", "").Replace(strings.ToLower(string(line[1])))
 		}
-		script := filepath.Join(t.TempDir(), "confined")
-		if err := os.WriteFile(script, []byte("#!/bin/sh\nexec setpriv --no-new-privs --bounding-set="+set+` /proc/self/fd/3 "$@" 3<`+ballast), 0o755); err != nil {
-			t.Fatal(err)
-		}
-		t.Setenv("BALLAST_BINARY", script)
 	}
+	script := filepath.Join(t.TempDir(), "confined")
+	if err := os.WriteFile(script, []byte("#!/bin/sh\nexec setpriv --no-new-privs --bounding-set="+set+` /proc/self/fd/3 "$@" 3<`+ballast), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("BALLAST_BINARY", script)
+}
+
+func TestTheUnitsCapabilitiesAreEnough(t *testing.T) {
+	ballast := testenv.Ballast(t)
 	loop := testenv.Loop(t, testenv.SparseFile(t, size.MiB))
-	confine("ballast.service")
+	confine(t, ballast, "ballast.service")
 	readWhole(t, openExport(t, testenv.Serve(t, "--cache", "1MiB", "--latency", "ebpf", "a="+loop), "a"))
 
-	confine("ballast.service", "mount.conf")
+	confine(t, ballast, "ballast.service", "mount.conf")
 	m := serveMount(t, "--allow-other", "dir="+t.TempDir())
 	got := m.shell(`chmod 777 dir; setpriv --reuid=7 --regid=8 --clear-groups sh -c 'umask 77; echo a >dir/f'; stat -c %u:%g dir/f; chown 9 dir/f; chmod 0 dir/f; cat dir/f`)
 	if got != "7:8\na\n" {
