@@ -158,7 +158,11 @@ type DeviceStatus struct {
 	LatencySource   string  `json:"latency_source"`
 	MeanLatencyUS   float64 `json:"mean_latency_us"`
 	Weight          float64 `json:"weight"`
-	SavedSeconds    float64 `json:"saved_s"`
+	Steering        struct {
+		DroppedBytes     int64   `json:"dropped_bytes"`
+		WouldSaveSeconds float64 `json:"would_save_s"`
+		Note             string  `json:"note"`
+	} `json:"steering"`
 }
 
 // Status asks the daemon for its status.

@@ -7,7 +7,7 @@ import (
 )
 
 // ContestMemory is the limit of a [Contest]'s cgroup.
-const ContestMemory = 96 << 20
+const ContestMemory = 64 << 20
 
 // Contest sets hot data on slow devices against a busy file on a fast one, in a
 // cgroup too small for both. Every page is read about as often as any other, so
@@ -15,11 +15,12 @@ const ContestMemory = 96 << 20
 type Contest struct {
 	Group *Cgroup
 	Fast  *FileSystem
+	// Busy is the file on the fast device.
+	Busy *DataSet
 	// Hot is the data on slow devices, by a name for messages. The test fills it in.
 	Hot map[string]*DataSet
 
 	tb       testing.TB
-	busy     *DataSet
 	readBusy func()
 }
 
@@ -28,8 +29,8 @@ func NewContest(tb testing.TB) *Contest {
 	tb.Helper()
 	c := &Contest{tb: tb, Group: MemoryCgroup(tb, ContestMemory), Hot: map[string]*DataSet{}}
 	c.Fast = FastFileSystem(tb, "ext4", 4*ContestMemory)
-	c.busy = WriteDataSet(tb, c.Fast.Dir+"/busy", 1, 3*ContestMemory)
-	c.readBusy = c.busy.RandomReader(1)
+	c.Busy = WriteDataSet(tb, c.Fast.Dir+"/busy", 1, 3*ContestMemory)
+	c.readBusy = c.Busy.RandomReader(1)
 	return c
 }
 
@@ -49,7 +50,7 @@ func (c *Contest) Steer(args ...string) *Daemon {
 // Churn reads as much of the busy file, at random, as it is long.
 func (c *Contest) Churn() {
 	c.Group.Inside(func() {
-		for range c.busy.Size() / c.busy.BlockBytes() {
+		for range c.Busy.Size() / c.Busy.BlockBytes() {
 			c.readBusy()
 		}
 	})
