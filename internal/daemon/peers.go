@@ -27,7 +27,7 @@ func checkKey(c config.Config) error {
 	if c.Key == "" {
 		return nil
 	}
-	_, err := member.ReadKey(c.Key)
+	_, err := member.ReadKeys(c.Key)
 	return err
 }
 
@@ -36,13 +36,13 @@ func (d *Daemon) startPeers() error {
 	if c.PeerListen == "" {
 		return nil
 	}
-	key, keyErr := member.ReadKey(c.Key)
+	keys, keyErr := member.ReadKeys(c.Key)
 	strategy, err := coop.ParseLive(c.Coop)
 	if err = errors.Join(keyErr, err); err != nil {
 		return err
 	}
 	strategy.Measured = true // whichever it is, a peer slower than the origin is not asked
-	d.peers, err = cluster.Start(context.Background(), member.Config{Listen: c.PeerListen, Join: c.Join, Key: key, Log: d.log}, d.cache, strategy)
+	d.peers, err = cluster.Start(context.Background(), member.Config{Listen: c.PeerListen, Join: c.Join, Key: keys[0], OtherKeys: keys[1:], Log: d.log}, d.cache, strategy)
 	if err != nil {
 		return err
 	}

@@ -25,6 +25,7 @@ const (
 
 var (
 	errHomeSilent  = errors.New("it is silent")
+	errKeysChanged = errors.New("the keys have changed")
 	errHomeStopped = errors.New("it has stopped serving the device")
 )
 
@@ -47,6 +48,9 @@ func (a *Attachment) keepLease() {
 		began, err := a.runSession(address)
 		if a.open.Err() != nil {
 			return
+		}
+		if errors.Is(err, errKeysChanged) {
+			continue
 		}
 		if began {
 			pause = firstRedialPause
@@ -80,6 +84,7 @@ func (a *Attachment) runSession(address string) (began bool, err error) {
 	// Once the attachment is closed, there is a moment to give the lease back.
 	defer context.AfterFunc(a.open, func() { time.AfterFunc(member.LeaveTimeout, func() { s.end(nil) }) })()
 
+	keys := a.service.roster.Keys()
 	conn := a.service.roster.Connect(address)
 	defer conn.Close()
 	stream, err := conn.Lease(s.alive)
@@ -106,6 +111,16 @@ func (a *Attachment) runSession(address string) (began bool, err error) {
 	s.conn.Connect()
 	a.update(func() { s.history, a.session, a.sessionErr = a.histories[len(a.histories)-1], s, nil })
 
+	// The connections will be cut once their key is removed, so move while none is busy.
+	defer context.AfterFunc(keys, func() {
+		a.update(func() {
+			if a.session == s {
+				a.session = nil
+			}
+		})
+		s.operations.Wait()
+		s.end(errKeysChanged)
+	})()
 	err = a.renew(s, stream, grant, asked, silence)
 	a.update(func() {
 		a.session = nil

@@ -14,6 +14,7 @@ import (
 	"io/fs"
 	"math/big"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -51,14 +52,14 @@ func WriteKey(path string) error {
 
 const maxKeyFileBytes = 64 << 10
 
-// ReadKey reads a file from [WriteKey], to which lines that start with # may
-// have been added. Its errors never quote the file.
-func ReadKey(path string) (key Key, err error) {
+// ReadKeys reads one or more files from [WriteKey] that have been joined, and to
+// which lines that start with # may have been added. Its errors never quote the file.
+func ReadKeys(path string) (keys []Key, err error) {
 	text, err := textfile.ReadFile(path, maxKeyFileBytes)
 	if errors.Is(err, fs.ErrNotExist) {
-		return key, fmt.Errorf("there is no key file %s: copy the cluster's here, or make one with 'ballast keygen'", path)
+		return nil, fmt.Errorf("there is no key file %s: copy the cluster's here, or make one with 'ballast keygen'", path)
 	} else if err != nil {
-		return key, fmt.Errorf("cannot read the key: %w", err)
+		return nil, fmt.Errorf("cannot read the key: %w", err)
 	}
 	var words []string
 	for line := range strings.Lines(string(text)) {
@@ -66,17 +67,22 @@ func ReadKey(path string) (key Key, err error) {
 			words = append(words, strings.Fields(line)...)
 		}
 	}
-	if len(words) == 0 || !strings.HasPrefix(words[0], keyPrefix) {
-		return key, fmt.Errorf("%s is not a Ballast key: make one with 'ballast keygen'", path)
+	startsKey := func(word string) bool { return strings.HasPrefix(word, keyPrefix) }
+	if len(words) == 0 || !startsKey(words[0]) {
+		return nil, fmt.Errorf("%s is not a Ballast key: make one with 'ballast keygen'", path)
 	}
-	if words[0] != keyPrefix+keyVersion {
-		return key, fmt.Errorf("%s is not a key of version %s, the only one that this Ballast reads: upgrade it", path, keyVersion)
+	for len(words) > 0 {
+		if words[0] != keyPrefix+keyVersion {
+			return nil, fmt.Errorf("%s is not a key of version %s, the only one that this Ballast reads: upgrade it", path, keyVersion)
+		}
+		end := 1 + slices.IndexFunc(append(slices.Clip(words[1:]), keyPrefix), startsKey)
+		secret, err := hex.DecodeString(strings.Join(words[1:end], ""))
+		if err != nil || len(secret) != len(Key{}) {
+			return nil, fmt.Errorf("the key in %s is damaged: copy the file again from another node", path)
+		}
+		keys, words = append(keys, Key(secret)), words[end:]
 	}
-	secret, err := hex.DecodeString(strings.Join(words[1:], ""))
-	if err != nil || len(secret) != len(key) {
-		return key, fmt.Errorf("the key in %s is damaged: copy the file again from another node", path)
-	}
-	return Key(secret), nil
+	return keys, nil
 }
 
 func (k Key) derive(purpose string) []byte {
@@ -86,9 +92,9 @@ func (k Key) derive(purpose string) []byte {
 
 func (k Key) gossipKey() []byte { return k.derive("gossip") }
 
-// tlsConfig serves both ends. Each node makes the same certificate and trusts
-// no other. It is always valid, so that a wrong clock cannot cut a node off.
-func (k Key) tlsConfig() (*tls.Config, error) {
+// certificate is the same on each node. It is always valid, so that a wrong
+// clock cannot cut a node off.
+func (k Key) certificate() (tls.Certificate, error) {
 	private := ed25519.NewKeyFromSeed(k.derive("tls"))
 	template := &x509.Certificate{
 		SerialNumber: big.NewInt(1),
@@ -104,17 +110,28 @@ func (k Key) tlsConfig() (*tls.Config, error) {
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
 	if err != nil {
-		return nil, err
+		return tls.Certificate{}, err
 	}
-	certificate, err := x509.ParseCertificate(der)
-	if err != nil {
-		return nil, err
-	}
+	leaf, err := x509.ParseCertificate(der)
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private, Leaf: leaf}, err
+}
+
+// tlsConfig serves both ends. It shows k's certificate, and trusts only that and
+// those of the others.
+func (k Key) tlsConfig(others ...Key) (*tls.Config, error) {
+	var own tls.Certificate
 	trusted := x509.NewCertPool()
-	trusted.AddCert(certificate)
+	for _, key := range append(slices.Clip(others), k) {
+		var err error
+		if own, err = key.certificate(); err != nil {
+			return nil, err
+		}
+		trusted.AddCert(own.Leaf)
+	}
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}},
+		Certificates:           []tls.Certificate{own},
+		NextProtos:             []string{callsProtocol, gossipProtocol},
 		ServerName:             certificateName,
 		RootCAs:                trusted,
 		ClientCAs:              trusted,

@@ -1,6 +1,8 @@
 package member
 
 import (
+	"cmp"
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,16 +12,16 @@ import (
 func TestAKeyFileIsPrivateAndNeverOverwritten(t *testing.T) {
 	path, other := filepath.Join(t.TempDir(), "key"), filepath.Join(t.TempDir(), "key")
 	must(t, WriteKey(path), WriteKey(other))
-	key, err := ReadKey(path)
+	key, err := readOnlyKey(path)
 	must(t, err)
 	if info, err := os.Stat(path); err != nil || info.Mode().Perm() != 0o600 {
 		t.Errorf("the file is %v (%v)", info, err)
 	}
 	wantError(t, WriteKey(path), "exists")
-	if again, _ := ReadKey(path); again != key {
+	if again, _ := readOnlyKey(path); again != key {
 		t.Error("the key was overwritten")
 	}
-	if second, _ := ReadKey(other); second == key {
+	if second, _ := readOnlyKey(other); second == key {
 		t.Error("two keys are the same")
 	}
 }
@@ -39,7 +41,7 @@ func TestReadKey(t *testing.T) {
 	} {
 		path := filepath.Join(t.TempDir(), "key")
 		must(t, os.WriteFile(path, []byte(text), 0o600))
-		key, err := ReadKey(path)
+		key, err := readOnlyKey(path)
 		if refusal == "" {
 			if err != nil || string(key[:]) != strings.Repeat("\xa7", 32) {
 				t.Errorf("%q gave %x, %v", text, key, err)
@@ -48,6 +50,14 @@ func TestReadKey(t *testing.T) {
 			t.Errorf("the error quotes the key: %v", err)
 		}
 	}
-	_, err := ReadKey(filepath.Join(t.TempDir(), "missing"))
+	_, err := readOnlyKey(filepath.Join(t.TempDir(), "missing"))
 	wantError(t, err, "ballast keygen")
+}
+
+func readOnlyKey(path string) (Key, error) {
+	keys, err := ReadKeys(path)
+	if len(keys) != 1 {
+		return Key{}, cmp.Or(err, errors.New("the file has not one key"))
+	}
+	return keys[0], err
 }

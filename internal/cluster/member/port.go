@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -30,7 +32,8 @@ const (
 // mutual TLS. It is a [memberlist.Transport].
 type port struct {
 	address netip.AddrPort // as others reach it
-	tls     *tls.Config
+	keys    atomic.Pointer[portKeys]
+	conns   sync.Map // of *trustedConn
 	tcp     *net.TCPListener
 	udp     *net.UDPConn
 
@@ -40,13 +43,11 @@ type port struct {
 	shut          context.CancelFunc
 }
 
-func openPort(listen string, seeds []string, key Key) (*port, error) {
-	config, err := key.tlsConfig()
-	if err != nil {
+func openPort(listen string, seeds []string, key Key, others ...Key) (*port, error) {
+	p := &port{packets: make(chan *memberlist.Packet), gossip: make(chan net.Conn), calls: make(chan net.Conn)}
+	if err := p.setKeys(key, others); err != nil {
 		return nil, err
 	}
-	config.NextProtos = []string{callsProtocol, gossipProtocol}
-	p := &port{tls: config, packets: make(chan *memberlist.Packet), gossip: make(chan net.Conn), calls: make(chan net.Conn)}
 	if err := p.bind(listen); err != nil {
 		return nil, fmt.Errorf("cannot listen for peers at %s: %w; choose another --peer-listen", listen, err)
 	}
@@ -115,7 +116,7 @@ func (p *port) accept() {
 		}
 		handshakes <- struct{}{}
 		go func() {
-			p.admit(tls.Server(conn, p.tls))
+			p.admit(tls.Server(conn, p.keys.Load().tls))
 			<-handshakes
 		}()
 	}
@@ -132,10 +133,11 @@ func (p *port) admit(conn *tls.Conn) {
 	if conn.ConnectionState().NegotiatedProtocol == gossipProtocol {
 		to = p.gossip
 	}
+	trusted := p.track(conn)
 	select {
-	case to <- conn:
+	case to <- trusted:
 	case <-ctx.Done():
-		conn.Close()
+		trusted.Close()
 	}
 }
 
@@ -156,9 +158,13 @@ func (p *port) receive() {
 }
 
 func (p *port) dial(ctx context.Context, address, protocol string) (net.Conn, error) {
-	dialer := tls.Dialer{Config: p.tls.Clone()}
+	dialer := tls.Dialer{Config: p.keys.Load().tls.Clone()}
 	dialer.Config.NextProtos = []string{protocol}
-	return dialer.DialContext(ctx, "tcp", address)
+	conn, err := dialer.DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return p.track(conn.(*tls.Conn)), nil
 }
 
 func (p *port) DialTimeout(address string, timeout time.Duration) (net.Conn, error) {

@@ -56,11 +56,13 @@ type Config struct {
 	// Listen is HOST:PORT, for both TCP and UDP.
 	Listen string
 	// Join lists members to meet the cluster through. It may include this node.
-	Join     []string
-	Key      Key
-	PageSize int
-	Strategy string
-	Log      *slog.Logger
+	Join []string
+	Key  Key
+	// OtherKeys are accepted from peers too, while the cluster changes its key.
+	OtherKeys []Key
+	PageSize  int
+	Strategy  string
+	Log       *slog.Logger
 }
 
 // Watcher hears of changes among the members.
@@ -80,6 +82,7 @@ type Roster struct {
 	port     *port
 	server   *grpc.Server
 	gossip   *memberlist.Memberlist
+	keyring  *memberlist.Keyring
 	watcher  Watcher
 	changed  wait.Signal
 	hasPeers atomic.Bool
@@ -103,7 +106,7 @@ type Roster struct {
 
 // Listen opens this node's port. Follow it with [Roster.Join].
 func Listen(config Config) (*Roster, error) {
-	port, err := openPort(config.Listen, config.Join, config.Key)
+	port, err := openPort(config.Listen, config.Join, config.Key, config.OtherKeys...)
 	if err != nil {
 		return nil, err
 	}
@@ -126,7 +129,11 @@ func Listen(config Config) (*Roster, error) {
 func (r *Roster) Join(ctx context.Context, service wire.PeerServer, watcher Watcher) (err error) {
 	r.watcher = watcher
 	config := memberlist.DefaultLANConfig()
-	config.Name, config.Transport, config.SecretKey = r.Address(), r.port, r.config.Key.gossipKey()
+	r.keyring = new(memberlist.Keyring)
+	if err := setGossipKeys(r.keyring, r.config.Key, r.config.OtherKeys); err != nil {
+		return err
+	}
+	config.Name, config.Transport, config.Keyring = r.Address(), r.port, r.keyring
 	config.GossipInterval = 100 * time.Millisecond
 	config.TCPTimeout = MaxCallTimeout
 	config.Logger = slog.NewLogLogger(r.log.Handler(), slog.LevelDebug)
