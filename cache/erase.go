@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"syscall"
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -73,6 +74,28 @@ func (o *Object) erase(off, length int64, change func() error) error {
 		defer c.mu.Unlock()
 		o.discard(pages, err == nil)
 		return err
+	})
+}
+
+// Grow tells the object that its store has become longer.
+func (o *Object) Grow(newSize int64) error {
+	c := o.cache
+	return o.withClaim(wholeObject, func(*claim) error {
+		oldSize := o.Size()
+		if newSize < oldSize || newSize > maxObjectSize {
+			return fmt.Errorf("a store of %d bytes cannot grow to %d: %w", oldSize, newSize, syscall.EINVAL)
+		}
+		// A partial last page is cached with zeroes where the store now has bytes.
+		last := span{oldSize >> c.pageShift, c.touched(0, oldSize).end}
+		if err := o.clean(last); err != nil {
+			return err
+		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		o.discard(last, true)
+		o.size.Store(newSize)
+		o.storeSize.Store(newSize)
+		return nil
 	})
 }
 

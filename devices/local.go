@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -15,12 +16,21 @@ import (
 // local is a regular file or a block device.
 type local struct {
 	*directio.File
-	size     int64
+	file     *os.File // the one that File has taken over
+	size     atomic.Int64
 	readOnly bool
 }
 
-func (l *local) Size() int64    { return l.size }
+func (l *local) Size() int64    { return l.size.Load() }
 func (l *local) ReadOnly() bool { return l.readOnly }
+
+func (l *local) Grow() error {
+	size, err := l.file.Seek(0, io.SeekEnd)
+	if size > l.Size() {
+		l.size.Store(size)
+	}
+	return err
+}
 
 func openLocal(path string, options Options) (_ *local, err error) {
 	// Look before opening: to open a FIFO blocks, and to open a tape rewinds it.
@@ -49,7 +59,7 @@ func openLocal(path string, options Options) (_ *local, err error) {
 		}
 	}()
 
-	l := &local{readOnly: options.ReadOnly}
+	l := &local{file: file, readOnly: options.ReadOnly}
 	if isBlock {
 		protected, err := unix.IoctlGetUint32(int(file.Fd()), unix.BLKROGET)
 		l.readOnly = l.readOnly || err == nil && protected != 0
@@ -57,7 +67,7 @@ func openLocal(path string, options Options) (_ *local, err error) {
 	if !lockImage(file.Fd(), l.readOnly, isBlock) {
 		return nil, fmt.Errorf("%s is in use: it is given twice, or another program has locked it (%w)", path, unix.EBUSY)
 	}
-	if l.size, err = file.Seek(0, io.SeekEnd); err != nil {
+	if err = l.Grow(); err != nil {
 		return nil, err
 	}
 	if l.File, err = directio.New(file); err != nil {

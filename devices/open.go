@@ -32,7 +32,8 @@ var uriScheme = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 // The device is also a [Zeroer], a [Trimmer] and a [Mapper], and has a method
 // ReadOnly() bool, which is true if either the options or the source forbid
 // writing, and SectorSize() int, the least that the source moves at once, or 1
-// for a file.
+// for a file. Its Size changes only through a further method, Grow() error, which
+// takes up the source's present size if that is larger.
 func Open(source string, options Options) (Device, error) {
 	var (
 		store storage
@@ -62,6 +63,8 @@ type storage interface {
 
 // bounded passes on only the calls that storage can take.
 type bounded struct{ storage }
+
+func (b bounded) Grow() error { return b.storage.(interface{ Grow() error }).Grow() }
 
 func (b bounded) checkRange(off, length int64, beyond syscall.Errno) error {
 	if off < 0 || length < 0 {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -22,6 +23,8 @@ const (
 	// maxRemoteEffect bounds one zero, trim or status request, so that a
 	// server that writes the zeroes out can answer within the timeout.
 	maxRemoteEffect = 256 << 20
+	// growTimeout is short, since a server of one client at a time never answers.
+	growTimeout = 3 * time.Second
 	// remoteIdleTime is how long after the last write a remote is flushed unasked.
 	remoteIdleTime = 500 * time.Millisecond
 )
@@ -32,6 +35,7 @@ var errRemoteChanged = errors.New("the export has changed")
 type remote struct {
 	uri      *nbdclient.URI
 	info     nbdclient.Info // from the first connection; later ones must agree
+	size     atomic.Int64   // replaces info.Size
 	readOnly bool
 	timeout  time.Duration
 	blocks   aligned.Blocks
@@ -39,6 +43,8 @@ type remote struct {
 	open   context.Context // done once closed
 	cancel context.CancelFunc
 
+	// Each request shares inUse, so that Grow can replace an idle connection.
+	inUse   sync.RWMutex
 	dialing chan struct{} // a lock that can be given up on
 
 	flushing sync.Mutex
@@ -66,13 +72,14 @@ func openRemote(source string, options Options) (*remote, error) {
 		return nil, fmt.Errorf("cannot open %s: %w", uri, err)
 	}
 	r.info = r.client.Info()
+	r.size.Store(r.info.Size)
 	r.readOnly = options.ReadOnly || r.info.ReadOnly
 	r.blocks = aligned.Blocks{Size: r.info.MinBlock, Memory: 1, Read: r.read, Write: r.write}
 	r.open, r.cancel = context.WithCancel(context.Background())
 	return r, nil
 }
 
-func (r *remote) Size() int64     { return r.info.Size }
+func (r *remote) Size() int64     { return r.size.Load() }
 func (r *remote) ReadOnly() bool  { return r.readOnly }
 func (r *remote) SectorSize() int { return int(r.info.MinBlock) }
 
@@ -145,6 +152,8 @@ func (r *remote) split(off, length, limit int64, request remoteRequest) (int, er
 // send makes a request, on as many connections as it takes and time allows.
 func (r *remote) send(off, length int64, request remoteRequest) error {
 	deadline := time.Now().Add(r.timeout)
+	r.inUse.RLock()
+	defer r.inUse.RUnlock()
 	for pause := time.Duration(0); ; pause = min(max(2*pause, firstRedialPause), longestRedialPause) {
 		client, err := r.connection(deadline, pause)
 		if err == nil {
@@ -206,12 +215,31 @@ func (r *remote) connection(deadline time.Time, pause time.Duration) (*nbdclient
 }
 
 func (r *remote) checkSameExport(now nbdclient.Info) error {
-	if now.Size != r.info.Size {
-		return health.WithCure(fmt.Errorf("%w: it had %d bytes and now has %d", errRemoteChanged, r.info.Size, now.Size), "restore its size, or open it again")
+	if now.Size != r.Size() {
+		return health.WithCure(fmt.Errorf("%w: it had %d bytes and now has %d", errRemoteChanged, r.Size(), now.Size),
+			"restore its size, or open it again; `ballast reload` accepts a larger one")
 	}
 	if now.MinBlock > r.info.MinBlock || now.MaxPayload < r.info.MaxPayload {
 		return health.WithCure(fmt.Errorf("%w: its block sizes are now stricter", errRemoteChanged), "restore them, or open it again")
 	}
+	return nil
+}
+
+// Grow needs a new connection, since a connection's size never changes.
+func (r *remote) Grow() error {
+	ctx, cancel := context.WithTimeout(r.open, growTimeout)
+	defer cancel()
+	info, err := nbdclient.Probe(ctx, r.uri)
+	if err != nil || info.Size <= r.Size() {
+		return err
+	}
+	r.flushing.Lock()
+	defer r.flushing.Unlock()
+	r.inUse.Lock()
+	defer r.inUse.Unlock()
+	r.flushWrites()
+	r.current().Close()
+	r.size.Store(info.Size)
 	return nil
 }
 

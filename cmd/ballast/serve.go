@@ -2,16 +2,11 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"math"
-	"os"
-	"os/signal"
-	"syscall"
 
-	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"github.com/ballastcache/ballast/internal/daemon"
@@ -47,8 +42,8 @@ Options for a device:
   weight=N      multiply the cost of its misses, for energy or money
   model=MODEL   add the latency of ssd, hdd, nas, ibm9lzx[@AGE], 5ms or a profile
 
-ADDR is unix:PATH or HOST:PORT. Flags override the config file, which SIGHUP
-reads again. SIGTERM finishes requests in flight, flushes, and exits.`,
+ADDR is unix:PATH or HOST:PORT. Flags override the config file, which SIGHUP or
+"ballast reload" reads again. SIGTERM finishes requests in flight, flushes, and exits.`,
 		Example: `  ballast serve --cache 4GiB --nbd unix:/run/b.sock ssd=/dev/nvme1n1 hdd=/dev/sdb
   ballast serve --cache 4GiB --mount /mnt/fast nas=/mnt/nfs archive=/srv/hdd,ro
   ballast serve --cache 4GiB media=/srv/media,inplace
@@ -89,82 +84,13 @@ func checkConfig(ctx context.Context, out io.Writer, source configSource) error 
 
 func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	daemon.BecomeIOFlusher()
-	return runDaemon(ctx, logs, source, func(c config.Config, log *slog.Logger) (runningDaemon, error) {
+	return runDaemon(ctx, logs, source, func(c config.Config, p *process) (runningDaemon, error) {
 		allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
-		d, err := daemon.StartContext(ctx, c, log)
+		d, err := daemon.StartWith(ctx, c, p.log, daemon.Options{Reload: p.reload})
 		if err == nil && c.NBD == "" && !c.HasMount() && c.PeerListen == "" {
-			log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
+			p.log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
 		}
 		return d, err
-	})
-}
-
-// runningDaemon is `serve` or `steer`, once it has started.
-type runningDaemon interface {
-	Change(func(*config.Config) error) error
-	Failed() <-chan error
-	Stop() error
-}
-
-// runDaemon starts a daemon, and reloads or stops it when a signal says so.
-func runDaemon(ctx context.Context, logs io.Writer, source configSource, start func(config.Config, *slog.Logger) (runningDaemon, error)) error {
-	// If the reader of the log exits, SIGPIPE would kill the daemon and lose its dirty pages.
-	signal.Ignore(syscall.SIGPIPE)
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-
-	loaded, err := source.load()
-	if err != nil {
-		return err
-	}
-	log, level := newLogger(logs, loaded)
-	d, err := start(loaded, log)
-	if err != nil {
-		return err
-	}
-	tellSystemd(systemd.SdNotifyReady)
-	// Reloads have their own goroutine, so one that waits for a device cannot delay a stop.
-	go func() {
-		for range hangups {
-			tellSystemd(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
-			if next, err := reload(d, source, loaded); err != nil {
-				log.Error("the config was not reloaded, and the old one stays", "error", err)
-			} else {
-				loaded = next
-				level.Set(next.LogLevel)
-				log.Info("reloaded the config")
-			}
-			tellSystemd(systemd.SdNotifyReady)
-		}
-	}()
-	select {
-	case <-ctx.Done():
-	case err = <-d.Failed():
-	}
-	log.Info("stopping")
-	tellSystemd(systemd.SdNotifyStopping)
-	return errors.Join(err, d.Stop())
-}
-
-// reload applies the config file again. It keeps the devices from `ballast add`,
-// which are not in the file.
-func reload(d runningDaemon, source configSource, previous config.Config) (config.Config, error) {
-	if source.file == "" {
-		return previous, errors.New("the daemon was started without --config")
-	}
-	next, err := source.load()
-	if err != nil {
-		return previous, err
-	}
-	return next, d.Change(func(c *config.Config) error {
-		running := c.Devices
-		*c = next.Clone()
-		for _, dev := range running {
-			if previous.Device(dev.Name) == nil && next.Device(dev.Name) == nil {
-				c.Devices = append(c.Devices, dev)
-			}
-		}
-		return nil
 	})
 }
 
@@ -177,6 +103,3 @@ func newLogger(w io.Writer, c config.Config) (*slog.Logger, *slog.LevelVar) {
 	}
 	return slog.New(slog.NewTextHandler(w, options)), level
 }
-
-// tellSystemd does nothing unless systemd started the daemon.
-func tellSystemd(state string) { _, _ = systemd.SdNotify(false, state) }

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"io"
-	"log/slog"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -59,8 +58,8 @@ capabilities that ballast-steer.service lists.`,
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		source.flags, source.devices = flags, args
 		var steerer *steer.Steerer
-		err := runDaemon(cmd.Context(), cmd.ErrOrStderr(), source, func(c config.Config, log *slog.Logger) (_ runningDaemon, err error) {
-			steerer, err = steer.Start(c, *dryRun, log)
+		err := runDaemon(cmd.Context(), cmd.ErrOrStderr(), source, func(c config.Config, p *process) (_ runningDaemon, err error) {
+			steerer, err = steer.Start(c, *dryRun, p.log, p.reload)
 			return steerer, err
 		})
 		if err != nil || !*dryRun {

@@ -48,7 +48,10 @@ func (d *Daemon) planChange(edit func(*config.Config) error, force bool) (before
 			return before, next, fmt.Errorf("%s is in use (clients: %d): close them, or cut them off with `ballast remove --force`", dev.config.Name, n)
 		}
 	}
-	if next.Cache > before.Cache {
+	if next.Key != before.Key {
+		err = checkKey(next)
+	}
+	if err == nil && next.Cache > before.Cache {
 		err = checkMemory(next)
 	}
 	return before, next, err
@@ -68,7 +71,7 @@ func (d *Daemon) prepareChange(edit func(*config.Config) error, force bool) erro
 			staying[dev.config.Name] = dev.source
 		}
 	}
-	added := slices.DeleteFunc(slices.Clone(next.Devices), func(c config.Device) bool { return before.Device(c.Name) != nil })
+	added := next.DevicesBeyond(before)
 	if err := checkSources(d.running, next, added, staying, d.reach); err != nil {
 		return err
 	}

@@ -3,8 +3,10 @@ package daemon
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"net"
 	"os"
@@ -128,7 +130,9 @@ func tryEndpoints(c config.Config) error {
 			continue
 		}
 		listener, err := listen.Listen(address, 0o600)
-		if err != nil {
+		if admin.InSystemDirectory(address) && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)) {
+			continue // the unit makes the directory, and runs as root
+		} else if err != nil {
 			return err
 		}
 		defer listener.Close()

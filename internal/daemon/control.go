@@ -18,6 +18,8 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.Flush.Handle(mux, command(d.flush))
 	admin.Add.Handle(mux, command(d.addDevices))
 	admin.Remove.Handle(mux, command(d.removeDevices))
+	admin.HandleReload(mux, d.options.Reload)
+	admin.Stop.Handle(mux, command(d.stopOnRequest))
 	admin.SetFault.Handle(mux, command(d.setFault))
 	admin.WatchTraffic.Handle(mux, d.watchTraffic)
 	admin.GetConfig.Handle(mux, d.configFile)

@@ -16,6 +16,7 @@ import (
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/health"
 )
 
@@ -33,6 +34,7 @@ type frontEnd interface {
 
 // Daemon is a running cache. Its methods are safe for concurrent use.
 type Daemon struct {
+	options Options
 	log     *slog.Logger
 	cache   *cache.Cache
 	meter   *meter
@@ -40,10 +42,16 @@ type Daemon struct {
 	started time.Time
 	failed  chan error
 
+	// stopped is closed once the devices are, and stopErr is set.
+	stopped chan struct{}
+	stopErr error
+
 	recordings recordings
 
 	// Set during Start.
 	frontEnds []frontEnd
+	nbd       *nbdFrontEnd  // nil without --nbd
+	mount     *fuse.Mount   // nil without --mount
 	peers     *cluster.Node // nil without --peer-listen
 	endpoints []any         // keys and values for the log line that ends Start
 	// closers run in reverse order once the devices are closed.
@@ -70,11 +78,17 @@ type Daemon struct {
 // Start opens the devices and then the sockets. If it fails, it leaves nothing
 // behind. The admin socket comes last, so a daemon that answers there is ready.
 func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
-	return StartContext(context.Background(), c, log)
+	return StartWith(context.Background(), c, log, Options{})
 }
 
-// StartContext is [Start] that gives up if ctx ends first.
-func StartContext(ctx context.Context, c config.Config, log *slog.Logger) (*Daemon, error) {
+// Options is what a daemon that has a process of its own needs besides its config.
+type Options struct {
+	// Reload, if set, serves `ballast reload`.
+	Reload func() error
+}
+
+// StartWith is [Start] with options. It gives up if ctx ends first.
+func StartWith(ctx context.Context, c config.Config, log *slog.Logger, options Options) (*Daemon, error) {
 	if err := checkBeforeStart(ctx, c); err != nil {
 		return nil, err
 	}
@@ -84,6 +98,8 @@ func StartContext(ctx context.Context, c config.Config, log *slog.Logger) (*Daem
 	}
 	limitGarbage(c.Cache)
 	d := &Daemon{
+		options:  options,
+		stopped:  make(chan struct{}),
 		log:      log,
 		cache:    pages,
 		meter:    newMeter(c.Latency, log),
@@ -149,7 +165,7 @@ func (d *Daemon) addFrontEnd(f frontEnd) error {
 }
 
 // Failed delivers the error of a part that has stopped serving by itself, or
-// nil if the user has taken away the last way in.
+// nil if the user has asked for a stop or taken away the last way in.
 func (d *Daemon) Failed() <-chan error { return d.failed }
 
 func (d *Daemon) fail(err error) {

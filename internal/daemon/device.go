@@ -22,12 +22,15 @@ import (
 // device is one source with its partition.
 type device struct {
 	// config is as the device was opened, and settings as it is now.
-	config    config.Device
-	source    identity
-	partition *cache.Partition
-	volume    *volume.Volume
-	health    *health.Monitor
-	path      *diskPath // nil unless the source is a file or a block device
+	config     config.Device
+	source     identity
+	partition  *cache.Partition
+	volume     *volume.Volume
+	pages      *cache.Object  // nil for a directory
+	opened     devices.Device // a disk's source, without model or faults; nil for a peer's
+	mustReopen atomic.Bool
+	health     *health.Monitor
+	path       *diskPath // nil unless the source is a file or a block device
 	// usesKernelCache lets the kernel keep the pages of the device's files in the mount.
 	usesKernelCache bool
 	mount           atomic.Pointer[fuse.Mount] // nil unless a mount shows the device
@@ -78,7 +81,7 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !dev.config.IsURI() {
+	if dev.opened = source; !dev.config.IsURI() {
 		if dev.path, err = newDiskPath(dev, source.Size()); err != nil {
 			return nil, errors.Join(err, source.Close())
 		}
@@ -100,6 +103,7 @@ func (dev *device) openDisk(source devices.Device) (*volume.Volume, *cache.Objec
 	if err != nil {
 		return nil, nil, errors.Join(err, source.Close())
 	}
+	dev.pages = pages
 	disk := volume.NewDisk(pages, source)
 	disk.SetHealth(dev.health)
 	return disk, pages, nil

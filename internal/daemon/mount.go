@@ -72,6 +72,7 @@ func (d *Daemon) startMount() error {
 	if err != nil {
 		return err
 	}
+	d.mount = m
 	d.endpoints = append(d.endpoints, "mount", m.Point())
 	f := &mountFrontEnd{Mount: m, uncached: d.config.Policy == "none"}
 	d.watchMount(m, func() bool { return !f.stopping.Load() })

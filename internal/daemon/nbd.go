@@ -25,6 +25,7 @@ func (d *Daemon) startNBD() error {
 		return err
 	}
 	f := &nbdFrontEnd{server: nbd.Server{TLS: d.tls, Log: d.log, BeforeLookup: d.followBeforeConnecting}, listener: listener}
+	d.nbd = f
 	if err := d.addFrontEnd(f); err != nil {
 		return err
 	}

@@ -97,7 +97,7 @@ func probeRemote(source string) error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	if err := nbdclient.Probe(ctx, uri); err != nil {
+	if _, err := nbdclient.Probe(ctx, uri); err != nil {
 		return fmt.Errorf("cannot open %s: %w", source, err)
 	}
 	return nil

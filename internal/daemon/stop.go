@@ -5,11 +5,39 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
+
+// stopOnRequest is `ballast stop`. It answers once the devices are closed.
+func (d *Daemon) stopOnRequest(request admin.StopRequest) error {
+	// The daemon hears of a program's end a moment after its parent does.
+	for deadline := time.Now().Add(time.Second); !request.Force; time.Sleep(stallCheckInterval) {
+		users := d.users()
+		if len(users) == 0 {
+			break
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("the daemon is in use by %s: end them, or cut them off with `ballast stop --force`", listUsers(users))
+		}
+	}
+	d.fail(nil)
+	<-d.stopped
+	return d.stopErr
+}
+
+func listUsers(users []string) string {
+	const most = 20
+	slices.Sort(users)
+	if users = slices.Compact(users); len(users) > most {
+		users = append(users[:most], fmt.Sprintf("and %d more", len(users)-most))
+	}
+	return strings.Join(users, ", ")
+}
 
 // Stop finishes the requests in flight, flushes and closes every device, and
 // removes the sockets. Status is served until the end. A source that does not
@@ -38,13 +66,15 @@ func (d *Daemon) Stop() error {
 	defer d.changing.Unlock()
 	errs = append(errs, inParallel(d.devices, d.closeAtStop))
 	d.meter.stop()
+	d.stopErr = errors.Join(errs...)
+	close(d.stopped)
 	for _, closer := range slices.Backward(d.closers) {
 		closer()
 	}
 	if !d.leftRunning.Load() {
 		_ = d.cache.Close() // it could only repeat what the devices have reported
 	}
-	return errors.Join(errs...)
+	return d.stopErr
 }
 
 func (d *Daemon) closeAtStop(dev *device) error {

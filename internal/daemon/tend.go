@@ -115,6 +115,9 @@ func (d *Daemon) follow(name string) bool {
 
 // isOutdated looks at a disk's path, and reports whether to open it anew.
 func (d *Daemon) isOutdated(dev *device) bool {
+	if dev.mustReopen.Load() && d.clientsOf(dev) == 0 {
+		return true
+	}
 	if dev.path == nil {
 		return false
 	}

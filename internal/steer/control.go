@@ -69,6 +69,11 @@ func (s *Steerer) routes() *http.ServeMux {
 		c.Devices = slices.DeleteFunc(c.Devices, func(d config.Device) bool { return slices.Contains(gone.Devices, d.Name) })
 		return nil
 	}))
+	admin.HandleReload(mux, s.reload)
+	admin.Stop.Handle(mux, func(context.Context, admin.StopRequest) (admin.None, error) {
+		s.fail(nil) // no program depends on a steerer
+		return admin.None{}, nil
+	})
 	anyOther := admin.Route[json.RawMessage, admin.None]{Method: http.MethodPost, Path: "/v1/"}
 	anyOther.Handle(mux, func(context.Context, json.RawMessage) (admin.None, error) {
 		return admin.None{}, errors.New("this daemon steers the kernel's cache and holds no data, so that command does not apply: give --admin the socket of a ballast serve")

@@ -26,6 +26,8 @@ const (
 
 // Steerer is a running `ballast steer`. Its methods are safe for concurrent use.
 type Steerer struct {
+	reload func() error // serves `ballast reload`
+
 	log     *slog.Logger
 	dryRun  bool
 	started time.Time
@@ -56,8 +58,8 @@ type Steerer struct {
 
 // Start begins to steer, or with dryRun only to watch. If it fails, it leaves
 // nothing behind.
-func Start(c config.Config, dryRun bool, log *slog.Logger) (*Steerer, error) {
-	s := &Steerer{
+func Start(c config.Config, dryRun bool, log *slog.Logger, reload func() error) (*Steerer, error) {
+	s := &Steerer{reload: reload,
 		log: log, dryRun: dryRun, started: time.Now(), everything: len(c.Devices) == 0,
 		failed: make(chan error, 1), done: make(chan struct{}), byNumber: map[uint32]*device{},
 	}

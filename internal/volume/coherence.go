@@ -129,3 +129,10 @@ func (k *kernelCache) invalidatePending() {
 	}
 	k.busy = false
 }
+
+// Grown has the kernel forget the size of the disk's file in the mount, and the
+// page in which the disk used to end.
+func (v *Volume) Grown(oldSize int64) {
+	v.kernel.invalidate(oldSize, 1)
+	v.kernel.invalidate(-1, 1)
+}

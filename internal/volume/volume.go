@@ -68,7 +68,7 @@ func NewDirectory(d *dir.Directory) *Volume {
 // Directory returns the volume's files, or nil if it is a disk.
 func (v *Volume) Directory() *dir.Directory { return v.directory }
 
-// Size returns a disk's length in bytes, which never changes. A directory's is 0.
+// Size returns a disk's length in bytes, which can only grow. A directory's is 0.
 func (v *Volume) Size() int64 {
 	if v.directory != nil {
 		return 0

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"errors"
 	"net/http"
 
@@ -15,6 +16,8 @@ var (
 	Flush  = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/flush"}
 	Add    = Route[Additions, None]{Method: http.MethodPost, Path: "/v1/add", UnixOnly: true}
 	Remove = Route[Removals, None]{Method: http.MethodPost, Path: "/v1/remove"}
+	Reload = Route[None, None]{Method: http.MethodPost, Path: "/v1/reload"}
+	Stop   = Route[StopRequest, None]{Method: http.MethodPost, Path: "/v1/stop"}
 )
 
 // Settings is a request to change the fields that are not nil. Either every
@@ -93,4 +96,17 @@ type Removals struct {
 	Devices []string `json:"devices"`
 	// Force disconnects their clients.
 	Force bool `json:"force,omitempty"`
+}
+
+// StopRequest asks the daemon to flush its devices and exit.
+type StopRequest struct {
+	// Force stops it even if it has clients.
+	Force bool `json:"force,omitempty"`
+}
+
+// HandleReload serves [Reload] with reload, unless that is nil.
+func HandleReload(mux *http.ServeMux, reload func() error) {
+	if reload != nil {
+		Reload.Handle(mux, func(context.Context, None) (None, error) { return None{}, reload() })
+	}
 }

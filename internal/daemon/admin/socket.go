@@ -13,6 +13,13 @@ import (
 
 const systemDirectory = "/run/ballast"
 
+// InSystemDirectory reports whether a socket lies in the directory that systemd
+// makes for the daemon.
+func InSystemDirectory(address listen.Address) bool {
+	path, ok := address.Path()
+	return ok && filepath.Dir(path) == systemDirectory
+}
+
 // DefaultAddress is where this user's daemon listens unless told otherwise.
 func DefaultAddress() listen.Address {
 	return listen.Unix(filepath.Join(defaultDirectory(), "admin.sock"))

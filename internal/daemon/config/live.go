@@ -10,7 +10,7 @@ import (
 
 // These keys can change while the daemon runs.
 var (
-	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "device"}
+	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "key", "device"}
 	liveDeviceKeys = []string{"min", "max", "weight", "writeback", "noreadahead", "optional"}
 )
 
@@ -40,4 +40,16 @@ func changedKey[T any](old, next T, except []string) string {
 		}
 	}
 	return ""
+}
+
+// DevicesBeyond returns the devices whose names other lacks.
+func (c Config) DevicesBeyond(other Config) []Device {
+	return slices.DeleteFunc(slices.Clone(c.Devices), func(d Device) bool { return other.Device(d.Name) != nil })
+}
+
+// With returns c and those of the devices whose names it lacks.
+func (c Config) With(devices []Device) Config {
+	c = c.Clone()
+	c.Devices = append(c.Devices, Config{Devices: devices}.DevicesBeyond(c)...)
+	return c
 }

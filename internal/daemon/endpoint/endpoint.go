@@ -3,6 +3,7 @@
 package endpoint
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -75,7 +76,12 @@ func (s Server) Serve(service string, address listen.Address, listener net.Liste
 		}
 	}()
 	return func() {
-		server.Close()
+		// Answers that are on their way, such as that to a stop, get a moment.
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+		defer cancel()
+		if server.Shutdown(ctx) != nil {
+			server.Close()
+		}
 		<-ended // by when the socket's file is gone
 	}
 }

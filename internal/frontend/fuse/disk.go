@@ -43,8 +43,8 @@ func (m *Mount) AddDisk(name string, v *volume.Volume, path string) error {
 	s := m.fs.newSource(name)
 	s.disk, s.top = d, &node{kind: unix.S_IFREG}
 	d.Volume = v.SetMount(func(off, length int64) {
-		if s := m.fs.source(name); s != nil && s.top.hasPages.Load() {
-			m.fs.server.InodeNotify(s.top.id, off, length)
+		if s := m.fs.source(name); s != nil && (off < 0 || s.top.hasPages.Load()) {
+			m.fs.server.InodeNotify(s.top.id, off, length) // a negative offset drops the attributes
 		}
 	})
 	return m.fs.add(s)

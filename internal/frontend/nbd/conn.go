@@ -30,6 +30,7 @@ type conn struct {
 	// Settled by the handshake.
 	stream     net.Conn // socket, or TLS over it
 	export     *export
+	size       int64 // the export may grow, but a connection cannot be told
 	encrypted  bool
 	structured bool
 	allocation bool
@@ -158,7 +159,7 @@ var commandFlags = [nbdproto.CmdBlockStatus + 1]uint16{
 // check returns the error that a request has earned, or zero.
 func (c *conn) check(r nbdproto.Request) (code syscall.Errno, message string) {
 	writes := r.Command == nbdproto.CmdWrite || r.Command == nbdproto.CmdWriteZeroes
-	beyond := r.Offset < 0 || r.Length > c.export.size-r.Offset
+	beyond := r.Offset < 0 || r.Length > c.size-r.Offset
 	switch {
 	case int(r.Command) >= len(commandFlags):
 		return syscall.EINVAL, "unknown command"

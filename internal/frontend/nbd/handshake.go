@@ -163,7 +163,7 @@ func (n *negotiation) appendExport(b []byte, e *export) []byte {
 	if n.structured {
 		flags |= nbdproto.FlagSendDF
 	}
-	return wire.AppendUint16(wire.AppendUint64(b, uint64(e.size)), flags)
+	return wire.AppendUint16(wire.AppendUint64(b, uint64(cmp.Or(n.size, e.Size()))), flags)
 }
 
 func (n *negotiation) exportName(name string) error {

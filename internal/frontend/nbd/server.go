@@ -54,7 +54,6 @@ type Server struct {
 type export struct {
 	*volume.Volume
 	name     string
-	size     int64
 	readOnly bool
 	shared   atomic.Int64 // its part of Server.shared
 	conns    int          // guarded by Server.mu
@@ -74,7 +73,7 @@ func (s *Server) Add(name string, disk *volume.Volume) error {
 	if s.exports == nil {
 		s.exports = map[string]*export{}
 	}
-	s.exports[name] = &export{Volume: disk, name: name, size: disk.Size(), readOnly: disk.ReadOnly()}
+	s.exports[name] = &export{Volume: disk, name: name, readOnly: disk.ReadOnly()}
 	return nil
 }
 
@@ -86,6 +85,25 @@ func (s *Server) Connections(name string) int {
 		return e.conns
 	}
 	return 0
+}
+
+// Client describes a connection to an export.
+type Client struct {
+	Export, Address string
+	// PID is the process that connected to a Unix socket, or 0.
+	PID int
+}
+
+// Clients lists the connections that use an export.
+func (s *Server) Clients() (clients []Client) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c, e := range s.conns {
+		if e != nil {
+			clients = append(clients, Client{e.name, c.socket.remote.String(), c.socket.peerPID()})
+		}
+	}
+	return clients
 }
 
 // Remove withdraws an export and ends its connections as Shutdown does.
@@ -263,6 +281,6 @@ func (s *Server) attach(c *conn, e *export) error {
 		return fmt.Errorf("the export %.64q is at its limit of %d connections", e.name, maxExportConnections)
 	}
 	e.conns++
-	s.conns[c], c.export = e, e
+	s.conns[c], c.export, c.size = e, e, e.Size()
 	return nil
 }

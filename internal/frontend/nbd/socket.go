@@ -148,6 +148,13 @@ func (s *socket) unread() int {
 	return int(bytes)
 }
 
+func (s *socket) peerPID() int {
+	if peer, err := unix.GetsockoptUcred(s.fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+		return int(peer.Pid)
+	}
+	return 0
+}
+
 func (s *socket) Write(p []byte) (int, error) {
 	if err := s.writeAll(p, nil); err != nil {
 		return 0, err

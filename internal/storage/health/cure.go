@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	checkSource = "check the source, and the kernel's log (dmesg)"
+	checkSource = "check the source, and the logs of its host (dmesg)"
 	checkServer = "check that the source's server runs and can be reached"
 	checkFiles  = "check the source's file system with fsck"
 	raiseLimit  = "raise the limit on open files, or close some"

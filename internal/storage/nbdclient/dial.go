@@ -35,15 +35,15 @@ func Dial(ctx context.Context, uri *URI) (*Client, error) {
 	return client, err
 }
 
-// Probe returns the error that [Dial] would. It only asks about the export, so
-// a server that exits after its first client keeps running.
-func Probe(ctx context.Context, uri *URI) error {
+// Probe asks about an export and does not use it, so a server that exits after
+// its first client keeps running. A very old server gives no Info.
+func Probe(ctx context.Context, uri *URI) (Info, error) {
 	client, err := connect(ctx, uri, nbdproto.OptInfo)
 	if err != nil {
-		return err
+		return Info{}, err
 	}
 	_ = client.sendOption(nbdproto.OptAbort, nil) // a courtesy
-	return client.socket.Close()
+	return client.info, client.socket.Close()
 }
 
 // connect makes a handshake that ends with the option last: OptGo or OptInfo.

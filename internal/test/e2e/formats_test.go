@@ -78,8 +78,9 @@ func TestTheFirstReleasesFilesStillOpen(t *testing.T) {
 	})
 
 	t.Run("key", func(t *testing.T) {
-		key, err := member.ReadKey(dir + "/cluster.key")
-		wantEqual(t, hex.EncodeToString(key[:]), err, "d21553a54beb4f652ed51d443d1f73bca0a5cfb860fdcd9bcecd7bd3bdadf3ae")
+		keys, err := member.ReadKeys(dir + "/cluster.key")
+		mustSucceed(t, err)
+		wantEqual(t, hex.EncodeToString(keys[0][:]), err, "d21553a54beb4f652ed51d443d1f73bca0a5cfb860fdcd9bcecd7bd3bdadf3ae")
 	})
 
 	t.Run("config", func(t *testing.T) {
