@@ -56,6 +56,14 @@ func (o *Object) FlushRange(off, length int64) error {
 	return o.flush(o.cache.touched(off, length))
 }
 
+// Failures counts the write-backs and flushes that have failed, and returns the
+// last one's error. With FlushRange, it lets each of several writers be told.
+func (o *Object) Failures() (count uint64, last error) {
+	o.cache.mu.Lock()
+	defer o.cache.mu.Unlock()
+	return o.flushes.failures, o.flushes.lastFailure
+}
+
 // flushes is the state of an object's flushes.
 type flushes struct {
 	// running is held while the source is flushed, and guards result.

@@ -212,7 +212,7 @@ func (d *Daemon) open(c config.Device) error {
 	}
 	if err != nil {
 		d.meter.remove(dev)
-		return errors.Join(err, d.withdraw(dev), dev.close())
+		return errors.Join(err, d.withdraw(d.running, dev), dev.close())
 	}
 	monitor.Recover(opening)
 	monitor.Recover(reaching)

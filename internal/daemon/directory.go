@@ -38,6 +38,7 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	options := dir.Options{
 		ReadOnly:        dev.config.ReadOnly,
 		Covered:         dev.config.InPlace,
+		IsTaken:         d.isDiskSource,
 		Health:          dev.health,
 		Shape:           dev.shape,
 		UsesKernelCache: dev.usesKernelCache,

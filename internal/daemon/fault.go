@@ -72,7 +72,7 @@ func (d *Daemon) clearFaults(dev *device, scope model.Scope) {
 func (dev *device) intercept(uncached bool) fuse.Intercept {
 	intercept := fuse.Intercept{Traffic: &dev.volume.Traffic, Faults: &dev.faults}
 	if dev.volume.Directory() != nil {
-		intercept.Ops = model.MetadataOps
+		intercept.Ops, intercept.Health = model.MetadataOps, dev.health
 	}
 	if uncached {
 		intercept.Classify = model.Request.Uncached

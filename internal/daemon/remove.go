@@ -1,12 +1,14 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/storage/health"
 )
 
 // remove takes a device out of the config, whether or not its source is open.
@@ -32,7 +34,7 @@ func (d *Daemon) retire(dev *device, force bool) error {
 	if err := d.flushToLeave(dev, force); err != nil {
 		return err
 	}
-	if err := d.withdraw(dev); err != nil && !force {
+	if err := d.withdraw(d.running, dev); err != nil && !force {
 		return errors.Join(err, d.offer(dev))
 	}
 	if err := d.flushToLeave(dev, force); err != nil {
@@ -77,10 +79,14 @@ func (d *Daemon) flushToLeave(dev *device, force bool) error {
 	return nil
 }
 
-func (d *Daemon) withdraw(dev *device) error {
-	ctx, stop := drainContext(d.running, dev)
+// withdraw waits for as long as the source answers. Only clients, which may have
+// stopped reading, have a deadline.
+func (d *Daemon) withdraw(parent context.Context, dev *device) error {
+	answering, stop := untilStalled(parent, health.StallTime, minDrainTime, dev)
 	defer stop()
+	clients, cancel := context.WithTimeout(answering, sourceTimeout)
+	defer cancel()
 	return inParallel(d.frontEnds, func(f frontEnd) error {
-		return await(ctx, func() error { return f.withdraw(ctx, dev) }, nil)
+		return await(answering, func() error { return f.withdraw(clients, dev) }, nil)
 	})
 }

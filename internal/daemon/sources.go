@@ -17,6 +17,7 @@ import (
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/storage/nbdclient"
 	"github.com/ballastcache/ballast/internal/storage/topology"
+	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
 // sourceID is equal for all the ways to spell one source.
@@ -138,4 +139,12 @@ func identifyRemote(source string) (sourceID, error) {
 		address = net.JoinHostPort("127.0.0.1", port)
 	}
 	return sourceID{remote: fmt.Sprintf("%s %q %q", network, address, export)}, nil
+}
+
+// isDiskSource finds the overlaps that no path shows, such as by a hard link.
+func (d *Daemon) isDiskSource(file dir.ID) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	id := sourceID{device: file.Device, inode: file.Inode}
+	return slices.ContainsFunc(d.devices, func(dev *device) bool { return dev.path != nil && dev.path.id == id })
 }

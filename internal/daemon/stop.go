@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,23 +45,33 @@ func listUsers(users []string) string {
 // answer holds up no other, and is given up in the end.
 func (d *Daemon) Stop() error {
 	d.cancel(errStopping) // which ends any change that waits for a source
-	early := d.allDevices()
-	for _, dev := range early {
+	if d.nbd != nil {
+		d.nbd.server.StopTaking()
+	}
+	// Each device has its own wait, so that a stalled one cuts short no other's.
+	errs := []error{inParallel(d.allDevices(), func(dev *device) error {
 		// Whatever is acknowledged from now on has reached its source, and the rest
 		// sets out at once, in case the daemon is killed while it waits.
 		dev.suspendWriteBack(forGood, true)
 		dev.faults.Clear()
 		dev.path.release(true)
 		go dev.volume.WriteBack() //nolint:errcheck // close tries again
-	}
-	ctx, stop := drainContext(context.Background(), early...)
-	defer stop()
-	errs := []error{inParallel(d.frontEnds, func(f frontEnd) error {
-		return await(ctx, func() error { return f.stop(ctx) }, nil)
+		if err := d.withdraw(context.Background(), dev); err != nil {
+			return fmt.Errorf("gave up on requests in flight to %s: %w", dev.config.Name, err)
+		}
+		return nil
 	})}
+	// Only a device that was given up can still keep a front end busy.
+	limit := sourceTimeout
 	if errs[0] != nil {
-		errs[0] = fmt.Errorf("gave up on requests in flight: %w", errs[0])
+		limit = minDrainTime
 	}
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	err := inParallel(d.frontEnds, func(f frontEnd) error {
+		return await(ctx, func() error { return f.stop(ctx) }, nil)
+	})
+	errs[0] = cmp.Or(errs[0], err)
 
 	d.changing.Lock()
 	defer d.changing.Unlock()

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
@@ -19,7 +18,7 @@ const (
 	sourceTimeout = 25 * time.Second
 	// stallCheckInterval is how often a wait looks for a stall.
 	stallCheckInterval = 100 * time.Millisecond
-	// minDrainTime is what requests in flight get even beside a stalled device.
+	// minDrainTime is what requests in flight get even on a stalled device.
 	minDrainTime = time.Second
 )
 
@@ -65,12 +64,11 @@ func awaitNewSource(ctx context.Context, c config.Device, work func() error, und
 	return await(ctx, work, undo)
 }
 
-// untilStalled returns a context that ends once one of the devices has not
+// untilStalled returns a context that ends once the device has not
 // answered for limit, though not before atLeast has passed. A source that is
 // slow, but answers, may take as long as it needs.
-func untilStalled(parent context.Context, limit, atLeast time.Duration, devs ...*device) (context.Context, func()) {
+func untilStalled(parent context.Context, limit, atLeast time.Duration, dev *device) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(parent)
-	devs = slices.Clone(devs)
 	go func() {
 		for pause := max(atLeast, stallCheckInterval); ; pause = stallCheckInterval {
 			select {
@@ -78,21 +76,12 @@ func untilStalled(parent context.Context, limit, atLeast time.Duration, devs ...
 				return
 			case <-time.After(pause):
 			}
-			for _, dev := range devs {
-				if waited := dev.health.Tick(); waited >= limit {
-					cancel(health.StallError(waited))
-				}
+			if waited := dev.health.Tick(); waited >= limit {
+				cancel(health.StallError(waited))
 			}
 		}
 	}()
 	return ctx, func() { cancel(nil) }
-}
-
-// drainContext bounds the wait for the devices' requests in flight.
-func drainContext(parent context.Context, devs ...*device) (context.Context, func()) {
-	ctx, stopTimer := context.WithTimeout(parent, sourceTimeout)
-	ctx, stop := untilStalled(ctx, health.StallTime, minDrainTime, devs...)
-	return ctx, func() { stop(); stopTimer() }
 }
 
 // awaitDevice is await for work that calls the device's source.

@@ -58,7 +58,7 @@ type Order func(off, length int64, apply func() error) error
 // It returns the volume for the home itself, whose changes are in order already.
 func (v *Volume) SetHome(order Order) *Volume {
 	v.order = order
-	return &Volume{v.state, throughHome}
+	return &Volume{state: v.state, way: throughHome}
 }
 
 // SetMount has invalidate called for each range that changes by another way than
@@ -66,7 +66,7 @@ func (v *Volume) SetHome(order Order) *Volume {
 // mount itself.
 func (v *Volume) SetMount(invalidate func(off, length int64)) *Volume {
 	v.kernel.invalidator.Store(&invalidate)
-	return &Volume{v.state, throughMount}
+	return &Volume{state: v.state, way: throughMount}
 }
 
 // change is the path of every write, zeroing and trim.

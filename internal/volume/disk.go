@@ -15,7 +15,7 @@ type Pages interface {
 	Zero(off, length int64, deallocate bool) error
 	Trim(off, length int64) error
 	WriteBack() error
-	Flush() error
+	Failures() (count uint64, last error)
 	FlushRange(off, length int64) error
 }
 
@@ -66,9 +66,3 @@ func (v *Volume) Zero(off, length int64, deallocate bool) error {
 func (v *Volume) Trim(off, length int64) error {
 	return v.change(off, length, func() error { return v.pages.Trim(off, length) })
 }
-
-// Flush makes every change that has returned durable.
-func (v *Volume) Flush() error { return v.pages.Flush() }
-
-// FlushRange makes the changes to one range durable.
-func (v *Volume) FlushRange(off, length int64) error { return v.pages.FlushRange(off, length) }

@@ -9,6 +9,7 @@ package volume
 
 import (
 	"io"
+	"sync/atomic"
 
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/traffic"
@@ -22,6 +23,8 @@ type Volume struct {
 	// way is how the calls made through this value arrive. All the values of one
 	// device share its state.
 	way way
+	// told counts the failures that Flush has reported through this value.
+	told atomic.Uint64
 }
 
 type way uint8
@@ -38,13 +41,14 @@ type state struct {
 
 	directory *dir.Directory // nil for a disk
 
-	pages    Pages
-	source   Source
-	readOnly bool
-	lease    Lease // nil unless another node is the disk's home
-	order    Order // nil unless this node is
-	kernel   kernelCache
-	health   *health.Monitor // may be nil
+	pages      Pages
+	source     Source
+	readOnly   bool
+	toldAnyone atomic.Uint64
+	lease      Lease // nil unless another node is the disk's home
+	order      Order // nil unless this node is
+	kernel     kernelCache
+	health     *health.Monitor // may be nil
 }
 
 // Source is the file, block device or remote behind a disk. Reads and writes

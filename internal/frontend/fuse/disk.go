@@ -103,7 +103,7 @@ func (d *disk) change(in *fuse.SetAttrIn) error {
 }
 
 var (
-	_ contents = (*disk)(nil)
+	_ contents = openDisk{}
 	_ contents = (*dir.Handle)(nil)
 )
 
@@ -151,5 +151,11 @@ func (d *disk) Find(off int64, whence int) (int64, error) {
 	return off, nil
 }
 
+// openDisk is one open file of a disk, which is told of each failed flush.
+type openDisk struct {
+	*disk
+	client *volume.Volume
+}
+
 // Flush has no attributes to make durable, so fsync and fdatasync are the same.
-func (d *disk) Flush(bool) error { return d.Volume.Flush() }
+func (d openDisk) Flush(bool) error { return d.client.Flush() }

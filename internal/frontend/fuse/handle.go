@@ -48,8 +48,10 @@ func (fs *fileSystem) handle(id uint64) (*handle, error) {
 // addFile gives the kernel a handle. The file is nil for a disk, and is closed
 // if there is an error.
 func (fs *fileSystem) addFile(caller *fuse.Caller, n *node, file *dir.Handle, flags uint32, out *fuse.OpenOut) (err error) {
-	h := &handle{node: n, contents: n.source.disk, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, release: func() {}}
-	if file != nil {
+	h := &handle{node: n, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, release: func() {}}
+	if disk := n.source.disk; file == nil {
+		h.contents = openDisk{disk, disk.ForClient()}
+	} else {
 		if h.release, err = descriptors.take(caller.Uid, descriptorsPerFile); err != nil {
 			file.Close()
 			n.source.folder.closed(n)

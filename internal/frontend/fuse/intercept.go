@@ -8,6 +8,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/inject"
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/storage/traffic"
@@ -18,6 +19,8 @@ import (
 type Intercept struct {
 	Traffic *traffic.Meter
 	Faults  *inject.Injector
+	// Health, if set, hears of calls about metadata. It hears of data below the cache.
+	Health *health.Monitor
 	// Ops are the operations that feel Faults here. The others may feel them
 	// below the cache.
 	Ops model.Ops
@@ -63,6 +66,10 @@ func (w interceptor) around(c *call, serve func() (int, fuse.Status)) fuse.Statu
 	began := intercept.Traffic.Begin()
 	var moved int
 	var code fuse.Status
+	if model.MetadataOps.Has(c.Op) {
+		call := intercept.Health.Begin()
+		defer func() { endCall(call, c.Op, code) }()
+	}
 	if faults := intercept.Faults; (intercept.Ops.Has(c.Op) || c.skipsCache) && (faults.Reaches(c.Op) || c.Op == model.Write && faults.Reaches(model.Fsync)) {
 		moved, code = w.underFaults(intercept, n, c, serve)
 	} else {
@@ -73,6 +80,17 @@ func (w interceptor) around(c *call, serve func() (int, fuse.Status)) fuse.Statu
 		intercept.Traffic.End(began, c.Op, int64(moved), !code.Ok() && !absent)
 	}
 	return code
+}
+
+func endCall(call health.Call, op model.Op, code fuse.Status) {
+	switch errno := unix.Errno(code); errno {
+	case 0:
+		call.End(op.String(), nil)
+	case unix.ESTALE, unix.ENODEV, unix.EROFS, unix.EMFILE: // The mount gives these itself.
+		call.Cancel()
+	default:
+		call.End(op.String(), errno)
+	}
 }
 
 // retried is the answer that makes the kernel look a path up again and repeat the call.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ballastcache/ballast/internal/storage/aligned"
 	"github.com/ballastcache/ballast/internal/storage/nbdproto"
+	"github.com/ballastcache/ballast/internal/volume"
 )
 
 const (
@@ -30,7 +31,8 @@ type conn struct {
 	// Settled by the handshake.
 	stream     net.Conn // socket, or TLS over it
 	export     *export
-	size       int64 // the export may grow, but a connection cannot be told
+	size       int64          // the export may grow, but a connection cannot be told
+	flusher    *volume.Volume // the export, with this client's own record of failures
 	encrypted  bool
 	structured bool
 	allocation bool
@@ -144,7 +146,7 @@ func (c *conn) serveRequest(wait waiting) error {
 	default:
 		c.unanswered.Add(1)
 		c.take(0)
-		return c.dispatch(task{Request: r, began: c.began})
+		return c.dispatch(task{Request: r, began: c.began, failures: c.failuresBefore(r)})
 	}
 	return nil
 }

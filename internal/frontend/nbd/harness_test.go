@@ -71,10 +71,18 @@ func (m *memory) Zero(off, length int64, deallocate bool) error {
 
 func ignore([]byte) {}
 
-func (m *memory) Flush() error                       { return m.call("flush", 0, 0, ignore) }
-func (m *memory) FlushRange(off, length int64) error { return m.call("fua", off, length, ignore) }
-func (m *memory) Trim(off, length int64) error       { return m.call("trim", off, length, ignore) }
-func (m *memory) Prefetch(off, length int64) error   { return m.call("prefetch", off, length, ignore) }
+func (m *memory) Failures() (uint64, error)        { return 0, nil }
+func (m *memory) Trim(off, length int64) error     { return m.call("trim", off, length, ignore) }
+func (m *memory) Prefetch(off, length int64) error { return m.call("prefetch", off, length, ignore) }
+
+func (m *memory) FlushRange(off, length int64) error {
+	if length == m.Size() {
+		return m.Flush()
+	}
+	return m.call("fua", off, length, ignore)
+}
+
+func (m *memory) Flush() error { return m.call("flush", 0, 0, ignore) }
 
 func (m *memory) Extent(off, limit int64) (length int64, hole bool, err error) {
 	length = min(limit, 4096-off%4096)

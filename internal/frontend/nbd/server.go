@@ -124,24 +124,32 @@ func (s *Server) Remove(ctx context.Context, name string) error {
 // later ones unanswered, and closes the connections. Once it returns nil,
 // no export is called again. If ctx ends first it cuts the connections, and
 // calls that are stuck in an export may outlive it. It does not flush.
-func (s *Server) Shutdown(ctx context.Context) error {
+func (s *Server) Shutdown(ctx context.Context) error { return drain(ctx, s.stopTaking()) }
+
+// StopTaking is the start of Shutdown, and does not wait.
+func (s *Server) StopTaking() { beginDrain(s.stopTaking()) }
+
+func (s *Server) stopTaking() map[*conn]*export {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.closed = true
 	for listener := range s.listeners {
 		listener.Close()
 	}
-	conns := maps.Clone(s.conns)
-	s.mu.Unlock()
-	return drain(ctx, conns)
+	return maps.Clone(s.conns)
 }
 
-func drain(ctx context.Context, conns map[*conn]*export) error {
+func beginDrain(conns map[*conn]*export) {
 	for c, e := range conns {
 		if e == nil {
 			c.socket.cut()
 		}
 		c.drain()
 	}
+}
+
+func drain(ctx context.Context, conns map[*conn]*export) error {
+	beginDrain(conns)
 	for c := range conns {
 		select {
 		case <-c.done:
@@ -281,6 +289,6 @@ func (s *Server) attach(c *conn, e *export) error {
 		return fmt.Errorf("the export %.64q is at its limit of %d connections", e.name, maxExportConnections)
 	}
 	e.conns++
-	s.conns[c], c.export, c.size = e, e, e.Size()
+	s.conns[c], c.export, c.size, c.flusher = e, e, e.Size(), e.ForClient()
 	return nil
 }

@@ -17,11 +17,12 @@ const maxExtents = 1024
 // task is one call into the export: a request, or a piece of one.
 type task struct {
 	nbdproto.Request
-	began   time.Time
-	parts   *pieces // nil if this is the whole request
-	off     int64   // where data belongs
-	data    []byte
-	extents []byte // the answer to a block status request
+	began    time.Time
+	parts    *pieces // nil if this is the whole request
+	off      int64   // where data belongs
+	data     []byte
+	failures uint64 // of the export's flushes before the request began; only with FUA
+	extents  []byte // the answer to a block status request
 }
 
 // pieces tracks a read or write that is carried out in several tasks.
@@ -69,12 +70,13 @@ func (c *conn) takePiece(off, end int64) int {
 func (c *conn) write(r nbdproto.Request) error {
 	c.unanswered.Add(1)
 	var parts *pieces
+	failures := c.failuresBefore(r)
 	for off, end := r.Offset, r.Offset+r.Length; off < end; {
 		length := c.takePiece(off, end)
 		if int64(length) < r.Length && parts == nil {
 			parts = newPieces(r)
 		}
-		t := task{Request: r, began: c.began, parts: parts, off: off, data: aligned.Get(length)}
+		t := task{Request: r, began: c.began, parts: parts, off: off, data: aligned.Get(length), failures: failures}
 		if _, err := io.ReadFull(c.in, t.data); err != nil {
 			c.release(t)
 			return err
@@ -113,7 +115,7 @@ func (c *conn) perform(t *task) (err error) {
 	case nbdproto.CmdRead:
 		return readFull(c.export, t.data, t.off)
 	case nbdproto.CmdFlush:
-		return c.export.Flush()
+		return c.flusher.Flush()
 	case nbdproto.CmdCache:
 		return c.export.Prefetch(t.Offset, t.Length)
 	case nbdproto.CmdBlockStatus:
@@ -127,16 +129,24 @@ func (c *conn) perform(t *task) (err error) {
 		err = c.export.Zero(t.Offset, t.Length, t.Flags&nbdproto.CmdFlagNoHole == 0)
 	}
 	if err == nil && t.parts == nil {
-		err = c.honourFUA(t.Request)
+		err = c.honourFUA(*t)
 	}
 	return err
 }
 
-func (c *conn) honourFUA(r nbdproto.Request) error {
+// failuresBefore is [task.failures] for a request that is about to start.
+func (c *conn) failuresBefore(r nbdproto.Request) uint64 {
 	if r.Flags&nbdproto.CmdFlagFUA == 0 {
+		return 0
+	}
+	return c.export.Failures()
+}
+
+func (c *conn) honourFUA(t task) error {
+	if t.Flags&nbdproto.CmdFlagFUA == 0 {
 		return nil
 	}
-	return c.export.FlushRange(r.Offset, r.Length)
+	return c.export.FlushRange(t.Offset, t.Length, t.failures)
 }
 
 // answer sends what a task has yielded, and finishes it.
@@ -160,7 +170,7 @@ func (c *conn) finish(t task, err error, scratch []byte) {
 		return
 	}
 	if err == nil && t.parts != nil && t.Command == nbdproto.CmdWrite {
-		err = c.honourFUA(t.Request)
+		err = c.honourFUA(t)
 	}
 	c.count(t.Request, t.began, err)
 	answered := err == nil && (t.Command == nbdproto.CmdBlockStatus || t.Command == nbdproto.CmdRead && t.parts == nil)

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -193,4 +194,61 @@ func TestA4KnDisksSectorSizeIsAdvertised(t *testing.T) {
 			t.Errorf("the minimum block of %s is %d, want %d", name, got, want)
 		}
 	}
+}
+
+func TestEachClientHearsOfAFailedFlush(t *testing.T) {
+	point := testenv.MountPoint(t)
+	d := testenv.Serve(t, "--cache", "1MiB", "--mount", point, "disk="+testenv.SparseFile(t, 1<<20))
+	first, second := useExport(t, d, "disk"), useExport(t, d, "disk")
+	file, err := os.Open(point + "/disk")
+	mustSucceed(t, err)
+	defer file.Close()
+	mustSucceed(t, second.zero(0))
+	d.Run("fault", "disk", "--errors", "100%")
+	wantRefusal(t, 1, "cannot flush disk", "flush", "--admin", d.Admin)
+	d.Run("fault", "--clear")
+	for i, flush := range []func() error{file.Sync, func() error { return first.Flush(inAMinute()) }, func() error { return second.Flush(inAMinute()) }} {
+		if flush() == nil {
+			t.Errorf("client %d was not told", i)
+		}
+		mustSucceed(t, flush())
+	}
+	mustSucceed(t, useExport(t, d, "disk").Flush(inAMinute()))
+}
+
+func TestADirectoryWhoseLookupsHangShowsAsStalled(t *testing.T) {
+	t.Parallel()
+	path, hang, _ := hangingFile(t)
+	point := testenv.MountPoint(t)
+	d := testenv.Serve(t, "--cache", "1MiB", "--mount", point, "sick="+filepath.Dir(path))
+	testenv.NeedTools(t, "cat")
+	hang()
+	lookup := exec.Command("cat", point+"/sick/new")
+	mustSucceed(t, lookup.Start())
+	go lookup.Wait() //nolint:errcheck // there is no such file
+	awaitHealth(t, d, "sick", "stalled", "has not answered")
+}
+
+func TestAStalledDeviceDoesNotCutShortAnothersStop(t *testing.T) {
+	t.Parallel()
+	path, hang, release := hangingFile(t)
+	point, image := testenv.MountPoint(t), testenv.SparseFile(t, 1<<20)
+	d := testenv.Serve(t, "--cache", "4MiB", "--mount", point, "sick="+path, "slow="+image+",model=150ms")
+	// Every other page, so that each is a write of its own.
+	mapper := testenv.Start(t, "python3", "-c", `import mmap, sys, time
+file = open(sys.argv[1], "r+b")
+pages = mmap.mmap(file.fileno(), 0)
+pages[:]
+for page in range(0, 40, 2):
+    pages[page * 4096] = 7
+print("ready", flush=True)
+time.sleep(600)`, point+"/slow")
+	sick := useExport(t, d, "sick")
+	mapper.Await("the mapping", func() bool { return strings.Contains(mapper.Output(), "ready") })
+	hang()
+	go sick.read(0) //nolint:errcheck // it hangs
+	awaitHealth(t, d, "sick", "stalled")
+	d.Signal(syscall.SIGTERM)
+	d.Await("the mapping's pages to be saved", func() bool { return bytes.Count(testenv.ReadFile(t, image), []byte{7}) == 20 })
+	release()
 }

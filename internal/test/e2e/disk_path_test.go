@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"net"
 	"os"
 	"path/filepath"
@@ -177,4 +178,13 @@ func TestCheckLeavesAServerOfOneClientRunning(t *testing.T) {
 	d.Run("serve", "--check", "--cache", "1MiB", "--nbd", "unix:"+d.Socket, "disk=nbd+unix:///?socket="+socket)
 	d.Run("add", "disk=nbd+unix:///?socket="+socket)
 	mustSucceed(t, useExport(t, d, "disk").read(0))
+}
+
+func TestADisksFileCannotBeOpenedThroughADirectory(t *testing.T) {
+	point, dir, image := testenv.MountPoint(t), t.TempDir(), testenv.SparseFile(t, 4096)
+	testenv.Serve(t, "--cache", "1MiB", "--mount", point, "disk="+image, "dir="+dir)
+	mustSucceed(t, os.Link(image, dir+"/link"))
+	if err := os.WriteFile(point+"/dir/link", []byte("new"), 0o600); !errors.Is(err, unix.EBUSY) || len(testenv.ReadFile(t, image)) != 4096 {
+		t.Errorf("a write by way of the directory returned %v", err)
+	}
 }

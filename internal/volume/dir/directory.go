@@ -52,6 +52,9 @@ type Options struct {
 	// Covered says that a mount is about to hide the path. The source is then the
 	// directory that is there now, and not whatever the path comes to hold.
 	Covered bool
+	// IsTaken, if set, reports whether a file is the source of another device. It
+	// cannot be opened then, since the two caches would disagree.
+	IsTaken func(ID) bool
 	// Health, if set, hears of the source's trouble.
 	Health *health.Monitor
 	// Shape, if set, puts reads, writes and syncs behind a model and faults. The

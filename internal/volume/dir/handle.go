@@ -47,6 +47,8 @@ func (d *Directory) Attach(fd, flags int, path string) (*Handle, error) {
 		err = unix.EINVAL
 	case flags&unix.O_ACCMODE != unix.O_RDONLY && d.ReadOnly():
 		err = unix.EROFS
+	case d.options.IsTaken != nil && d.options.IsTaken(IDOf(&stat)):
+		err = unix.EBUSY
 	default:
 		h.file, err = d.holdOpen(IDOf(&stat), Generation(fd, "", &stat))
 	}
