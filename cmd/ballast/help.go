@@ -14,6 +14,8 @@ var (
 	adviceHelp string
 	//go:embed help/api.txt
 	apiHelp string
+	//go:embed help/drill-report.txt
+	drillReportHelp string
 	//go:embed help/nbd.txt
 	nbdHelp string
 	//go:embed help/probe.txt
@@ -30,6 +32,7 @@ func init() {
 	subcommands = append(subcommands,
 		helpTopic("advice", adviceHelp),
 		helpTopic("api", apiHelp),
+		helpTopic("drill-report", drillReportHelp),
 		helpTopic("nbd", nbdHelp),
 		helpTopic("probe", probeHelp),
 		helpTopic("scenario-files", scenarioFilesHelp),

@@ -10,7 +10,7 @@ import (
 func TestEveryCommandHasAnExampleThatParses(t *testing.T) {
 	var visit func(cmd *cobra.Command)
 	visit = func(cmd *cobra.Command) {
-		if cmd.IsAdditionalHelpTopicCommand() {
+		if cmd.IsAdditionalHelpTopicCommand() || cmd.Hidden {
 			return
 		}
 		if !strings.Contains(cmd.Example, cmd.CommandPath()+" ") && !strings.Contains(cmd.Example+"\n", cmd.CommandPath()+"\n") {

@@ -33,7 +33,9 @@ type Chart struct {
 	// XBytes and YBytes label an axis with sizes.
 	XBytes, YBytes bool
 	Categories     []string
-	Series         []Series
+	// XTicks, if set, names the places 0, 1, 2, … on a line chart's X axis.
+	XTicks []string
+	Series []Series
 }
 
 // Series is a line, one bar in each category, or one layer of a stack. A Y that
@@ -41,6 +43,8 @@ type Chart struct {
 type Series struct {
 	Name string
 	X, Y []float64
+	// Low and High, if set, give each point of a line a range.
+	Low, High []float64
 	// Reference marks figures from elsewhere. They are drawn hollow, in the
 	// colour of the series whose name theirs begins with.
 	Reference bool

@@ -51,6 +51,11 @@ func (c Chart) addLines(p *plot.Plot) (keys legend) {
 				points = append(points, [2]float64{s.X[j], s.Y[j]})
 			}
 		}
+		for j := range s.Low {
+			ys.include(s.Low[j])
+			ys.include(s.High[j])
+		}
+		p.Add(c.rangeBars(s, hue))
 		marker := draw.GlyphStyle{Color: hue, Shape: draw.CircleGlyph{}, Radius: 2.3}
 		if s.Reference {
 			marker.Shape, marker.Radius = hollowGlyph{}, 5
@@ -71,7 +76,29 @@ func (c Chart) addLines(p *plot.Plot) (keys legend) {
 	}
 	xs.apply(&p.X)
 	ys.fromZero().apply(&p.Y)
+	if len(c.XTicks) > 0 {
+		var names plot.ConstantTicks
+		for i, name := range c.XTicks {
+			names = append(names, plot.Tick{Value: float64(i), Label: shorten(name, max(80/len(c.XTicks), 6))})
+		}
+		p.X.Min, p.X.Max, p.X.Tick.Marker = -0.5, float64(len(c.XTicks))-0.5, names
+	}
 	return keys
+}
+
+// rangeBars draws a bar from each point's Low to its High.
+func (c Chart) rangeBars(s Series, hue color.Color) painter {
+	const halfCap = 3
+	return func(canvas draw.Canvas, x, y func(float64) vg.Length) {
+		for i := range s.Low {
+			if s.Low[i] < s.High[i] && drawable(s.Low[i], c.LogY) {
+				at, low, high, style := x(s.X[i]), y(s.Low[i]), y(s.High[i]), draw.LineStyle{Color: hue, Width: 1}
+				canvas.StrokeLine2(style, at, low, at, high)
+				canvas.StrokeLine2(style, at-halfCap, low, at+halfCap, low)
+				canvas.StrokeLine2(style, at-halfCap, high, at+halfCap, high)
+			}
+		}
+	}
 }
 
 // hollowGlyph is a diamond's outline.

@@ -24,9 +24,9 @@ type Intercept struct {
 	// Ops are the operations that feel Faults here. The others may feel them
 	// below the cache.
 	Ops model.Ops
-	// Classify, if set, may correct a request before the faults see it. While any
-	// fault can reach fsync, it also sees every write.
-	Classify func(model.Request) model.Request
+	// Classify, if set, sees every request in Ops, even while there is no fault. It
+	// may correct the request, or keep it from the faults.
+	Classify func(model.Request) (corrected model.Request, feels bool)
 }
 
 // SetIntercept applies to a device's requests from now on.
@@ -70,7 +70,7 @@ func (w interceptor) around(c *call, serve func() (int, fuse.Status)) fuse.Statu
 		call := intercept.Health.Begin()
 		defer func() { endCall(call, c.Op, code) }()
 	}
-	if faults := intercept.Faults; (intercept.Ops.Has(c.Op) || c.skipsCache) && (faults.Reaches(c.Op) || c.Op == model.Write && faults.Reaches(model.Fsync)) {
+	if (intercept.Ops.Has(c.Op) || c.skipsCache) && (intercept.Classify != nil || intercept.Faults.Reaches(c.Op)) {
 		moved, code = w.underFaults(intercept, n, c, serve)
 	} else {
 		moved, code = serve()
@@ -106,7 +106,10 @@ func (w interceptor) underFaults(intercept *Intercept, n *node, c *call, serve f
 		request.Cached = n.source.folder.named(link{n, c.name}) != nil
 	}
 	if intercept.Classify != nil {
-		request = intercept.Classify(request)
+		var feels bool
+		if request, feels = intercept.Classify(request); !feels {
+			return serve()
+		}
 	}
 	wait := func(done <-chan struct{}) bool { return await(done, interrupted, thread) }
 	effect, err := intercept.Faults.Begin(&request, wait)

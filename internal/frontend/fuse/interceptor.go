@@ -43,6 +43,7 @@ func transfer(op model.Op, offset, length uint64) model.Request {
 
 func (w interceptor) Read(stop <-chan struct{}, in *fuse.ReadIn, buffer []byte) (result fuse.ReadResult, code fuse.Status) {
 	c := call{Request: transfer(model.Read, in.Offset, uint64(in.Size)), header: &in.InHeader, interrupted: stop}
+	c.Direct = in.Flags&unix.O_DIRECT != 0
 	code = w.around(&c, func() (int, fuse.Status) {
 		if result, code = w.fileSystem.Read(stop, in, buffer); result == nil {
 			return 0, code
@@ -54,7 +55,7 @@ func (w interceptor) Read(stop <-chan struct{}, in *fuse.ReadIn, buffer []byte) 
 
 func (w interceptor) Write(stop <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
 	c := call{Request: transfer(model.Write, in.Offset, uint64(len(data))), header: &in.InHeader, interrupted: stop}
-	c.Cached = in.Flags&(unix.O_DSYNC|unix.O_DIRECT) == 0
+	c.Cached, c.Direct = in.Flags&(unix.O_DSYNC|unix.O_DIRECT) == 0, in.Flags&unix.O_DIRECT != 0
 	code = w.around(&c, func() (int, fuse.Status) {
 		written, code = w.fileSystem.Write(stop, in, data)
 		return int(written), code

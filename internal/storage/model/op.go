@@ -94,10 +94,12 @@ type Request struct {
 	// Cached marks a call that the kernel's cache would have absorbed without
 	// waiting for a disk. Only a rule that names its operation applies to it.
 	Cached bool
+	// Direct marks a read or a write with O_DIRECT.
+	Direct bool
 }
 
-// Uncached returns the request as it is where nothing is cached.
-func (r Request) Uncached() Request {
+// Uncached classifies a request where nothing is cached, so that it feels every fault.
+func (r Request) Uncached() (_ Request, feels bool) {
 	r.Cached = false
-	return r
+	return r, true
 }
