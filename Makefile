@@ -16,7 +16,7 @@ test:
 
 # The packages that share memory between goroutines. The race detector needs cgo.
 test-race:
-	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/... ./internal/volume/... ./internal/daemon ./internal/cluster/member ./internal/cluster/transfer
+	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/... ./internal/volume/... ./internal/daemon ./internal/volume/tier ./internal/cluster/member ./internal/cluster/transfer
 
 TAGS = vm,vmguest,soak,manpages
 lint:
@@ -28,7 +28,7 @@ lint:
 
 BENCH ?= .
 bench:
-	$(GO) test ./internal/test/bench -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
+	$(GO) test -p 1 ./internal/test/bench ./internal/volume/tier -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
 
 generate:
 	$(GO) generate ./bpf ./internal/steer/pagecache

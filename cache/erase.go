@@ -69,6 +69,9 @@ func (o *Object) erase(off, length int64, change func() error) error {
 				}
 			}
 		}
+		if err := o.announceChange(off, length); err != nil {
+			return err
+		}
 		err := change()
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -110,6 +113,10 @@ func (o *Object) Truncate(newSize int64) error {
 	}
 	c := o.cache
 	return o.withClaim(wholeObject, func(*claim) error {
+		end := o.storeSize.Load()
+		if err := o.announceChange(min(newSize, end), max(end-newSize, 0)); err != nil {
+			return err
+		}
 		if err := store.Truncate(newSize); err != nil {
 			return err
 		}

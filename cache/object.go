@@ -58,9 +58,9 @@ type Object struct {
 
 	// storeSize trails size while an extension waits for write-back.
 	storeSize atomic.Int64
+	tierList  atomic.Pointer[[]*Tier] // replaced under Cache.mu, and never changed
 
 	// Guarded by Cache.mu.
-	tiers      []*Tier // replaced, never changed, since fills keep it
 	claims     []*claim
 	resident   int
 	pagesEver  int64 // no page from here on has been cached
@@ -124,10 +124,16 @@ func (o *Object) Drop(off, length int64) {
 	if off < 0 || length <= 0 {
 		return
 	}
+	length = min(length, math.MaxInt64-off)
+	for _, tier := range o.tiers() {
+		if tier.Dropping != nil {
+			tier.Dropping(off, length)
+		}
+	}
 	c := o.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	o.drop(c.touched(off, min(length, math.MaxInt64-off)))
+	o.drop(c.touched(off, length))
 }
 
 func (o *Object) drop(pages span) {

@@ -137,7 +137,7 @@ func (p Pages) Incoming(page int64) <-chan []byte {
 // fillOn finds a fill of some of the pages that goes through the present tiers.
 func (o *Object) fillOn(pages span) *Fill {
 	for _, other := range o.claims {
-		if f := other.fill; f != nil && f.overlaps(pages) && len(f.tiers) > 0 && slices.Equal(f.tiers, o.tiers) {
+		if f := other.fill; f != nil && f.overlaps(pages) && len(f.tiers) > 0 && slices.Equal(f.tiers, o.tiers()) {
 			return f
 		}
 	}

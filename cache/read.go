@@ -18,6 +18,8 @@ const (
 	// maxReread is the longest stretch of cached pages that a fill reads again
 	// to join two runs of missing ones: that is cheaper than a second request.
 	maxReread = 128 * size.KiB
+	// A widened fill that fails within retryTime is tried again at its own size.
+	retryTime = 5 * time.Second
 )
 
 // ReadAt implements [io.ReaderAt].
@@ -61,7 +63,7 @@ func (o *Object) readRest(p []byte, off int64, n int) (int, error) {
 		copied, pages, _ := o.copyHits(rest, off+int64(n))
 		if copied > 0 {
 			o.partition.hits.add(pages)
-		} else if copied, err = o.readMissing(rest, off+int64(n)); err != nil {
+		} else if copied, err = o.readMissing(rest, off+int64(n), true); err != nil {
 			return n, err
 		}
 		n += copied
@@ -70,9 +72,13 @@ func (o *Object) readRest(p []byte, off int64, n int) (int, error) {
 
 // readMissing reads the start of p from the store. If someone else is busy
 // with that page, it waits for them instead and returns 0.
-func (o *Object) readMissing(p []byte, off int64) (int, error) {
+func (o *Object) readMissing(p []byte, off int64, mayWiden bool) (int, error) {
 	c := o.cache
 	wanted := c.touched(off, int64(len(p)))
+	wide := wanted
+	if mayWiden {
+		wide = o.widen(wanted)
+	}
 
 	c.mu.Lock()
 	if _, cached := o.find(wanted.first); cached || !o.contains(off, int64(len(p))) {
@@ -90,30 +96,41 @@ func (o *Object) readMissing(p []byte, off int64) (int, error) {
 		return 0, nil
 	}
 	f := o.startFill(wanted, policy.Read)
+	if f.end < wanted.end {
+		wide.end = f.end
+	}
+	f.extend(wide)
 	c.mu.Unlock()
 
-	if skip := c.within(off); skip > 0 || f.length > len(p) {
-		buffer := aligned.Get(f.length)
-		defer aligned.Put(buffer)
-		if err := f.run(buffer); err != nil {
+	skip, length := int(off-f.first<<c.pageShift), f.length()
+	if skip == 0 && length <= len(p) && f.span == f.kept {
+		if err := f.run(p[:length]); err != nil {
 			return 0, err
 		}
-		return copy(p, buffer[skip:]), nil
+		return length, nil
 	}
-	if err := f.run(p[:f.length]); err != nil {
+	buffer, began := aligned.Get(length), time.Now()
+	defer aligned.Put(buffer)
+	switch err := f.run(buffer); {
+	case err == nil:
+		return copy(p, buffer[skip:]), nil
+	case f.span != f.kept && time.Since(began) < retryTime:
+		// The bad sector may lie outside the pages that were asked for.
+		return o.readMissing(p, off, false)
+	default:
 		return 0, err
 	}
-	return f.length, nil
 }
 
 // Fill is one read of missing pages, on its way through an object's tiers.
 type Fill struct {
 	claim
-	object *Object
-	tiers  []*Tier
-	why    policy.Origin
-	length int // bytes; the object may end inside the last page
-	data   []byte
+	object     *Object
+	tiers      []*Tier
+	why        policy.Origin
+	kept       span // the pages to cache; the others are for the tiers
+	objectSize int64
+	data       []byte
 
 	// Guarded by Cache.mu.
 	arrived   []span
@@ -140,10 +157,16 @@ func (o *Object) startFill(wanted span, why policy.Origin) *Fill {
 			break
 		}
 	}
-	f := &Fill{object: o, tiers: o.tiers, why: why, length: int(min(end<<c.pageShift, o.size.Load()) - wanted.first<<c.pageShift)}
-	f.span, f.fill = span{wanted.first, end}, f
+	f := &Fill{object: o, tiers: o.tiers(), why: why, kept: span{wanted.first, end}, objectSize: o.Size()}
+	f.span, f.fill = f.kept, f
 	o.claims = append(o.claims, &f.claim)
 	return f
+}
+
+// length is in bytes. The object may end inside the last page.
+func (f *Fill) length() int {
+	shift := f.object.cache.pageShift
+	return int(min(f.end<<shift, f.objectSize) - f.first<<shift)
 }
 
 // run reads the fill's bytes into data, caches them and releases the claim.
@@ -165,7 +188,7 @@ func (f *Fill) run(data []byte) error {
 	}
 	missing := f.install(data)
 	if f.why == policy.Read {
-		p.hits.add(f.len() - missing)
+		p.hits.add(f.kept.len() - missing)
 		p.counts.Misses += uint64(missing)
 	} else {
 		p.counts.ReadAheadBytes += uint64(len(data))
@@ -176,7 +199,7 @@ func (f *Fill) run(data []byte) error {
 		p.counts.ReadTime += now - began
 	}
 	p.streams.measure(f.why, len(data), now-began)
-	if !p.closed && c.pool.Observe(p.id, now, now-began, f.len()) {
+	if !p.closed && c.pool.Observe(p.id, now, now-began, f.kept.len()) {
 		c.evictSurplus()
 	}
 	return nil
@@ -186,7 +209,7 @@ func (f *Fill) run(data []byte) error {
 // It copies without the lock.
 func (f *Fill) install(data []byte) (missing int) {
 	o, c := f.object, f.object.cache
-	for page := f.first; page < f.end; page++ {
+	for page := f.kept.first; page < f.kept.end; page++ {
 		if frame, cached := o.find(page); cached {
 			if f.why == policy.Read {
 				c.pool.Touch(frame)

@@ -42,6 +42,11 @@ func (p *Partition) readAheadLimit() int {
 // nextFill claims the first missing run of wanted that nobody else is busy
 // with, and takes it off wanted. The caller holds the lock.
 func (o *Object) nextFill(wanted *span) *Fill {
+	for _, tier := range o.tiers() {
+		if block := tier.BlockPages; block > 0 && wanted.len() > 0 {
+			wanted.end = (wanted.end + block - 1) / block * block
+		}
+	}
 	wanted.end = min(wanted.end, o.cache.touched(0, o.Size()).end)
 	for ; wanted.first < wanted.end; wanted.first++ {
 		if _, cached := o.find(wanted.first); !cached && o.firstClaimOn(span{wanted.first, wanted.first + 1}) == nil {
@@ -54,7 +59,7 @@ func (o *Object) nextFill(wanted *span) *Fill {
 }
 
 func (f *Fill) runAhead() error {
-	buffer := aligned.Get(f.length)
+	buffer := aligned.Get(f.length())
 	defer aligned.Put(buffer)
 	return f.run(buffer)
 }

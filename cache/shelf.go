@@ -25,7 +25,7 @@ func (o *Object) Shelve(label Label) error {
 	c := o.cache
 	c.mu.Lock()
 	_, taken := c.shelf.byLabel[label]
-	if taken || o.resident == 0 || len(o.claims)+len(o.dirty)+len(o.tiers)+o.closers > 0 {
+	if taken || o.resident == 0 || len(o.claims)+len(o.dirty)+len(o.tiers())+o.closers > 0 {
 		c.mu.Unlock()
 		return o.Close()
 	}

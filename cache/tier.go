@@ -15,6 +15,17 @@ type Tier struct {
 	// has, and gets the rest from below, which is the next tier's reader or the
 	// store. It must pass on parts of the slice that it was given.
 	Reader func(f *Fill, below io.ReaderAt) io.ReaderAt
+	// Widen may ask for more pages around a read that missed, since the tier
+	// stores whole blocks. The cache passes them to Reader if it can, and does not
+	// keep them itself.
+	Widen func(first, end int64) (wideFirst, wideEnd int64)
+	// BlockPages makes reads ahead end at a multiple of so many pages.
+	BlockPages int64
+	// Changing is told before the object changes a range of its store. No fill of
+	// those pages runs until the change is made. An error stops the change.
+	Changing func(off, length int64) error
+	// Dropping is told before [Object.Drop] forgets a range. Fills may be running.
+	Dropping func(off, length int64)
 	// Filled is told when a fill is over: the pages from first up to end are now
 	// cached, or this fill will never cache them.
 	Filled func(first, end int64)
@@ -31,12 +42,58 @@ func (o *Object) AddTier(tier Tier) (remove func()) {
 	c := o.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	o.tiers = append(slices.Clip(o.tiers), &tier)
+	o.tierList.Store(new(append(slices.Clip(o.tiers()), &tier)))
 	return func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		o.tiers = slices.DeleteFunc(slices.Clone(o.tiers), func(t *Tier) bool { return t == &tier })
+		o.tierList.Store(new(slices.DeleteFunc(slices.Clone(o.tiers()), func(t *Tier) bool { return t == &tier })))
 	}
+}
+
+func (o *Object) tiers() []*Tier {
+	if list := o.tierList.Load(); list != nil {
+		return *list
+	}
+	return nil
+}
+
+// widen returns the pages that the tiers would like a miss to read.
+func (o *Object) widen(pages span) span {
+	for _, tier := range o.tiers() {
+		if tier.Widen != nil {
+			pages.first, pages.end = tier.Widen(pages.first, pages.end)
+		}
+	}
+	return pages
+}
+
+// extend adds to a new fill the pages of wide that are next to it, clean and
+// unclaimed. The caller holds the lock.
+func (f *Fill) extend(wide span) {
+	o, c := f.object, f.object.cache
+	isFree := func(page int64) bool {
+		_, isDirty := o.dirty[page]
+		return page >= 0 && page<<c.pageShift < o.Size() && !isDirty && c.bytes(f.len()) < maxFill && o.firstClaimOn(span{page, page + 1}) == nil
+	}
+	for f.first > wide.first && isFree(f.first-1) {
+		f.first--
+	}
+	for f.end < wide.end && isFree(f.end) {
+		f.end++
+	}
+}
+
+// announceChange tells the tiers that the store is about to change. The caller
+// has a claim on the range.
+func (o *Object) announceChange(off, length int64) error {
+	for _, tier := range o.tiers() {
+		if tier.Changing != nil {
+			if err := tier.Changing(off, length); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // reader chains the fill's tiers in front of the store.

@@ -31,7 +31,7 @@ func (c *Cache) noteDeparture(f policy.Frame, evicted bool) {
 		return
 	}
 	var listens, keeps bool
-	for _, tier := range o.tiers {
+	for _, tier := range o.tiers() {
 		listens, keeps = listens || tier.Left != nil, keeps || tier.KeepVictims
 	}
 	if evicted && keeps {
@@ -46,7 +46,7 @@ func (c *Cache) noteDeparture(f policy.Frame, evicted bool) {
 		last.end++
 		return
 	}
-	c.departures = append(c.departures, departure{span{page, page + 1}, o, o.tiers, evicted})
+	c.departures = append(c.departures, departure{span{page, page + 1}, o, o.tiers(), evicted})
 }
 
 func (c *Cache) reportDepartures() {

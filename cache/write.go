@@ -88,6 +88,9 @@ func (c *Cache) patch(f policy.Frame, skip int, piece []byte) {
 }
 
 func (o *Object) writeStore(p []byte, off int64) error {
+	if err := o.announceChange(off, int64(len(p))); err != nil {
+		return err
+	}
 	n, err := o.store.WriteAt(p, off)
 	if err == nil && n < len(p) {
 		err = io.ErrShortWrite

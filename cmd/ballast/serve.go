@@ -32,6 +32,8 @@ Options for a device:
   writeback     acknowledge a disk's writes from memory; a crash loses those
                 not flushed
   shared        every peer reaches this same source
+  exclusive     promise that only this daemon writes the disk, so that its pages
+                in the tier outlive a restart
   noreadahead   never read ahead of sequential streams
   inplace       mount a directory over itself, so that programs keep their paths
   optional      start without it if it cannot be opened, and serve it once it can

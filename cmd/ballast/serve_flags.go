@@ -23,6 +23,10 @@ func bindServeFlags(flags *pflag.FlagSet, c *config.Config) {
 	flags.IntVar(&c.Increment, "increment", c.Increment, "pin `I`, the pages by which a partition first grows")
 	flags.StringVar(&c.Latency, "latency", c.Latency, "`SOURCE` of latencies: auto, ebpf or self")
 
+	flags.StringVar(&c.Tier, "tier", c.Tier, "also keep clean pages in `DIR`, on a fast disk")
+	flags.Var(&c.TierSize, "tier-size", "space for the tier")
+	flags.Var(&c.TierWrites, "tier-writes", "most that the tier writes in 24 hours (default: its size, and at least 100GiB)")
+
 	flags.Var(&c.NBD, "nbd", "serve NBD here")
 	flags.StringVar(&c.Mount, "mount", c.Mount, "show the devices under `DIR`")
 	flags.BoolVar(&c.AllowOther, "allow-other", c.AllowOther, "let other users into the mount, as the sources' modes allow")

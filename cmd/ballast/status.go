@@ -72,8 +72,28 @@ func printStatus(w io.Writer, s admin.Status) error {
 			name = ""
 		}
 	}
+	printTier(table, s)
 	printPeers(table, s)
 	return table.Flush()
+}
+
+func printTier(table io.Writer, s admin.Status) {
+	t := s.Tier
+	if t == nil {
+		return
+	}
+	fmt.Fprintf(table, "\nTier %s: %s, %s of %s in use, latency %s, %s of %s written in 24 hours\n", printable.Line(t.Dir), t.State,
+		size.Format(t.UsedBytes), size.Format(t.CapacityBytes), admin.FormatLatency(t.LatencyUS), size.Format(t.WrittenBytes), size.Format(t.BudgetBytes))
+	for _, problem := range t.Problems {
+		fmt.Fprintf(table, "It %s.\n", printable.Line(problem))
+	}
+	if t.DamagedBlocks > 0 {
+		fmt.Fprintf(table, "%d damaged blocks were read from their sources again.\n", t.DamagedBlocks)
+	}
+	fmt.Fprintln(table, "\nDEVICE\tIN TIER\tTIER READ")
+	for _, d := range s.Devices {
+		fmt.Fprintf(table, "%s\t%s\t%s\n", printable.Line(d.Name), size.Format(d.TierResidentBytes), size.Format(int64(d.TierReadBytes)))
+	}
 }
 
 func printPeers(table io.Writer, s admin.Status) {

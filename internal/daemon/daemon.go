@@ -18,6 +18,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/internal/volume/tier"
 )
 
 // A frontEnd lets clients reach devices.
@@ -52,6 +53,7 @@ type Daemon struct {
 	frontEnds []frontEnd
 	nbd       *nbdFrontEnd  // nil without --nbd
 	mount     *fuse.Mount   // nil without --mount
+	tier      *tier.Tier    // nil without --tier
 	peers     *cluster.Node // nil without --peer-listen
 	endpoints []any         // keys and values for the log line that ends Start
 	// closers run in reverse order once the devices are closed.
@@ -96,7 +98,7 @@ func StartWith(ctx context.Context, c config.Config, log *slog.Logger, options O
 	if err != nil {
 		return nil, err
 	}
-	limitGarbage(c.Cache)
+	limitGarbage(c)
 	d := &Daemon{
 		options:  options,
 		stopped:  make(chan struct{}),
@@ -113,6 +115,7 @@ func StartWith(ctx context.Context, c config.Config, log *slog.Logger, options O
 	d.changing.Lock()
 	for _, step := range []func() error{
 		d.loadCertificates,
+		d.startTier,
 		d.startPeers,
 		d.openDevices,
 		d.startInPlace,

@@ -17,6 +17,7 @@ import (
 	"github.com/ballastcache/ballast/internal/storage/inject"
 	"github.com/ballastcache/ballast/internal/storage/model"
 	"github.com/ballastcache/ballast/internal/volume"
+	"github.com/ballastcache/ballast/internal/volume/tier"
 )
 
 // device is one source with its partition.
@@ -26,6 +27,7 @@ type device struct {
 	source     identity
 	partition  *cache.Partition
 	volume     *volume.Volume
+	tier       *tier.Device   // nil without --tier
 	pages      *cache.Object  // nil for a directory
 	opened     devices.Device // a disk's source, without model or faults; nil for a peer's
 	mustReopen atomic.Bool
@@ -65,8 +67,10 @@ func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *devi
 		return nil, err
 	}
 	if dev.volume, err = d.openVolume(dev); err != nil {
+		dev.tier.Close()
 		return nil, errors.Join(err, dev.partition.Close())
 	}
+	dev.tier.SetWeight(c.Weight)
 	return dev, nil
 }
 
@@ -90,6 +94,7 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	if err != nil {
 		return nil, err
 	}
+	d.addDiskToTier(dev, pages)
 	if err := d.shareDisk(dev, disk, pages, source); err != nil {
 		return nil, errors.Join(err, disk.Close())
 	}
@@ -147,6 +152,7 @@ func (dev *device) configure(c config.Device) error {
 	err := dev.partition.Configure(dev.limits(c))
 	if err == nil {
 		dev.settings = c
+		dev.tier.SetWeight(c.Weight)
 	}
 	return err
 }
@@ -198,6 +204,10 @@ func (dev *device) close() error {
 	dev.faults.Clear()
 	err := dev.withLoss(dev.sync())
 	defer dev.health.Begin().Cancel() // to close a file on a hung source hangs too
+	if err == nil {
+		dev.tier.Checkpoint()
+	}
+	defer dev.tier.Close()
 	if closeErr := dev.partition.Close(); err == nil {
 		err = closeErr
 	}

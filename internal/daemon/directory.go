@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"os"
+	"time"
 
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster/transfer"
@@ -9,6 +10,7 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/volume"
 	"github.com/ballastcache/ballast/internal/volume/dir"
+	"github.com/ballastcache/ballast/internal/volume/tier"
 )
 
 const (
@@ -27,10 +29,11 @@ func isDirectory(c config.Device) bool {
 }
 
 func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
+	dev.tier = d.tier.AddDirectory(dev.config.Name, dev.config.Source)
 	var shared *transfer.Directory
 	if d.peers != nil && dev.config.Shared {
 		var err error
-		if shared, err = d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition, &dev.peerBytes); err != nil {
+		if shared, err = d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition, dev.tierForPeers(), &dev.peerBytes); err != nil {
 			return nil, err
 		}
 		dev.leaveCluster = shared.Close
@@ -51,10 +54,21 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	}
 	if shared != nil {
 		options.MaxClosed = func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) }
+	}
+	if shared != nil || dev.tier != nil {
 		options.OnVersion = func(c dir.Contents) (release func()) {
-			v := c.Version
-			return shared.ShareFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime, c.Pages, c.Current)
+			if c.Path == "" {
+				return func() {}
+			}
+			name := nameOf(c)
+			leaveTier := dev.tier.AddFile(name, time.Unix(0, c.Version.Ctime), c.Pages, c.Current)
+			leavePeers := shared.ShareFile(name.High, name.Low, c.Pages, c.Current)
+			return func() {
+				leavePeers()
+				leaveTier()
+			}
 		}
+		options.BeforeChange = func(c dir.Contents) { dev.tier.RevokeFile(nameOf(c), c.Version.Size) }
 	}
 	files, err := dir.Open(dev.config.Source, dev.partition, options)
 	if err != nil {
@@ -62,4 +76,12 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 		return nil, err
 	}
 	return volume.NewDirectory(files), nil
+}
+
+// nameOf gives a file the same name in the tier as among the peers, so that a peer
+// can ask for a file that this node has not opened.
+func nameOf(c dir.Contents) (name tier.Name) {
+	v := c.Version
+	name.High, name.Low = transfer.NameFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime)
+	return name
 }

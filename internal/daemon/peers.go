@@ -71,10 +71,17 @@ func (d *Daemon) members() (members []admin.Member) {
 // drop reaches the copies that other nodes have of a device whose home this is,
 // or they would supply the old bytes again.
 func (dev *device) drop() {
+	// The tier goes first, or it would refill the cache, and again after the peers,
+	// which may have refilled it.
+	dev.tier.Drop()
 	if dev.home != nil {
 		dev.home.Drop()
 	}
 	dev.partition.Drop()
+	if dev.home != nil || dev.config.Shared {
+		dev.tier.Drop()
+		dev.partition.Drop()
+	}
 	if mount := dev.mount.Load(); mount != nil {
 		mount.Drop(dev.config.Name)
 	}
@@ -86,7 +93,7 @@ func (d *Daemon) shareDisk(dev *device, disk *volume.Volume, pages *cache.Object
 	switch c := dev.config; {
 	case d.peers == nil:
 	case c.Shared:
-		dev.leaveCluster, err = d.peers.ShareImage(c.Name, c.Source, origin, pages, &dev.peerBytes)
+		dev.leaveCluster, err = d.peers.ShareImage(c.Name, c.Source, origin, pages, dev.tierForPeers(), &dev.peerBytes)
 	default:
 		dev.home = d.peers.Export(c.Name, c.Source, disk, pages, &dev.peerBytes)
 		dev.leaveCluster = dev.home.Close
@@ -102,6 +109,7 @@ func (d *Daemon) attach(dev *device, name string) (*volume.Volume, error) {
 	}
 	disk, pages, err := dev.openDisk(attachment)
 	if err == nil {
+		d.addDiskToTier(dev, pages)
 		attachment.Keep(disk, pages, &dev.peerBytes)
 	}
 	return disk, err

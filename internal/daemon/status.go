@@ -29,6 +29,7 @@ func (d *Daemon) Status() admin.Status {
 		Increment:     stats.Increment,
 		Devices:       []admin.DeviceStatus{},
 		Members:       d.members(),
+		Tier:          d.tierStatus(),
 	}
 	for _, c := range d.Config().Devices {
 		entry := admin.DeviceStatus{Name: c.Name, Source: c.Source, State: "cool", Reason: "Its source is not open.", LatencySource: config.LatencySelf}
@@ -74,6 +75,8 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		WriteErrors:        stats.WriteErrors,
 	}
 	dev.describeFaults(&status)
+	inTier := dev.tier.Status()
+	status.TierReadBytes, status.TierResidentBytes, status.TierNote = inTier.ReadBytes, inTier.Resident, inTier.Note
 	d.meter.describe(dev, &status)
 	return status
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -170,4 +171,32 @@ func checkAgainst(own *wire.Source, address string, sources []*wire.Source) erro
 		how = "the images were last changed at different times (copy with cp -p to keep the time)"
 	}
 	return fmt.Errorf("%s shares a different source as %q: %s; give both the same source, or this one another name", address, own.GetName(), how)
+}
+
+// tierPrefix starts the name of a catalogue's entry for an SSD tier. No device's
+// name has a slash, and the entry has no kind, so older nodes ignore it.
+const tierPrefix = "/tier/"
+
+// PublishTier says that this node's tier may have pages of a shared device. A
+// device of zero withdraws that.
+func (r *Roster) PublishTier(name string, device coop.DeviceID) {
+	var source *wire.Source
+	if device != 0 {
+		source = &wire.Source{Name: tierPrefix + name, Device: uint64(device)}
+	}
+	r.Publish(tierPrefix+name, source)
+}
+
+// TiersOf lists the other members whose tiers may have pages of a device.
+func (r *Roster) TiersOf(device coop.DeviceID) (ids []coop.NodeID) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	for id, m := range r.byID {
+		if m.link != nil && slices.ContainsFunc(r.catalogues[m.profile.GetCatalogue()], func(s *wire.Source) bool {
+			return coop.DeviceID(s.GetDevice()) == device && strings.HasPrefix(s.GetName(), tierPrefix)
+		}) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }

@@ -27,6 +27,7 @@ type Exchange struct {
 	outbox   chan coop.Call
 	departed wait.Signal
 	workers  sync.WaitGroup
+	tiers    sync.Map // of TierReader, by coop.DeviceID
 
 	mu          sync.Mutex
 	coop        *coop.Node

@@ -128,7 +128,7 @@ func (f *fill) makeCalls(calls []coop.Call) {
 			go func() { following <- f.callPeer(call) }()
 		}
 		if asking == 0 {
-			f.readOrigin(held)
+			f.readOrigin(f.askTiers(held))
 			return
 		}
 		if overdue == nil && len(held) > 0 {
@@ -139,7 +139,7 @@ func (f *fill) makeCalls(calls []coop.Call) {
 			asking--
 		case <-overdue:
 			due := held
-			reads.Go(func() { f.readOrigin(due) })
+			reads.Go(func() { f.readOrigin(f.askTiers(due)) })
 			calls, held, overdue = nil, nil, nil
 		}
 	}

@@ -77,7 +77,7 @@ func startNode(t *testing.T, strategyName string, cacheBytes int64, join ...stri
 	t.Cleanup(n.Wait)
 	t.Cleanup(roster.Close)
 	must(t, roster.Join(t.Context(), server{roster: roster, cooperate: n.Cooperate, mute: new(atomic.Bool)}, n))
-	stop, err := n.ShareImage("image", "", bytes.NewReader(testImage), n.cached, &n.peerBytes)
+	stop, err := n.ShareImage("image", "", bytes.NewReader(testImage), n.cached, nil, &n.peerBytes)
 	must(t, err)
 	t.Cleanup(stop)
 	for _, o := range n.objects {

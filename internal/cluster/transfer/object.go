@@ -19,6 +19,7 @@ type Device struct {
 	Changes *ChangeLog
 
 	partition *cache.Partition // of a directory, for its guests
+	lastTier  atomic.Uint64    // the peer whose tier answered last
 }
 
 // stamp returns the number of the last settled change. Take it before the bytes

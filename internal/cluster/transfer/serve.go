@@ -91,6 +91,9 @@ func (x *Exchange) supply(request *wire.Request, replies replyStream, memory *me
 		} else if reply.Parts[i].Verdict.CarriesBytes() {
 			part.Verdict = wire.Part_MISSING
 		}
+		if request.GetKind() == wire.Request_FETCH && part.GetPages().GetData() == nil {
+			x.supplyFromTier(reply.Parts[i].Extent, part, memory)
+		}
 	}
 	x.withStrategy(func(now time.Duration) {
 		for _, e := range sent {

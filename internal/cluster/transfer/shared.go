@@ -29,7 +29,7 @@ func (x *Exchange) share(source *wire.Source) (coop.DeviceID, error) {
 
 // ShareImage has peers supply the misses of cached, which fronts origin. source
 // is the origin's path or URI. After stop, the cache object goes on alone.
-func (x *Exchange) ShareImage(name, source string, origin io.ReaderAt, cached *cache.Object, peerBytes *atomic.Uint64) (stop func(), err error) {
+func (x *Exchange) ShareImage(name, source string, origin io.ReaderAt, cached *cache.Object, tier TierReader, peerBytes *atomic.Uint64) (stop func(), err error) {
 	entry := &wire.Source{Kind: wire.Source_SHARED_IMAGE, Name: name, Size: cached.Size()}
 	if info, err := os.Stat(source); err == nil && info.Mode().IsRegular() {
 		entry.Modified = info.ModTime().UnixNano()
@@ -48,7 +48,9 @@ func (x *Exchange) ShareImage(name, source string, origin io.ReaderAt, cached *c
 	}
 	o := x.AddDisk(&Device{ID: id, PeerBytes: peerBytes}, cached)
 	x.roster.Publish(name, entry)
+	withdrawTier := x.offerTier(name, id, tier)
 	return func() {
+		withdrawTier()
 		x.roster.Publish(name, nil)
 		o.Remove()
 	}, nil
@@ -57,14 +59,15 @@ func (x *Exchange) ShareImage(name, source string, origin io.ReaderAt, cached *c
 // Directory is a shared origin of files, which anybody may change. The nil
 // Directory is one that is not shared.
 type Directory struct {
-	exchange *Exchange
-	name     string
-	device   *Device
+	exchange     *Exchange
+	name         string
+	device       *Device
+	withdrawTier func()
 }
 
 // ShareDirectory has peers supply the misses of the files given to
 // [Directory.ShareFile]. Pages kept for other nodes go in partition too.
-func (x *Exchange) ShareDirectory(name, path string, partition *cache.Partition, peerBytes *atomic.Uint64) (*Directory, error) {
+func (x *Exchange) ShareDirectory(name, path string, partition *cache.Partition, tier TierReader, peerBytes *atomic.Uint64) (*Directory, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
@@ -80,17 +83,22 @@ func (x *Exchange) ShareDirectory(name, path string, partition *cache.Partition,
 	x.directories[id] = d.device
 	x.mu.Unlock()
 	x.roster.Publish(name, entry)
+	d.withdrawTier = x.offerTier(name, id, tier)
 	return d, nil
+}
+
+// NameFile returns the name that every node has for one version of a file.
+func NameFile(path string, inode uint64, size, mtime, ctime int64) (id, version uint64) {
+	return wire.Digest(path, inode, uint64(size), uint64(mtime), uint64(ctime))
 }
 
 // ShareFile shares the pages of one version of a file, until release is called.
 // current must turn false before they stop being that version's.
-func (d *Directory) ShareFile(path string, inode uint64, size, mtime, ctime int64, cached *cache.Object, current func() bool) (release func()) {
-	if d == nil || path == "" || size == 0 {
+func (d *Directory) ShareFile(id, version uint64, cached *cache.Object, current func() bool) (release func()) {
+	if d == nil || cached.Size() == 0 {
 		return func() {}
 	}
-	name := coop.Object{Device: d.device.ID}
-	name.ID, name.Version = wire.Digest(path, inode, uint64(size), uint64(mtime), uint64(ctime))
+	name := coop.Object{Device: d.device.ID, ID: id, Version: version}
 	o := d.exchange.newObject(d.device, name, cached)
 	o.unchanged = current
 	o.offer()
@@ -103,6 +111,7 @@ func (d *Directory) Close() {
 		return
 	}
 	x := d.exchange
+	d.withdrawTier()
 	x.roster.Publish(d.name, nil)
 	x.mu.Lock()
 	delete(x.directories, d.device.ID)

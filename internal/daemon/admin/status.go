@@ -33,8 +33,28 @@ type Status struct {
 	Notes []string `json:"notes,omitempty"`
 
 	Devices []DeviceStatus `json:"devices"`
+	// Tier is nil without --tier.
+	Tier *TierStatus `json:"tier,omitempty"`
 	// Members are the nodes that are alive, this one included, if it has peers.
 	Members []Member `json:"members,omitempty"`
+}
+
+// TierStatus describes the SSD tier.
+type TierStatus struct {
+	Dir string `json:"dir"`
+	// State is ok, loading, read-only or bypassed, and Problems say why.
+	State    string   `json:"state"`
+	Problems []string `json:"problems,omitempty"`
+	// CapacityBytes is the part of SizeBytes that can hold pages.
+	SizeBytes     int64 `json:"size_bytes"`
+	CapacityBytes int64 `json:"capacity_bytes"`
+	UsedBytes     int64 `json:"used_bytes"`
+	// LatencyUS is the measured time of one small read.
+	LatencyUS float64 `json:"latency_us"`
+	// WrittenBytes counts the last 24 hours, against BudgetBytes.
+	WrittenBytes  int64  `json:"written_bytes"`
+	BudgetBytes   int64  `json:"budget_bytes"`
+	DamagedBlocks uint64 `json:"damaged_blocks"`
 }
 
 // Member is one node of a cluster.
@@ -91,11 +111,16 @@ type DeviceStatus struct {
 	OriginWrittenBytes uint64  `json:"origin_written_bytes"`
 	ReadAheadBytes     uint64  `json:"readahead_bytes"`
 	PeerReadBytes      uint64  `json:"peer_read_bytes"`
+	TierReadBytes      uint64  `json:"tier_read_bytes"`
 	ReadErrors         uint64  `json:"read_errors"`
 	WriteErrors        uint64  `json:"write_errors"`
 
 	// Steering is nil under `serve`.
 	Steering *Steering `json:"steering,omitempty"`
+
+	TierResidentBytes int64 `json:"tier_resident_bytes,omitempty"`
+	// TierNote says why the device gets less from the tier than one might expect.
+	TierNote string `json:"tier_note,omitempty"`
 
 	// LatencySource is "ebpf" if the probe watches the Disks under the device.
 	// If not it is "self", and LatencyNote says why.

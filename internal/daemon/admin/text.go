@@ -46,6 +46,9 @@ func (d DeviceStatus) Notes() (notes []string) {
 	if d.Steering != nil && d.Steering.Note != "" {
 		notes = append(notes, d.Steering.Note)
 	}
+	if d.TierNote != "" {
+		notes = append(notes, d.TierNote)
+	}
 	if d.LatencyNote != "" {
 		notes = append(notes, fmt.Sprintf("Priced by the cache's own timing: %s.", d.LatencyNote))
 	}

@@ -40,6 +40,10 @@ type Config struct {
 	Increment int         `toml:"increment"`
 	Latency   string      `toml:"latency"`
 
+	Tier       string     `toml:"tier"`
+	TierSize   size.Bytes `toml:"tier-size"`
+	TierWrites size.Bytes `toml:"tier-writes"`
+
 	NBD        listen.Address `toml:"nbd"`
 	Mount      string         `toml:"mount"`
 	AllowOther bool           `toml:"allow-other"`
@@ -113,6 +117,7 @@ func (c Config) Check() error {
 		oneOf("latency", c.Latency, LatencyAuto, LatencyEBPF, LatencySelf),
 		oneOf("log-format", c.LogFormat, "text", "json"),
 		c.checkSizes(),
+		c.checkTier(),
 		c.checkDevices(),
 		policy.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}.Check(len(c.Devices)),
 		c.checkAddresses(),
@@ -138,6 +143,18 @@ func (c Config) checkSizes() error {
 		return fmt.Errorf("a page cannot be %s: choose a power of two from 512 to 1MiB", c.Page)
 	case c.Cache < c.Page:
 		return fmt.Errorf("a cache of %s holds no page of %s: give a size with its unit, such as 1GiB", size.Format(int64(c.Cache)), c.Page)
+	}
+	return nil
+}
+
+func (c Config) checkTier() error {
+	switch {
+	case c.Tier != "" && c.TierSize == 0:
+		return errors.New("the tier has no size: give --tier-size too, such as 200GiB")
+	case c.Tier == "" && (c.TierSize != 0 || c.TierWrites != 0):
+		return errors.New("tier-size and tier-writes apply to a tier: give --tier DIR too")
+	case c.TierWrites != 0 && c.TierWrites < size.MiB:
+		return fmt.Errorf("a tier cannot work with %s of writes a day: give a size with its unit, such as 300GiB", size.Format(int64(c.TierWrites)))
 	}
 	return nil
 }

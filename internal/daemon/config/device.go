@@ -24,6 +24,7 @@ type Device struct {
 	ReadOnly      bool        `toml:"ro" json:"ro,omitempty"`
 	WriteBack     bool        `toml:"writeback" json:"writeback,omitempty"`
 	Shared        bool        `toml:"shared" json:"shared,omitempty"`
+	Exclusive     bool        `toml:"exclusive" json:"exclusive,omitempty"`
 	NoReadAhead   bool        `toml:"noreadahead" json:"noreadahead,omitempty"`
 	NoKernelCache bool        `toml:"nokernelcache" json:"nokernelcache,omitempty"`
 	InPlace       bool        `toml:"inplace" json:"inplace,omitempty"`
@@ -35,7 +36,7 @@ type Device struct {
 }
 
 var (
-	optionNames = []string{"ro", "writeback", "shared", "noreadahead", "nokernelcache", "inplace", "optional", "min", "max", "weight", "model"}
+	optionNames = []string{"ro", "writeback", "shared", "exclusive", "noreadahead", "nokernelcache", "inplace", "optional", "min", "max", "weight", "model"}
 	extension   = regexp.MustCompile(`\.[a-zA-Z]+$`)
 	uriScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 )
@@ -73,7 +74,7 @@ func splitAtSingleCommas(text string) []string {
 }
 
 func (d *Device) setOption(key, value string, hasValue bool) (err error) {
-	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "noreadahead": &d.NoReadAhead, "nokernelcache": &d.NoKernelCache, "inplace": &d.InPlace, "optional": &d.Optional}
+	switches := map[string]*bool{"ro": &d.ReadOnly, "writeback": &d.WriteBack, "shared": &d.Shared, "exclusive": &d.Exclusive, "noreadahead": &d.NoReadAhead, "nokernelcache": &d.NoKernelCache, "inplace": &d.InPlace, "optional": &d.Optional}
 	if on := switches[key]; on != nil {
 		if *on = true; hasValue {
 			return fmt.Errorf("the option %s takes no value: give it alone, or leave it out", key)
@@ -117,6 +118,8 @@ func (d Device) Check() error {
 		return fmt.Errorf("%s is both ro and writeback: keep one", d.Name)
 	case d.InPlace && d.IsURI():
 		return fmt.Errorf("%s: only a directory can be served in place: leave out inplace", d.Name)
+	case d.Exclusive && strings.HasPrefix(d.Source, "peer://"):
+		return fmt.Errorf("%s cannot be exclusive, since its home and other nodes write it: remove the option", d.Name)
 	case d.Min < 0 || d.Max < 0:
 		return fmt.Errorf("%s: min and max cannot be negative", d.Name)
 	case d.Max > 0 && d.Min > d.Max:

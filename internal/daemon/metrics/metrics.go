@@ -44,9 +44,24 @@ func collectCache(s sink, status admin.Status) {
 	s.gauge("cache_size_bytes", "Memory for pages.", float64(status.CacheBytes))
 	s.gauge("page_size_bytes", "Size of a page.", float64(status.PageBytes))
 	s.counter("epochs_total", "Epochs that have ended.", float64(status.Epochs))
+	if status.Tier != nil {
+		collectTier(s, *status.Tier)
+	}
 	if len(status.Members) > 0 {
 		s.gauge("members", "Nodes of the cluster that are alive, this one included.", float64(len(status.Members)))
 	}
+}
+
+func collectTier(s sink, t admin.TierStatus) {
+	for _, state := range []string{"ok", "loading", "read-only", "bypassed"} {
+		s.with("state", state).gauge("tier_state", "1 for the state that the tier is in.", oneIf(t.State == state))
+	}
+	s.gauge("tier_capacity_bytes", "Space in the tier for pages.", float64(t.CapacityBytes))
+	s.gauge("tier_used_bytes", "Space in the tier that holds pages.", float64(t.UsedBytes))
+	s.gauge("tier_latency_seconds", "Recent time of a small read of the tier.", t.LatencyUS/1e6)
+	s.gauge("tier_day_written_bytes", "Bytes written to the tier in the last 24 hours.", float64(t.WrittenBytes))
+	s.gauge("tier_day_budget_bytes", "Bytes that the tier may write in 24 hours.", float64(t.BudgetBytes))
+	s.counter("tier_damaged_blocks_total", "Blocks of the tier that could not be read or failed their checksum.", float64(t.DamagedBlocks))
 }
 
 func collectDevice(s sink, d admin.DeviceStatus) {
@@ -70,6 +85,8 @@ func collectDevice(s sink, d admin.DeviceStatus) {
 	s.counter("origin_written_bytes_total", "Bytes written to the device.", float64(d.OriginWrittenBytes))
 	s.counter("readahead_bytes_total", "Bytes read ahead of a stream.", float64(d.ReadAheadBytes))
 	s.counter("peer_read_bytes_total", "Bytes read from peers.", float64(d.PeerReadBytes))
+	s.counter("tier_read_bytes_total", "Bytes read from the tier.", float64(d.TierReadBytes))
+	s.gauge("tier_resident_bytes", "Space that the device has in the tier.", float64(d.TierResidentBytes))
 	const errorsHelp = "Requests that the device failed."
 	s.with("operation", "read").counter("origin_errors_total", errorsHelp, float64(d.ReadErrors))
 	s.with("operation", "write").counter("origin_errors_total", errorsHelp, float64(d.WriteErrors))

@@ -136,6 +136,12 @@ type Status struct {
 	CacheBytes int64          `json:"cache_bytes"`
 	Devices    []DeviceStatus `json:"devices"`
 	Members    []Member       `json:"members"`
+	Tier       struct {
+		State         string `json:"state"`
+		UsedBytes     int64  `json:"used_bytes"`
+		WrittenBytes  int64  `json:"written_bytes"`
+		DamagedBlocks int64  `json:"damaged_blocks"`
+	} `json:"tier"`
 }
 
 // Member is one node in a [Status].
@@ -146,19 +152,21 @@ type Member struct {
 
 // DeviceStatus is one device of a [Status].
 type DeviceStatus struct {
-	Name            string  `json:"name"`
-	Source          string  `json:"source"`
-	State           string  `json:"state"`
-	TargetBytes     int64   `json:"target_bytes"`
-	ResidentBytes   int64   `json:"resident_bytes"`
-	Hits            int64   `json:"hits"`
-	Misses          int64   `json:"misses"`
-	OriginReadBytes int64   `json:"origin_read_bytes"`
-	PeerReadBytes   int64   `json:"peer_read_bytes"`
-	LatencySource   string  `json:"latency_source"`
-	MeanLatencyUS   float64 `json:"mean_latency_us"`
-	Weight          float64 `json:"weight"`
-	Steering        struct {
+	Name              string  `json:"name"`
+	Source            string  `json:"source"`
+	State             string  `json:"state"`
+	TargetBytes       int64   `json:"target_bytes"`
+	ResidentBytes     int64   `json:"resident_bytes"`
+	Hits              int64   `json:"hits"`
+	Misses            int64   `json:"misses"`
+	OriginReadBytes   int64   `json:"origin_read_bytes"`
+	PeerReadBytes     int64   `json:"peer_read_bytes"`
+	TierReadBytes     int64   `json:"tier_read_bytes"`
+	TierResidentBytes int64   `json:"tier_resident_bytes"`
+	LatencySource     string  `json:"latency_source"`
+	MeanLatencyUS     float64 `json:"mean_latency_us"`
+	Weight            float64 `json:"weight"`
+	Steering          struct {
 		DroppedBytes     int64   `json:"dropped_bytes"`
 		WouldSaveSeconds float64 `json:"would_save_s"`
 		Note             string  `json:"note"`

@@ -70,6 +70,9 @@ type Options struct {
 	// OnVersion again for the same Pages, when a closed file is opened after the
 	// device itself has changed or renamed it.
 	OnVersion func(Contents) (release func())
+	// BeforeChange, if set, is told of a version that OnVersion was told of, before
+	// the device first changes its bytes. Current is false by then. It may wait.
+	BeforeChange func(Contents)
 	// UsesKernelCache lets misses be read from the source's own page cache, and
 	// leaves written pages there.
 	UsesKernelCache bool

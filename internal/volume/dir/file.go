@@ -49,9 +49,10 @@ type pages struct {
 
 // announcement is one call of [Options.OnVersion].
 type announcement struct {
-	path    string
+	Contents
 	changes uint32
 	release func()
+	changed bool // [Options.BeforeChange] has been told
 }
 
 var lastSerial atomic.Uint64
@@ -129,7 +130,7 @@ func (h *Handle) announce(p *pages) {
 		return
 	}
 	if old := p.announced; old != nil {
-		if old.path == h.path && old.changes == state.Changes {
+		if old.Path == h.path && old.changes == state.Changes {
 			return
 		}
 		old.release()
@@ -138,7 +139,8 @@ func (h *Handle) announce(p *pages) {
 		now := p.State()
 		return !now.Stale && now.Changes == state.Changes
 	}
-	p.announced = &announcement{h.path, state.Changes, onVersion(Contents{h.path, state.Version, p.object, current})}
+	contents := Contents{h.path, state.Version, p.object, current}
+	p.announced = &announcement{Contents: contents, changes: state.Changes, release: onVersion(contents)}
 }
 
 // close frees the pages, which may be nil. The caller holds file.writing.

@@ -45,7 +45,13 @@ func (h *Handle) modify(e edit) error {
 	}
 	err := h.descriptor.Control(func(fd int) error {
 		defer f.dir.noteChange(f.id.Device, fd)
-		return p.Change(fd, func() error { return e.apply(fd) })
+		return p.Change(fd, func() error {
+			if a, tell := p.announced, f.dir.options.BeforeChange; a != nil && !a.changed && tell != nil {
+				a.changed = true
+				tell(a.Contents)
+			}
+			return e.apply(fd)
+		})
 	})
 	h.unsynced.Store(true)
 	defer h.logWrite(p)

@@ -1,0 +1,86 @@
+package daemon
+
+import (
+	"fmt"
+
+	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/internal/cluster/transfer"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
+	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/tier"
+)
+
+// tierIndexShare is how many times a tier is larger than its index in memory, at least.
+const tierIndexShare = 333
+
+func checkTier(c config.Config) error {
+	if c.Tier == "" {
+		return nil
+	}
+	if c.TierSize < tier.MinSize || c.TierSize > tier.MaxSize {
+		return fmt.Errorf("a tier cannot be %s: give --tier-size from %s to %s, with its unit",
+			size.Format(int64(c.TierSize)), size.Format(tier.MinSize), size.Format(tier.MaxSize))
+	}
+	if limit, holder := size.MemoryLimit(); int64(c.Cache)+int64(c.TierSize)/tierIndexShare > limit {
+		return fmt.Errorf("the cache and the tier's index of up to %s do not fit in %s of %s: lower --cache or --tier-size",
+			size.Format(int64(c.TierSize)/tierIndexShare), holder, size.Format(limit))
+	}
+	// The test is of a file in the tier, whose directory may well hold a mount point.
+	points := []string{c.Mount}
+	for _, dev := range c.Devices {
+		if dev.InPlace {
+			points = append(points, dev.Source)
+		}
+	}
+	for _, point := range points {
+		if point != "" && fuse.CheckSource(c.Tier+"/file", point) != nil {
+			return fmt.Errorf("the tier, %s, cannot lie under the daemon's own mount at %s: give --tier another directory", c.Tier, point)
+		}
+	}
+	return tier.Check(c.Tier)
+}
+
+func (d *Daemon) startTier() (err error) {
+	c := d.config
+	if c.Tier == "" {
+		return nil
+	}
+	d.tier, err = tier.Open(tier.Config{Dir: c.Tier, Size: int64(c.TierSize), Budget: int64(c.TierWrites), PageSize: int(c.Page), Policy: c.Policy, Log: d.log})
+	if err == nil {
+		d.closers = append(d.closers, d.tier.Close)
+		d.endpoints = append(d.endpoints, "tier", c.Tier, "tier-size", c.TierSize.String())
+	}
+	return err
+}
+
+// addDiskToTier comes before the disk's part in the cluster, so that the tier is
+// asked before the peers.
+func (d *Daemon) addDiskToTier(dev *device, pages *cache.Object) {
+	c := dev.config
+	_, leased := c.HomeName()
+	dev.tier = d.tier.AddDisk(tier.Disk{Name: c.Name, Source: c.Source, Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: pages})
+}
+
+// tierForPeers returns nil without a tier.
+func (dev *device) tierForPeers() transfer.TierReader {
+	if dev.tier == nil {
+		return nil
+	}
+	return func(id, version uint64, p []byte, off int64) bool {
+		return dev.tier.Read(tier.Name{High: id, Low: version}, p, off)
+	}
+}
+
+func (d *Daemon) tierStatus() *admin.TierStatus {
+	if d.tier == nil {
+		return nil
+	}
+	s := d.tier.Status()
+	return &admin.TierStatus{
+		Dir: d.Config().Tier, State: s.State, Problems: s.Problems,
+		SizeBytes: s.Size, CapacityBytes: s.Capacity, UsedBytes: s.Used, LatencyUS: s.Latency.Seconds() * 1e6,
+		WrittenBytes: s.Written, BudgetBytes: s.Budget, DamagedBlocks: s.DamagedBlocks,
+	}
+}

@@ -1,0 +1,243 @@
+package tier
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/cache"
+)
+
+// checkpointInterval is how long after a disk's last write its blocks are sure
+// to outlive a crash.
+const checkpointInterval = 2 * time.Second
+
+// Disk describes a device that is one run of bytes.
+type Disk struct {
+	Name string
+	// Source is its path or URI.
+	Source string
+	// Inode is that of the file that was opened, or zero if it is no regular file.
+	Inode uint64
+	// Exclusive is the user's promise that nothing else writes the source.
+	Exclusive bool
+	// Leased is set if another node is the disk's home. Its blocks then last
+	// only for this run.
+	Leased bool
+	Pages  *cache.Object
+}
+
+// A seal says that the blocks named by nonce are those of the source named by key,
+// as long as the source shows the same proof. For an image file, the proof is its
+// inode, size and times. For an exclusive disk, it is the promise.
+type seal struct{ key, proof, nonce uint64 }
+
+type disk struct {
+	Disk
+	key uint64
+	// checkpointing is held across I/O on the source.
+	checkpointing sync.Mutex
+}
+
+// AddDisk puts the tier below a disk. A nil tier returns nil.
+func (t *Tier) AddDisk(c Disk) *Device {
+	if t == nil {
+		return nil
+	}
+	k := &disk{Disk: c, key: hash(identify(c.Source))}
+	d := t.resume(k, k.proof())
+	if d != nil {
+		// A disk may grow, so it has no end here, and a partial last block is not stored.
+		o := d.object(Name{}, maxOffset, func() bool { return true })
+		tier := o.asTier()
+		tier.Changing = o.changing
+		c.Pages.AddTier(tier)
+	}
+	return d
+}
+
+// resume takes up the disk's old blocks if its seal matches, and else drops them.
+func (t *Tier) resume(k *disk, proof uint64) *Device {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var old seal
+	if s := t.findSeal(k.key); s != nil {
+		old = *s
+	}
+	nonce := old.nonce
+	if proof == 0 || proof != old.proof {
+		nonce = rand.Uint64()
+	}
+	d := t.addDevice(k.Name, nonce)
+	if d == nil {
+		return nil
+	}
+	d.disk, d.share.volatile = k, proof == 0
+	// The seal of an earlier promise would still match after this run's writes.
+	d.promised = k.Exclusive && proof != 0 || old.proof == k.promise()
+	if proof == 0 && old == (seal{}) {
+		d.revocation = 0
+	} else if nonce != old.nonce {
+		t.setSeal(seal{k.key, proof, nonce})
+		d.needSave()
+	}
+	if old != (seal{}) && nonce != old.nonce {
+		t.dropShare(shareID(old.nonce))
+	}
+	return d
+}
+
+// identify names a block device by its serial number if it has one, since names
+// such as /dev/sdb can swap between boots.
+func identify(source string) string {
+	var stat unix.Stat_t
+	if unix.Stat(source, &stat) != nil || stat.Mode&unix.S_IFMT != unix.S_IFBLK {
+		return source
+	}
+	read := func(name string) string {
+		text, _ := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/%s", unix.Major(stat.Rdev), unix.Minor(stat.Rdev), name)) // most are absent
+		return string(text)
+	}
+	whole := ""
+	if read("partition") != "" {
+		whole = "../"
+	}
+	for _, name := range []string{"dm/uuid", "md/uuid", "loop/backing_file", "wwid", "device/wwid", "serial"} {
+		if id := read(whole + name); strings.TrimSpace(id) != "" {
+			return name + id + read("start") + read(whole+"loop/offset")
+		}
+	}
+	return source
+}
+
+func (k *disk) promise() uint64 { return hash("exclusive", uint64(k.Pages.Size()), k.Inode) | 1 }
+
+// proof returns what shows that the source is unchanged, or zero if nothing does.
+// It waits until a change of a file could no longer get the same times.
+func (k *disk) proof() uint64 {
+	if k.Leased {
+		return 0
+	} else if k.Exclusive {
+		return k.promise()
+	}
+	var stat syscall.Stat_t
+	if k.Inode == 0 || syscall.Stat(k.Source, &stat) != nil || stat.Ino != k.Inode {
+		return 0
+	}
+	changed := time.Unix(stat.Ctim.Unix())
+	if changed.Year() <= 1980 {
+		return 0
+	}
+	time.Sleep(timeToSettle(changed))
+	return hash("file", stat.Ino, uint64(stat.Size), uint64(stat.Mtim.Nano()), uint64(stat.Ctim.Nano())) | 1
+}
+
+// timeToSettle returns how long a change could still leave a file with that ctime.
+func timeToSettle(changed time.Time) time.Duration {
+	tick := 20 * time.Millisecond
+	if changed.Nanosecond() == 0 {
+		tick = 2 * time.Second // as on FAT
+	}
+	return min(tick-time.Since(changed), tick)
+}
+
+// findSeal runs under the lock.
+func (t *Tier) findSeal(key uint64) *seal {
+	if i := slices.IndexFunc(t.seals[:], func(s seal) bool { return s.key == key }); i >= 0 {
+		return &t.seals[i]
+	}
+	return nil
+}
+
+// setSeal removes the source's seal if the proof is zero. In a full table it
+// replaces any seal, whose disk then starts cold. The caller holds the lock.
+func (t *Tier) setSeal(s seal) {
+	place := cmp.Or(t.findSeal(s.key), t.findSeal(0), &t.seals[rand.IntN(len(t.seals))])
+	if s.proof == 0 {
+		s = seal{}
+	}
+	if *place != s {
+		*place, t.sealsChanged = s, true
+	}
+}
+
+// changing is the tier's [cache.Tier.Changing] for a disk.
+func (o *object) changing(off, length int64) error {
+	o.tier.mu.Lock()
+	defer o.tier.mu.Unlock()
+	if !o.written && !o.share.volatile {
+		o.written = true
+		go o.checkpointUntilClosed()
+	}
+	o.revoke(o.blocks(off, length))
+	return o.awaitRevocations()
+}
+
+func (d *Device) checkpointUntilClosed() {
+	for closed := false; !closed; {
+		time.Sleep(checkpointInterval)
+		d.tier.mu.Lock()
+		closed = d.closed
+		d.tier.mu.Unlock()
+		if !closed {
+			d.Checkpoint()
+		}
+	}
+}
+
+// Checkpoint lets the blocks of a disk that Ballast has written outlive this run.
+// It happens by itself every two seconds. Call it once more before Close.
+func (d *Device) Checkpoint() {
+	if d == nil || d.disk == nil {
+		return
+	}
+	t := d.tier
+	d.disk.checkpointing.Lock()
+	defer d.disk.checkpointing.Unlock()
+	t.mu.Lock()
+	written, positions := d.written, d.unflushed
+	d.unflushed = nil
+	d.swapFlag(positions, unflushed, flushing)
+	t.mu.Unlock()
+	if !written {
+		return
+	}
+	// A block that was read after a write is recorded only once the source has made
+	// that write durable. Otherwise the two could disagree after a power cut.
+	var err error
+	if len(positions) > 0 {
+		err = d.disk.Pages.FlushRange(0, 0)
+	}
+	proof := d.disk.proof()
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if err == nil {
+		d.swapFlag(positions, flushing, 0)
+	}
+	// The new proof vouches for every write so far, so each must have been revoked.
+	if proof != 0 && d.awaitRevocations() == nil && t.indexErr == nil && t.loaded && !d.closed {
+		t.setSeal(seal{d.disk.key, proof, d.nonce})
+	}
+}
+
+// swapFlag runs under the lock.
+func (d *Device) swapFlag(positions []uint64, from, to uint8) {
+	t := d.tier
+	for i, position := range positions {
+		if s := t.find(position); s != 0 && t.entries[s].flags&from != 0 {
+			if t.entries[s].flags ^= from | to; to == 0 {
+				t.dirty[t.segmentOf(s)] = struct{}{}
+			}
+		}
+		t.yieldLock(uint64(i))
+	}
+}
