@@ -12,6 +12,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/ballastcache/ballast/internal/daemon/endpoint"
+	"github.com/ballastcache/ballast/internal/steer"
 	"github.com/ballastcache/ballast/internal/storage/topology"
 	"github.com/ballastcache/ballast/internal/text/printable"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -27,6 +29,7 @@ type recordFlags struct {
 	buffer        size.Bytes
 	force, asJSON bool
 	fromDaemon    bool
+	pageCache     bool
 	daemon        *daemonFlags
 }
 
@@ -43,9 +46,14 @@ that is not stacked on another is recorded. Disks lie below the kernel's page
 cache, so the trace holds only that cache's misses. It needs CAP_BPF and
 CAP_PERFMON.
 
+With --page-cache, DEV is a path on a file system, and the trace holds what programs
+ask of the kernel's cache, hits included. That tells sim and advise the most. With
+none, every disk and network file system is recorded.
+
 With --daemon or --admin, DEV is the name of a daemon's device, and the trace holds
 all that clients ask of it, hits included. That needs no privilege.`,
 		Example: `  ballast record --for 10m --out host.trace sda sdb
+  ballast record --page-cache --for 10m --out programs.trace
   ballast record --daemon --for 10m --out daemon.trace
   ballast sim host.trace --cache 4GiB`,
 		RunE: flags.run,
@@ -56,7 +64,10 @@ all that clients ask of it, hits included. That needs no privilege.`,
 	cmd.Flags().BoolVar(&flags.force, "force", false, "replace FILE if it exists")
 	cmd.Flags().BoolVar(&flags.asJSON, "json", false, "print the summary as JSON")
 	cmd.Flags().BoolVar(&flags.fromDaemon, "daemon", false, "record a running daemon's requests; --admin implies it")
+	cmd.Flags().BoolVar(&flags.pageCache, "page-cache", false, "record what programs ask of the kernel's page cache, hits included")
 	flags.daemon = addDaemonFlags(cmd)
+	cmd.MarkFlagsMutuallyExclusive("page-cache", "daemon")
+	cmd.MarkFlagsMutuallyExclusive("page-cache", "admin")
 	return cmd
 }
 
@@ -102,13 +113,10 @@ func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 	return printRecorded(results, summary)
 }
 
-// A recorder starts to capture requests when it is created. Run writes them out.
-type recorder interface {
-	Run(context.Context, io.Writer) (trace.Summary, error)
-	Close() error
-}
-
-func (f *recordFlags) start(ctx context.Context, args []string) (recorder, error) {
+func (f *recordFlags) start(ctx context.Context, args []string) (endpoint.Recorder, error) {
+	if f.pageCache {
+		return steer.Record(args, int(f.buffer))
+	}
 	if f.fromDaemon || f.daemon.address != "" {
 		client, err := f.daemon.client()
 		if err != nil {

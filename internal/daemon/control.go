@@ -8,6 +8,7 @@ import (
 
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/daemon/endpoint"
 )
 
 func (d *Daemon) routes() *http.ServeMux {
@@ -23,8 +24,7 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.SetFault.Handle(mux, command(d.setFault))
 	admin.WatchTraffic.Handle(mux, d.watchTraffic)
 	admin.GetConfig.Handle(mux, d.configFile)
-	admin.StartRecording.Stream(mux, d.record)
-	admin.StopRecording.Handle(mux, d.recordings.stop)
+	endpoint.HandleRecordings(mux, d.record)
 	return mux
 }
 

@@ -47,7 +47,7 @@ type Daemon struct {
 	stopped chan struct{}
 	stopErr error
 
-	recordings recordings
+	taps taps
 
 	// Set during Start.
 	frontEnds []frontEnd

@@ -1,6 +1,7 @@
 package steer
 
 import (
+	"math"
 	"time"
 
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -8,7 +9,10 @@ import (
 
 const (
 	// reactionTime is how late the daemon may be before the kernel has to evict.
-	reactionTime  = 20 * time.Millisecond
+	reactionTime = 30 * time.Millisecond
+	// The inflow is a mean over inflowWindow. Its peak halves in peakHalfLife.
+	inflowWindow  = 20 * time.Millisecond
+	peakHalfLife  = time.Second
 	leastHeadroom = 2 * size.MiB
 	// In a second, at most concessionRise of the memory is conceded, and
 	// concessionDecay of what has been is claimed again.
@@ -28,29 +32,38 @@ type budget struct {
 	headroom int64
 
 	conceded float64
-	inflow   float64 // a recent peak, in bytes a second
+	// These are in bytes a second. The headroom was sized for planned.
+	inflow, peak, planned float64
 }
 
 // traffic is what happened in the model over an interval, in bytes.
 type traffic struct {
 	interval time.Duration
-	added    int64
 	lost     int64 // wanted by the policy, and evicted by the kernel
 	unknown  int64 // cached now, and not in the model
 }
 
 func (b *budget) learn(t traffic) {
 	seconds := max(t.interval.Seconds(), 0.001)
-	b.inflow = max(float64(t.added)/seconds, 0.8*b.inflow)
 	b.conceded *= max(0, 1-concessionDecay*seconds)
 	b.conceded += min(float64(t.lost), concessionRise*seconds*float64(b.bytes))
 	b.conceded = min(b.conceded, float64(max(t.unknown, 0)))
 }
 
-// measure sets the budget from the state of the memory. A ceiling of 0 is none.
-func (b *budget) measure(limit, free, reclaimable, ceiling int64) {
-	room := free + reclaimable
-	b.headroom = max(leastHeadroom, limit/200, min(int64(b.inflow*reactionTime.Seconds()), room/10))
+// noteInflow takes the bytes that came into the cache over an interval, and
+// reports whether they come too fast for the headroom.
+func (b *budget) noteInflow(bytes int64, interval time.Duration) (surging bool) {
+	window := max(interval, inflowWindow)
+	b.inflow += float64(bytes)/window.Seconds() - b.inflow*float64(interval)/float64(window)
+	b.peak = max(b.inflow, b.peak*math.Exp2(-float64(interval)/float64(peakHalfLife)))
+	return b.peak > 1.5*b.planned && b.peak*reactionTime.Seconds() > float64(b.headroom)
+}
+
+// measure sets the budget. Room is the memory that is free or reclaimable, of
+// which protected is held by devices that do not yield. A ceiling of 0 is none.
+func (b *budget) measure(limit, room, protected, ceiling int64) {
+	b.planned = b.peak
+	b.headroom = max(leastHeadroom, limit/200, min(int64(b.peak*reactionTime.Seconds()), max(room/10, (room-protected)*3/4)))
 	b.bytes = max(0, room-b.headroom-int64(b.conceded))
 	if ceiling > 0 {
 		b.bytes = min(b.bytes, ceiling)

@@ -74,6 +74,9 @@ func (s *Steerer) routes() *http.ServeMux {
 		s.fail(nil) // no program depends on a steerer
 		return admin.None{}, nil
 	})
+	endpoint.HandleRecordings(mux, func(names []string, bufferBytes int) (endpoint.Recorder, error) {
+		return s.newRecorder(names, bufferBytes)
+	})
 	anyOther := admin.Route[json.RawMessage, admin.None]{Method: http.MethodPost, Path: "/v1/"}
 	anyOther.Handle(mux, func(context.Context, json.RawMessage) (admin.None, error) {
 		return admin.None{}, errors.New("this daemon steers the kernel's cache and holds no data, so that command does not apply: give --admin the socket of a ballast serve")

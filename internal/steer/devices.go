@@ -1,10 +1,10 @@
 package steer
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -35,10 +35,10 @@ type device struct {
 	pricedBy string
 	price    price
 	// counts are the probe's for this mount, and totals run across mounts.
-	counts       pagecache.Counts
-	totals       totals
-	droppedPages uint64
-	wouldSave    time.Duration
+	counts    pagecache.Counts
+	totals    totals
+	lastDrop  time.Duration
+	wouldSave time.Duration
 }
 
 func (d *device) isMounted() bool { return d.fileSystem.Mounts != nil }
@@ -104,7 +104,7 @@ func (s *Steerer) locate(c *config.Config, mounted []topology.FileSystem) (map[s
 		if points[d.Name] != "" {
 			continue
 		}
-		found, err := topology.Local().MountPointsUnder(d.Source)
+		found, err := mountPointsUnder(d.Source)
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil, fmt.Errorf("%s: there is no %s: give a path on the file system to steer", d.Name, d.Source)
 		} else if err != nil {
@@ -130,6 +130,25 @@ func (s *Steerer) locate(c *config.Config, mounted []topology.FileSystem) (map[s
 	return points, nil
 }
 
+// mountPointsUnder gives up on a path that hangs, which would hold up every
+// later change.
+func mountPointsUnder(path string) ([]string, error) {
+	const timeout = 5 * time.Second
+	var points []string
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		points, err = topology.Local().MountPointsUnder(path)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return points, err
+	case <-time.After(timeout):
+		return nil, fmt.Errorf("%s has not answered in %v: check its server, or give its mount point", path, timeout)
+	}
+}
+
 // discover makes c's devices one for each file system, named after its mount
 // point. Those that c has already keep their names and options.
 func discover(c *config.Config, mounted []topology.FileSystem) map[string]string {
@@ -140,18 +159,20 @@ func discover(c *config.Config, mounted []topology.FileSystem) map[string]string
 		if known || f.Type == "squashfs" || len(c.Devices) == config.MaxDevices {
 			continue
 		}
-		name := strings.ReplaceAll(strings.Trim(printable.Line(f.Mounts[0]), "/"), "/", "-")
-		if name == "" {
-			name = "root"
-		}
-		name = strings.ToValidUTF8(name[max(0, len(name)-200):], "")
-		c.Devices = append(c.Devices, config.Device{Name: unusedName(c, name), Source: f.Mounts[0]})
+		c.Devices = append(c.Devices, config.Device{Name: unusedName(c, nameFor(f.Mounts[0])), Source: f.Mounts[0]})
 	}
 	points := map[string]string{}
 	for _, d := range c.Devices {
 		points[d.Name] = d.Source
 	}
 	return points
+}
+
+// nameFor turns /srv/media into srv-media.
+func nameFor(path string) string {
+	const longest = 200
+	name := strings.ReplaceAll(strings.Trim(printable.Line(path), "/"), "/", "-")
+	return cmp.Or(strings.ToValidUTF8(name[max(0, len(name)-longest):], ""), "root")
 }
 
 func unusedName(c *config.Config, base string) string {
@@ -162,9 +183,9 @@ func unusedName(c *config.Config, base string) string {
 	return name
 }
 
-// mountedAt returns the file system that shows at a mount point: the last one mounted.
+// mountedAt returns the file system that shows at a mount point.
 func mountedAt(point string, mounted []topology.FileSystem) topology.FileSystem {
-	for _, f := range slices.Backward(mounted) {
+	for _, f := range mounted {
 		if slices.Contains(f.Mounts, point) {
 			return f
 		}
@@ -280,9 +301,10 @@ func (s *Steerer) unwatch(d *device) {
 }
 
 // followHost notices mounts, unmounts and changes of the memory limit.
-func (s *Steerer) followHost(mounts *os.File) {
+func (s *Steerer) followHost(mountTable int) {
+	defer unix.Close(mountTable)
 	mountChecks, limitChecks := time.Tick(500*time.Millisecond), time.Tick(3*time.Second)
-	table := []unix.PollFd{{Fd: int32(mounts.Fd()), Events: unix.POLLPRI}}
+	table := []unix.PollFd{{Fd: int32(mountTable), Events: unix.POLLPRI}}
 	for {
 		var err error
 		select {

@@ -24,6 +24,9 @@ const (
 	dirtyRetry     = 500 * time.Millisecond
 	mostDirtyRuns  = 4096
 	longestRunSize = 512
+	largeFile      = 64 << 20
+	// mostFailures is how many files in a row may fail to open before status says so.
+	mostFailures = 200
 )
 
 // A run is the pages of a file from first up to end.
@@ -47,6 +50,7 @@ type evictor struct {
 	files     *rate.Limiter
 	dirty     []run
 	lastRetry time.Time
+	failures  int
 }
 
 type batch struct {
@@ -58,7 +62,7 @@ type batch struct {
 func startEvictor(probe *pagecache.Probe, fileSystem topology.FileSystem) *evictor {
 	e := &evictor{
 		probe:   probe,
-		opener:  opener{probe: probe, fileSystem: fileSystem.Number, mayLookUp: fileSystem.Disks == nil},
+		opener:  opener{probe: probe, fileSystem: fileSystem.Number, isRemote: fileSystem.Disks == nil},
 		batches: make(chan batch, 16),
 		files:   rate.NewLimiter(filesPerSecond, filesPerSecond),
 	}
@@ -133,28 +137,41 @@ func (e *evictor) evictFile(runs []run) error {
 	if err != nil || file.FileSystem != e.opener.fileSystem || !file.Regular || file.CachedPages == 0 || file.Leased {
 		return nil
 	}
-	descriptor, err := e.opener.open(file)
-	if errors.Is(err, unix.EACCES) {
-		return errors.New("some of its files cannot be opened: the daemon needs CAP_DAC_READ_SEARCH, and a server must let it read them")
-	} else if err != nil {
-		return nil // the file has been renamed or removed, or cannot be reached from here
-	}
-	defer unix.Close(descriptor)
-	runs = slices.DeleteFunc(runs, func(r run) bool {
-		// The advice would start to write them.
-		dirty := file.Dirty && mayBeDirty(descriptor, r)
-		if dirty && len(e.dirty) < mostDirtyRuns {
-			e.dirty = append(e.dirty, r)
-		}
-		return dirty
-	})
+	// These come first: the answer is fresh, and no descriptor is held if they have to wait.
 	for _, mapping := range file.Mappings {
 		err = cmp.Or(err, pageOut(mapping, runs))
 	}
+	// Any close of a file that is being rewritten starts the flush that file systems
+	// keep for its writer's close. A large file is being flushed anyway.
+	if file.Dirty && file.OpenForWriting && file.Size < largeFile {
+		e.retryLater(runs...)
+		return err
+	}
+	descriptor, file, openErr := e.opener.open(file)
+	if e.failures++; errors.Is(openErr, unix.EACCES) {
+		return errors.New("some of its files cannot be opened: the daemon needs CAP_DAC_READ_SEARCH, and a server must let it read them")
+	} else if openErr != nil && e.failures >= mostFailures {
+		return errors.New("its files cannot be reached from the daemon's mounts: run it in the host's mount namespace")
+	} else if openErr != nil {
+		return err // the file has been renamed or removed
+	}
+	defer unix.Close(descriptor)
+	if e.failures > mostFailures {
+		e.trouble.Store(nil)
+	}
+	e.failures = 0
 	for _, r := range runs {
+		if file.Dirty && mayBeDirty(descriptor, r) {
+			e.retryLater(r) // the advice would start to write them
+			continue
+		}
 		_ = unix.Fadvise(descriptor, int64(r.first)*pageBytes, int64(r.end-r.first)*pageBytes, unix.FADV_DONTNEED) // advice may be ignored
 	}
 	return err
+}
+
+func (e *evictor) retryLater(runs ...run) {
+	e.dirty = append(e.dirty, runs[:min(len(runs), mostDirtyRuns-len(e.dirty))]...)
 }
 
 // mayBeDirty is true if the kernel cannot tell, as before Linux 6.5.
@@ -187,7 +204,7 @@ func pageOut(mapping pagecache.Mapping, runs []run) error {
 	for some := range slices.Chunk(ranges, mostRanges) {
 		_, _, errno := unix.Syscall6(unix.SYS_PROCESS_MADVISE, uintptr(process), uintptr(unsafe.Pointer(&some[0])), uintptr(len(some)), unix.MADV_PAGEOUT, 0, 0)
 		if errno == unix.EPERM || errno == unix.EACCES {
-			return fmt.Errorf("pages that programs have mapped cannot be dropped (%w): the daemon needs CAP_SYS_NICE and CAP_SYS_PTRACE", errno)
+			return fmt.Errorf("pages that programs have mapped cannot be dropped (%w): the daemon needs CAP_SYS_NICE, CAP_SYS_PTRACE and CAP_FOWNER", errno)
 		}
 	}
 	return nil

@@ -1,6 +1,8 @@
 package steer
 
 import (
+	"iter"
+	"math"
 	"math/bits"
 	"os"
 
@@ -31,6 +33,19 @@ type extentID uint32
 type extentKey struct {
 	inode pagecache.Inode
 	index uint32
+}
+
+// extentsOf splits a run of a file's pages by extent.
+func extentsOf(inode pagecache.Inode, first, pages uint64) iter.Seq2[extentKey, pageSet] {
+	return func(yield func(extentKey, pageSet) bool) {
+		for end := first + pages; first < end && first/extentPages <= math.MaxUint32; {
+			start := first - first%extentPages
+			if !yield(extentKey{inode, uint32(first / extentPages)}, pagesBetween(first-start, min(end-start, extentPages))) {
+				return
+			}
+			first = start + extentPages
+		}
+	}
 }
 
 // An extent records sixteen adjacent pages of a file. Either the policy keeps

@@ -18,6 +18,8 @@ type model struct {
 	mostExtents int
 	shares      []*share // by partition; nil where one was removed
 
+	surveys surveys
+
 	now time.Duration
 	// These run from the start.
 	admitted, admittedPages int64
@@ -39,8 +41,8 @@ type share struct {
 	streams              streams
 
 	// hits is estimated from the sample, in extents.
-	hits, missedExtents uint64
-	lastMiss            time.Duration
+	hits, missedExtents  uint64
+	lastMiss, lastAccess time.Duration
 	// Since the last reckoning: misses of extents that the policy would have
 	// kept, and hits of those that it would have dropped.
 	needlessMisses, luckyHits uint64
@@ -103,6 +105,9 @@ func (m *model) count(e *extent, sign int64) {
 
 // apply takes an event of the device that has the share.
 func (m *model) apply(s *share, event *pagecache.Event) {
+	if event.Kind <= pagecache.Used {
+		s.lastAccess = m.now
+	}
 	switch event.Kind {
 	case pagecache.Missed:
 		s.streams.missed(event, m.now)
@@ -113,9 +118,7 @@ func (m *model) apply(s *share, event *pagecache.Event) {
 	case pagecache.Used:
 		s.streams.used(event)
 	}
-	for first, end := event.First, event.First+uint64(event.Pages); first < end && first/extentPages <= math.MaxUint32; {
-		start := first - first%extentPages
-		key, pages := extentKey{event.Inode, uint32(first / extentPages)}, pagesBetween(first-start, min(end-start, extentPages))
+	for key, pages := range extentsOf(event.Inode, event.First, uint64(event.Pages)) {
 		id := m.extents.find(key)
 		if id != 0 && int(m.extents.at(id).partition) != s.partition {
 			m.forget(id) // the address was that of a file elsewhere
@@ -127,19 +130,19 @@ func (m *model) apply(s *share, event *pagecache.Event) {
 		case id != 0:
 			m.lose(id, pages, event.Kind)
 		}
-		first = start + extentPages
 	}
 }
 
 // access notes that pages of one extent came in or were used.
 func (m *model) access(s *share, id extentID, key extentKey, pages pageSet, event *pagecache.Event) {
 	if id == 0 {
-		if event.Kind == pagecache.Used && event.Mapped {
-			return // a fault reports the pages around it, cached or not
+		if event.Kind == pagecache.Used {
+			m.surveys.request(event, m.now)
+			if event.Mapped {
+				return // a fault reports the pages around it, cached or not
+			}
 		}
-		id = m.extents.add(key)
-		m.extents.at(id).partition = uint16(s.partition)
-		s.victims.push(&m.extents, id)
+		id = m.addVictim(s, key)
 	}
 	e := m.extents.at(id)
 	before := *e
@@ -180,6 +183,33 @@ func (m *model) access(s *share, id extentID, key extentKey, pages pageSet, even
 		m.shed()
 	}
 	m.trim()
+}
+
+// addVictim makes a record with no pages.
+func (m *model) addVictim(s *share, key extentKey) extentID {
+	id := m.extents.add(key)
+	m.extents.at(id).partition = uint16(s.partition)
+	s.victims.push(&m.extents, id)
+	return id
+}
+
+// adopt notes a folio that was found in the cache. Until it is used, it is a victim.
+func (m *model) adopt(s *share, inode pagecache.Inode, first uint64, order uint8) {
+	for key, pages := range extentsOf(inode, first, 1<<order) {
+		id := m.extents.find(key)
+		if id == 0 {
+			if m.extents.len >= m.mostExtents {
+				return
+			}
+			id = m.addVictim(s, key)
+		}
+		e := m.extents.at(id)
+		m.count(e, -1)
+		if e.present, e.order = e.present|pages, max(e.order, order); !e.isVictim() {
+			e.wanted |= pages
+		}
+		m.count(e, 1)
+	}
 }
 
 // admit asks the policy for a frame. It may make a victim of another extent.
@@ -252,6 +282,9 @@ func (m *model) lose(id extentID, pages pageSet, why pagecache.Kind) {
 	}
 	m.count(e, -1)
 	e.wanted, e.present, e.unused = wanted, e.present&^pages, e.unused&^pages
+	if e.present == 0 {
+		e.order = 0
+	}
 	m.count(e, 1)
 }
 
@@ -295,17 +328,24 @@ func (m *model) resize(frames int) error {
 // pages, and returns them. It passes over those that a stream is about to use.
 func (m *model) takeVictims(s *share, pages int64) (runs []run, taken int64) {
 	const mostAtOnce = 4096
-	for id := s.victims.oldest; id != 0 && taken < pages && len(runs) < mostAtOnce; {
-		e := m.extents.at(id)
-		next := e.next
-		// The kernel drops a folio only if the range covers all of it.
+	for left := min(s.victims.len, mostAtOnce); left > 0 && s.victims.len > 0 && taken < pages; left-- {
+		id := s.victims.oldest
+		e := *m.extents.at(id)
+		// The kernel drops a folio only as a whole.
 		length := max(extentPages, uint64(1)<<e.order)
 		first := uint64(e.index) * extentPages &^ (length - 1)
-		if !s.streams.awaits(e.inode, first, first+length, m.now) {
-			runs, taken = append(runs, run{e.inode, first, first + length}), taken+e.present.len()
-			m.forget(id)
+		if s.streams.awaits(e.inode, first, first+length, m.now) {
+			s.victims.remove(&m.extents, id)
+			s.victims.push(&m.extents, id)
+			continue
 		}
-		id = next
+		runs = append(runs, run{e.inode, first, first + length})
+		for key := range extentsOf(e.inode, first, length) {
+			if id := m.extents.find(key); id != 0 {
+				taken += m.extents.at(id).present.len()
+				m.forget(id)
+			}
+		}
 	}
 	return runs, taken
 }

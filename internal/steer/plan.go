@@ -11,6 +11,7 @@ import (
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/partition"
 )
 
 const (
@@ -31,37 +32,41 @@ const (
 
 	// stallTime is how long an eviction may take before its device is passed over.
 	stallTime = 250 * time.Millisecond
+
+	idleAfter        = 400 * time.Millisecond
+	idleDropInterval = 3 * time.Second
 )
 
 // planned is the model's running totals at the last plan.
 type planned struct {
-	at                                             time.Duration
-	admitted, admittedPages, addedPages, lostPages int64
+	at                                 time.Duration
+	admitted, admittedPages, lostPages int64
 }
 
 // plan brings prices, the budget and the partitions up to date.
 func (s *Steerer) plan() {
 	m, last := s.model, s.planned
-	s.planned = planned{m.now, m.admitted, m.admittedPages, m.addedPages, m.lostPages}
+	s.planned = planned{m.now, m.admitted, m.admittedPages, m.lostPages}
 	s.updatePrices()
 	s.chooseWhoYields()
 
-	var present, wanted, ahead int64
-	frames := 0
+	var present, wanted, protected, ahead int64
+	inUse := 0
 	for _, d := range s.devices {
-		present, wanted, frames = present+d.share.present, wanted+d.share.wanted, frames+d.share.frames
+		present, wanted, inUse = present+d.share.present, wanted+d.share.wanted, inUse+d.share.frames
 		if d.yields {
 			ahead += min(d.share.streams.pagesAhead(m.now), d.share.victimPages)
+		} else {
+			protected += d.share.wanted
 		}
 	}
-	reclaimable := s.domain.Reclaimable()
+	free, reclaimable := s.domain.Free(), s.domain.Reclaimable()
 	s.budget.learn(traffic{
 		interval: m.now - last.at,
-		added:    (m.addedPages - last.addedPages) * pageBytes,
 		lost:     (m.lostPages - last.lostPages) * pageBytes,
 		unknown:  reclaimable - present*pageBytes,
 	})
-	s.budget.measure(s.domain.Limit, s.domain.Free(), reclaimable, int64(s.config.Cache))
+	s.budget.measure(s.domain.Limit, free+reclaimable, protected*pageBytes, int64(s.config.Cache))
 	m.mostExtents = int((baseModelBytes + (s.budget.bytes+int64(s.budget.conceded))/modelShare) / bytesPerExtent)
 
 	// Frames differ in how full they are. Spare memory is counted at the size of
@@ -71,18 +76,47 @@ func (s *Steerer) plan() {
 	if n := m.admitted - last.admitted; spare > 0 && n > 0 && m.pool.Free() < m.frames/8 {
 		each = max(pageBytes, (m.admittedPages-last.admittedPages)*pageBytes/n)
 	}
-	frames = max(leastFrames, min(frames+int(spare/each), m.mostExtents-m.mostExtents/8))
+	frames := max(leastFrames, min(inUse+int(spare/each), m.mostExtents-m.mostExtents/8))
 	if change := frames - m.frames; max(change, -change) < max(2, m.frames/512) {
 		frames = m.frames
 	}
 	// Minimums must fit the smaller of the two sizes.
 	s.fitPartitions(min(frames, m.frames))
 	if frames != m.frames {
+		s.takeFromCheapest(inUse - frames)
 		if err := m.resize(frames); err != nil {
 			s.log.Debug("cannot resize the policy", "error", err)
 		}
 	}
 	s.recheck()
+	s.log.Debug("planned", "budget", size.Format(s.budget.bytes), "headroom", size.Format(s.budget.headroom), "free", size.Format(free),
+		"conceded", size.Format(int64(s.budget.conceded)), "lost", size.Format((m.lostPages-last.lostPages)*pageBytes), "frames", m.frames)
+}
+
+// takeFromCheapest frees frames before a shrink, which by itself would take
+// from every partition in proportion, even from one whose pages never go.
+func (s *Steerer) takeFromCheapest(frames int) {
+	for _, d := range s.devices {
+		if frames <= 0 || !d.yields || s.model.pool.Status(d.share.partition).State != partition.Cool {
+			continue
+		}
+		squeezed, before := d.settings, d.share.frames
+		squeezed.max = max(before-frames, before/4, squeezed.min, 1)
+		if s.configure(d, squeezed) {
+			s.model.shed()
+			s.configure(d, d.settings)
+		}
+		frames -= before - d.share.frames
+	}
+}
+
+// isOverfull reports whether the frames have filled faster than was planned.
+func (s *Steerer) isOverfull() bool {
+	var wanted int64
+	for _, d := range s.devices {
+		wanted += d.share.wanted * pageBytes
+	}
+	return wanted > s.budget.bytes+s.budget.headroom/4
 }
 
 // isExact reports whether the user has asked for a division of their own. Then
@@ -97,7 +131,7 @@ func (s *Steerer) chooseWhoYields() {
 	exact := s.isExact()
 	for _, d := range s.devices {
 		cost := d.weighted(d.share.cost)
-		d.yields = d.canDrop() && (exact || cost > 0 && slices.ContainsFunc(s.devices, func(slow *device) bool {
+		d.yields = d.canDrop() && (exact || cost > 0 && !d.isRemote() && slices.ContainsFunc(s.devices, func(slow *device) bool {
 			needy := slow.share.frames > s.model.frames/leastStake || slow.share.missedExtents > 0 && s.model.now-slow.share.lastMiss < lately
 			return needy && slow.weighted(slow.share.cost) >= leastCostRatio*cost && slow.weighted(slow.price.latency())-cost >= leastCostGap
 		}))
@@ -128,6 +162,10 @@ func (d *device) canDrop() bool {
 	return d.isMounted() && !strings.HasPrefix(d.fileSystem.Type, "fuse") && d.fileSystem.Type != "virtiofs"
 }
 
+// isRemote devices yield only if the user asks for it. To open a file there may
+// recall another host's lease, and turns its deletion into a rename.
+func (d *device) isRemote() bool { return d.fileSystem.Disks == nil }
+
 // partitionSettings is a [policy.PartitionConfig] that can be compared.
 type partitionSettings struct {
 	min, max int
@@ -151,19 +189,20 @@ func (s *Steerer) fitPartitions(frames int) {
 			seesHits: s.pages.Sight() != pagecache.NoHits && d.share.mappedFrames <= d.share.frames/4,
 		}
 		unpromised -= next.min
-		if next == d.settings {
-			continue
-		}
-		partition := policy.PartitionConfig{Min: next.min, Max: next.max, Weight: next.weight}
-		if next.seesHits {
-			partition.Hits = func() uint64 { return d.share.hits }
-		}
 		// If another device has yet to lower its minimum, the next plan succeeds.
-		if s.model.pool.SetPartition(d.share.partition, partition) == nil {
+		if next != d.settings && s.configure(d, next) {
 			d.settings = next
 		}
 	}
 	s.model.shed()
+}
+
+func (s *Steerer) configure(d *device, settings partitionSettings) bool {
+	config := policy.PartitionConfig{Min: settings.min, Max: settings.max, Weight: settings.weight}
+	if settings.seesHits {
+		config.Hits = func() uint64 { return d.share.hits }
+	}
+	return s.model.pool.SetPartition(d.share.partition, config) == nil
 }
 
 // recheck lets a few victims of the slowest device go when it has stopped
@@ -173,7 +212,8 @@ func (s *Steerer) recheck() {
 		return
 	}
 	for _, d := range s.devices {
-		if !d.yields && d.canDrop() && s.model.now-d.share.lastMiss > time.Second {
+		onlyHits := s.model.now-d.share.lastMiss > time.Second && s.model.now-d.share.lastAccess <= idleAfter
+		if onlyHits && !d.yields && d.canDrop() && !d.isRemote() {
 			s.drop(d, 1)
 		}
 	}
@@ -217,10 +257,18 @@ func (s *Steerer) drop(d *device, pages int64) int64 {
 	if pages <= 0 || !d.evictor.hasRoom() || d.evictor.busyFor() > stallTime {
 		return 0
 	}
+	// An open file makes umount fail. So a file system that is not in use gives
+	// much at a time, and seldom, and a second try always finds it free.
+	if s.model.now-d.share.lastAccess > idleAfter {
+		if s.model.now-d.lastDrop < idleDropInterval {
+			return 0
+		}
+		pages = max(pages, s.budget.bytes/8/pageBytes)
+	}
 	runs, taken := s.model.takeVictims(d.share, pages)
 	if len(runs) > 0 || d.evictor.hasDirty.Load() {
 		d.evictor.submit(batch{runs, taken, d.fileSystem.Mounts})
+		d.lastDrop = s.model.now
 	}
-	d.droppedPages += uint64(taken)
 	return taken
 }

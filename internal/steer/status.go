@@ -12,7 +12,7 @@ import (
 
 // totals counts a device's pages and events since it was added.
 type totals struct {
-	used, missed, written, reclaimed, lost uint64
+	used, missed, reclaimed, dropped, lost uint64
 	// hits never falls, though read-ahead counts pages as missed before their use.
 	hits uint64
 }
@@ -25,7 +25,7 @@ func (s *Steerer) updateCounts(d *device) {
 	t, last := &d.totals, d.counts
 	t.used += now.Used - last.Used
 	t.missed += now.Missed - last.Missed
-	t.written += now.Written - last.Written
+	t.dropped += now.Dropped - last.Dropped
 	t.reclaimed += now.Reclaimed - last.Reclaimed
 	t.lost += now.Lost - last.Lost
 	t.hits = max(t.hits, t.used-min(t.used, t.missed))
@@ -116,7 +116,7 @@ func (s *Steerer) deviceStatus(d *device, target int64) admin.DeviceStatus {
 
 		Steering: &admin.Steering{
 			Yields:           d.yields,
-			DroppedBytes:     d.droppedPages * uint64(pageBytes),
+			DroppedBytes:     d.totals.dropped * uint64(pageBytes),
 			ReclaimedBytes:   d.totals.reclaimed * uint64(pageBytes),
 			WouldSaveSeconds: d.wouldSave.Seconds(),
 			LostEvents:       d.totals.lost,
@@ -145,6 +145,8 @@ func (s *Steerer) noteOn(d *device) string {
 		return fmt.Sprintf("Not steered in full: %v.", *d.evictor.trouble.Load())
 	case d.yields:
 		return "Gives up the pages beyond its target when memory is short."
+	case d.canDrop() && d.isRemote():
+		return "Faster devices make room for it. Its own pages are left to the kernel, since to drop them Ballast would have to ask its server."
 	case !d.canDrop():
 		return "Faster devices make room for it, but Ballast drops no pages of a FUSE file system."
 	}

@@ -2,10 +2,12 @@ package steer
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/bpf"
 	"github.com/ballastcache/ballast/cache/policy"
@@ -17,7 +19,9 @@ import (
 
 const (
 	tickInterval = 100 * time.Millisecond
-	ticksPerPlan = 2
+	planInterval = 190 * time.Millisecond
+	// A plan comes early if memory fills faster than the last one allowed for.
+	leastPlanInterval = 4 * time.Millisecond
 	// The uses to sample in a tick, for each file system and CPU. They only rank
 	// pages, which matters little until some device yields.
 	idleSamples   = 32
@@ -59,11 +63,13 @@ type Steerer struct {
 // Start begins to steer, or with dryRun only to watch. If it fails, it leaves
 // nothing behind.
 func Start(c config.Config, dryRun bool, log *slog.Logger, reload func() error) (*Steerer, error) {
-	s := &Steerer{reload: reload,
-		log: log, dryRun: dryRun, started: time.Now(), everything: len(c.Devices) == 0,
-		failed: make(chan error, 1), done: make(chan struct{}), byNumber: map[uint32]*device{},
+	s := newSteerer(c, dryRun, log)
+	s.reload = reload
+	var endpoints []any
+	err := s.start(c)
+	if err == nil {
+		endpoints, err = s.listen(c)
 	}
-	endpoints, err := s.start(c)
 	if err != nil {
 		return nil, errors.Join(err, s.Stop())
 	}
@@ -74,32 +80,39 @@ func Start(c config.Config, dryRun bool, log *slog.Logger, reload func() error) 
 	return s, nil
 }
 
-func (s *Steerer) start(c config.Config) (endpoints []any, err error) {
+func newSteerer(c config.Config, dryRun bool, log *slog.Logger) *Steerer {
+	return &Steerer{
+		log: log, dryRun: dryRun, started: time.Now(), everything: len(c.Devices) == 0,
+		failed: make(chan error, 1), done: make(chan struct{}), byNumber: map[uint32]*device{},
+	}
+}
+
+func (s *Steerer) start(c config.Config) (err error) {
 	limitGarbage()
 	if s.domain, err = memory.Find(); err != nil {
-		return nil, err
+		return err
 	}
 	if err := s.loadProbes(); err != nil {
-		return nil, err
+		return err
 	}
-	s.budget.measure(s.domain.Limit, s.domain.Free(), s.domain.Reclaimable(), int64(c.Cache))
+	s.budget.measure(s.domain.Limit, s.domain.Free()+s.domain.Reclaimable(), 0, int64(c.Cache))
 	frames := max(leastFrames, int(s.budget.bytes/extentBytes))
 	if s.model, err = newModel(policy.Config{Name: c.Policy, Frames: frames}); err != nil {
-		return nil, err
+		return err
 	}
-	mounts, err := os.Open("/proc/self/mountinfo")
+	// Not an os.File: Go's poller would take the notices of changes for itself.
+	mountTable, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return nil, err
+		return fmt.Errorf("cannot open the mount table: %w; mount /proc", err)
 	}
-	s.closers = append(s.closers, func() { mounts.Close() })
 	s.config = c.Clone()
 	if err := s.Change(func(*config.Config) error { return nil }); err != nil {
-		return nil, err
+		return errors.Join(err, unix.Close(mountTable))
 	}
 	s.running.Go(s.followEvents)
-	go s.followHost(mounts)
+	go s.followHost(mountTable)
 	shedStartUp()
-	return s.listen(c)
+	return nil
 }
 
 func (s *Steerer) loadProbes() (err error) {
@@ -117,10 +130,9 @@ func (s *Steerer) loadProbes() (err error) {
 // followEvents is the daemon's main loop.
 func (s *Steerer) followEvents() {
 	for nextTick := time.Now(); ; {
-		// The wait is rounded down to milliseconds.
-		err := s.pages.Wait(nextTick.Add(time.Millisecond))
+		err := s.pages.Wait(nextTick)
 		now := time.Now()
-		ticked := now.After(nextTick)
+		ticked := !now.Before(nextTick)
 		if ticked {
 			nextTick = now.Add(tickInterval)
 		}
@@ -142,6 +154,7 @@ func (s *Steerer) followEvents() {
 func (s *Steerer) step(now time.Time, ticked bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	before, added := s.model.now, s.model.addedPages
 	s.model.now = now.Sub(s.started)
 	s.pages.Drain(func(event *pagecache.Event) {
 		if d := s.byNumber[event.FileSystem]; d != nil {
@@ -152,9 +165,12 @@ func (s *Steerer) step(now time.Time, ticked bool) error {
 		if s.model.pool.Tick(s.model.now) {
 			s.model.shed()
 		}
-		if s.ticks++; s.ticks%ticksPerPlan == 0 {
-			s.plan()
-		}
+		s.survey()
+		s.ticks++
+	}
+	surging := s.budget.noteInflow((s.model.addedPages-added)*pageBytes, s.model.now-before)
+	if since := s.model.now - s.planned.at; since >= planInterval || since >= leastPlanInterval && s.anyYields() && (surging || s.isOverfull()) {
+		s.plan()
 	}
 	pace := pagecache.Pace{Tick: s.ticks, Samples: idleSamples}
 	if s.anyYields() {

@@ -26,8 +26,8 @@
 // they do not know, and any extra bytes after the fields of 01, 03, 04 and 05.
 //
 //	01  The first record: layer (uvarint) and start (varint). Layer 1 is below
-//	    the kernel's cache, 2 is the daemon, and 0 is unknown. Start is in
-//	    nanoseconds since 1970.
+//	    the kernel's cache, 2 is the daemon, 3 is the kernel's cache itself, and
+//	    any other is unknown. Start is in nanoseconds since 1970.
 //	02  A name. It declares the next device, counting from 0, and may come at
 //	    any point before that device's first request.
 //	03  A count (uvarint) of the requests that were lost here.

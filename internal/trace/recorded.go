@@ -187,7 +187,7 @@ func (d *recordedDecoder) readMetadata(tag byte) error {
 	d.rest.data = d.rest.data[size:]
 	switch tag {
 	case tagStart:
-		if layer := body.unsigned(); layer <= uint64(LayerDaemon) {
+		if layer := body.unsigned(); layer <= uint64(LayerPageCache) {
 			d.ledger.layer = Layer(layer)
 		}
 		d.start = time.Duration(body.signed())

@@ -46,6 +46,8 @@ const (
 	LayerBlock
 	// LayerDaemon is Ballast's front end: the trace holds its hits and misses.
 	LayerDaemon
+	// LayerPageCache is the kernel's page cache: the trace holds its hits and misses.
+	LayerPageCache
 )
 
 // A Header describes a recording.

@@ -44,13 +44,15 @@ type Domain struct {
 	Limit int64
 	// Cgroup is the directory of the cgroup that sets the limit, or "" for the host.
 	Cgroup string
-	// Levels is how far that cgroup is above this process's own, or -1.
+	// Levels is how far that cgroup is above this process's own memory cgroup, or -1.
 	Levels int
 
 	controller controller
 	usage      *os.File
 	// reserved is the host's free memory that the kernel keeps for itself.
 	reserved int64
+	// elsewhere is the cache outside the cgroup, which the kernel evicts to let that grow.
+	elsewhere int64
 }
 
 // Find returns the domain as it is now. Limits can change, so ask again from time to time.
@@ -62,18 +64,23 @@ func Find() (*Domain, error) {
 	d := &Domain{Limit: int64(host.Totalram) * int64(host.Unit), Levels: -1, reserved: reservedByKernel()}
 	var top, own string
 	top, own, d.controller = ownCgroup()
-	for levels, dir := 0, own; top != "" && len(dir) >= len(top); levels, dir = levels+1, filepath.Dir(dir) {
+	for levels, dir := 0, own; top != "" && len(dir) >= len(top); dir = filepath.Dir(dir) {
+		if _, controlled := numberIn(filepath.Join(dir, d.controller.usage)); !controlled {
+			continue
+		}
 		for _, name := range d.controller.limits {
 			if limit, ok := numberIn(filepath.Join(dir, name)); ok && limit < d.Limit {
 				d.Limit, d.Cgroup, d.Levels = limit, dir, levels
 			}
 		}
+		levels++
 	}
 	if d.Cgroup != "" {
 		var err error
 		if d.usage, err = os.Open(filepath.Join(d.Cgroup, d.controller.usage)); err != nil {
 			return nil, fmt.Errorf("cannot follow the cgroup's memory: %w", err)
 		}
+		d.Reclaimable() // which Free relies on
 	}
 	return d, nil
 }
@@ -146,7 +153,7 @@ func (d *Domain) Free() int64 {
 		var text [24]byte
 		n, _ := d.usage.ReadAt(text[:], 0)
 		if used, ok := parse(text[:n]); ok {
-			free = min(free, d.Limit-used)
+			free = min(max(free, 0)+d.elsewhere, d.Limit-used)
 		}
 	}
 	return max(free, 0)
@@ -154,14 +161,16 @@ func (d *Domain) Free() int64 {
 
 // Reclaimable returns the bytes of cached files, names and inodes.
 func (d *Domain) Reclaimable() int64 {
+	onHost := 1024 * sumOf("/proc/meminfo", "Active(file):", "Inactive(file):", "SReclaimable:")
 	if d.Cgroup == "" {
-		return 1024 * sumOf("/proc/meminfo", "Active(file):", "Inactive(file):", "SReclaimable:")
+		return onHost
 	}
 	total := sumOf(filepath.Join(d.Cgroup, "memory.stat"), d.controller.reclaimable...)
 	if d.controller.kernel != "" {
 		kernel, _ := numberIn(filepath.Join(d.Cgroup, d.controller.kernel))
 		total += kernel
 	}
+	d.elsewhere = max(0, onHost-total)
 	return total
 }
 

@@ -5,6 +5,9 @@ import (
 	"os"
 	"time"
 	"unsafe"
+
+	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
 )
 
 // Kind says what happened to a run of pages.
@@ -42,12 +45,22 @@ type Event struct {
 	Mapped bool
 }
 
-// Wait returns at the deadline, or sooner if events need attention. The next
-// call of [Probe.Drain] hands them over.
+// Wait returns at the deadline, or sooner if events need attention. It waits in
+// Go's own poller: a blocking system call would keep the runtime's monitor
+// thread awake, which costs more than all the rest.
 func (p *Probe) Wait(deadline time.Time) error {
-	p.reader.SetDeadline(deadline)
-	err := p.reader.ReadInto(&p.record)
-	p.holding = err == nil
+	if err := p.bell.SetReadDeadline(deadline); err != nil {
+		return err
+	}
+	conn, err := p.bell.SyscallConn()
+	if err != nil {
+		return err
+	}
+	woken := p.reader.AvailableBytes() > p.reader.BufferSize()/2
+	err = conn.Read(func(uintptr) (done bool) {
+		done, woken = woken, true
+		return done
+	})
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return nil
 	}
@@ -57,8 +70,28 @@ func (p *Probe) Wait(deadline time.Time) error {
 // Drain calls handle for each event that is waiting. It never blocks, and ends
 // even if events keep coming. The event is valid only during the call.
 func (p *Probe) Drain(handle func(*Event)) {
-	for left := p.reader.BufferSize() / int(unsafe.Sizeof(Event{})); p.holding; left-- {
-		handle((*Event)(unsafe.Pointer(unsafe.SliceData(p.record.RawSample))))
-		p.holding = left > 0 && p.reader.AvailableBytes() > 0 && p.reader.ReadInto(&p.record) == nil
+	for left := p.reader.BufferSize() / int(unsafe.Sizeof(Event{})); left > 0 && p.reader.AvailableBytes() > 0; left-- {
+		// An error is the deadline, which has always passed, or the probe's closing.
+		if p.reader.ReadInto(&p.record) == nil {
+			handle((*Event)(unsafe.Pointer(unsafe.SliceData(p.record.RawSample))))
+		}
 	}
+}
+
+// openEvents prepares to wait for events and to read them.
+func (p *Probe) openEvents() error {
+	events := p.objects.Maps[probeMapEvents]
+	descriptor, err := unix.FcntlInt(uintptr(events.FD()), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	err = unix.SetNonblock(descriptor, true)
+	p.bell = os.NewFile(uintptr(descriptor), "page cache events")
+	if err != nil {
+		return err
+	}
+	if p.reader, err = ringbuf.NewReader(events); err == nil {
+		p.reader.SetDeadline(time.Now())
+	}
+	return err
 }

@@ -2,6 +2,7 @@ package pagecache
 
 import (
 	"bytes"
+	"math/bits"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -26,6 +27,9 @@ type File struct {
 	// Leased is set if a program holds a lease, which an open might break.
 	Leased bool
 	Dirty  bool
+	// OpenForWriting is set if some program has it so.
+	OpenForWriting bool
+	Size           int64
 	// Mappings are a few of those that programs have of the file's data.
 	Mappings []Mapping
 }
@@ -56,14 +60,16 @@ func (p *Probe) inspect(arguments [2]uint64) (File, error) {
 		return File{}, err
 	}
 	file := File{
-		Inode:       Inode(found.Inode),
-		FileSystem:  found.Device,
-		Path:        pathOf(found.Path[:found.PathBytes]),
-		Named:       found.Named != 0,
-		Regular:     found.Regular != 0,
-		CachedPages: found.CachedPages,
-		Leased:      found.Leased != 0,
-		Dirty:       found.Dirty != 0,
+		Inode:          Inode(found.Inode),
+		FileSystem:     found.Device,
+		Path:           pathOf(found.Path[:found.PathBytes]),
+		Named:          found.Named != 0,
+		Regular:        found.Regular != 0,
+		CachedPages:    found.CachedPages,
+		Leased:         found.Leased != 0,
+		OpenForWriting: found.Writers > 0,
+		Size:           int64(found.Size),
+		Dirty:          found.Dirty != 0,
 	}
 	for _, m := range found.Mappings {
 		if m.Process != 0 && p.sharesProcessIDs {
@@ -78,4 +84,39 @@ func pathOf(upward []byte) string {
 	names := bytes.Split(upward, []byte{0})
 	slices.Reverse(names)
 	return string(bytes.Join(names, []byte{'/'}))
+}
+
+// Survey reports some of the folios that a file has in the cache, from a page
+// on. It returns the page to go on from, or 0 at the file's end. Like
+// [Probe.Inspect], it reads only the kernel's memory, without any lock.
+func (p *Probe) Survey(fileSystem uint32, inode Inode, from uint64, found func(first uint64, order uint8)) (next uint64) {
+	var node probeNode
+	p.inspecting.Lock()
+	height, err := p.objects.Programs[probeProgCopyNode].Run(&ebpf.RunOptions{Context: &[2]uint64{uint64(inode), from}})
+	if err == nil {
+		err = p.objects.Variables[probeVarNode].Get(&node)
+	}
+	p.inspecting.Unlock()
+	const slots, largestOrder = uint64(len(node.Slots)), 13
+	if err != nil || height == 0 || node.Device != fileSystem || node.Shift > 48 {
+		return 0
+	}
+	// An entry's low bits are 00 for a folio and x1 for the trace of an evicted one.
+	// 10 is a lower node, or if the entry is small, the rest of a large folio.
+	isSibling := func(slot uint64) bool { return slot < slots && node.Slots[slot]&3 == 2 && node.Slots[slot] < 256 }
+	base := from >> node.Shift &^ (slots - 1)
+	for slot := from >> node.Shift % slots; slot < slots; slot++ {
+		first, span := (base+slot)<<node.Shift, uint64(1)
+		for isSibling(slot + span) {
+			span++
+		}
+		switch entry, order := node.Slots[slot], uint8(node.Shift)+uint8(bits.Len64(span)-1); {
+		case entry&3 == 2 && !isSibling(slot) && first > from:
+			return first
+		case entry != 0 && entry&3 == 0 && order <= largestOrder:
+			found(first, order)
+		}
+		slot += span - 1
+	}
+	return (base + slots) << node.Shift
 }

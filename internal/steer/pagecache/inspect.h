@@ -19,13 +19,14 @@ struct mapping {
 struct inspection {
 	__u64 inode;
 	__u64 cached_pages;
+	__u64 size;
 	__u32 device;
 	__u32 path_bytes;
 	__u8 named; // the path is whole
 	__u8 regular;
 	__u8 leased;
 	__u8 dirty;
-	__u32 unused;
+	__s32 writers;
 	struct mapping mappings[MAX_MAPPINGS];
 	__u8 path[PATH_BYTES + NAME_BYTES]; // names from the file up, each ended by a zero
 };
@@ -93,6 +94,9 @@ static __always_inline void find_mappings(struct address_space *pages)
 		// Leave code, locked memory, and mappings that hold private copies of pages.
 		if (BPF_CORE_READ(area, vm_flags) & (VM_EXEC | VM_LOCKED) | (__u64)BPF_CORE_READ(area, anon_vma))
 			continue;
+		// Whoever is changing the mappings may be waiting for a hung file system.
+		if (BPF_CORE_READ(area, vm_mm, mmap_lock.count.counter) & 1)
+			continue;
 		found->start = BPF_CORE_READ(area, vm_start);
 		found->end = BPF_CORE_READ(area, vm_end);
 		found->first_page = BPF_CORE_READ(area, vm_pgoff);
@@ -118,6 +122,8 @@ int inspect(__u64 *args)
 	struct file_lock_context *locks = BPF_CORE_READ(inode, i_flctx);
 	inspection.inode = (__u64)inode;
 	inspection.cached_pages = BPF_CORE_READ(pages, nrpages);
+	inspection.size = BPF_CORE_READ(inode, i_size);
+	inspection.writers = BPF_CORE_READ(inode, i_writecount.counter);
 	inspection.device = BPF_CORE_READ(inode, i_sb, s_dev);
 	inspection.regular = (BPF_CORE_READ(inode, i_mode) & S_IFMT) == S_IFREG;
 	inspection.leased = locks && BPF_CORE_READ(locks, flc_lease.next) != &locks->flc_lease;
@@ -126,4 +132,37 @@ int inspect(__u64 *args)
 	find_mappings(pages);
 	find_path(inode);
 	return 0;
+}
+
+#define NODE_SLOTS 64
+#define MAX_TREE_HEIGHT 8
+
+// A copy of one node of a file's page tree.
+struct node {
+	__u64 slots[NODE_SLOTS];
+	__u32 shift; // each slot covers 1 << shift pages
+	__u32 device;
+};
+struct node node SEC(".data.node");
+
+// Copies the lowest node that covers page args[1] of the inode at args[0]. It
+// returns 0 if there is none.
+SEC("raw_tp")
+int copy_node(__u64 *args)
+{
+	struct inode *inode = (void *)args[0];
+	__u64 page = args[1], entry = (__u64)BPF_CORE_READ(inode, i_mapping, i_pages.xa_head);
+	node.device = BPF_CORE_READ(inode, i_sb, s_dev);
+	int height = 0;
+	for (; height < MAX_TREE_HEIGHT && (entry & 3) == 2 && entry > 4096; height++) {
+		struct xa_node *at = (void *)(entry - 2);
+		__u32 shift = BPF_CORE_READ(at, shift) & 63;
+		if (height == 0 && page >> shift >= NODE_SLOTS)
+			return 0;
+		if (bpf_probe_read_kernel(node.slots, sizeof node.slots, &at->slots))
+			return 0;
+		node.shift = shift;
+		entry = node.slots[page >> shift & NODE_SLOTS - 1];
+	}
+	return height;
 }

@@ -22,6 +22,10 @@ typedef struct {
 	long long counter;
 } atomic_long_t;
 
+typedef struct {
+	int counter;
+} atomic_t;
+
 struct list_head {
 	struct list_head *next;
 };
@@ -47,7 +51,7 @@ struct rb_root_cached {
 };
 
 struct rw_semaphore {
-	atomic_long_t owner;
+	atomic_long_t count, owner;
 };
 
 struct xarray {
@@ -55,6 +59,8 @@ struct xarray {
 };
 
 struct xa_node {
+	unsigned char shift;
+	void *slots[64];
 	unsigned long marks[3][1];
 };
 
@@ -82,6 +88,7 @@ struct inode {
 	__u32 i_generation;
 	struct rw_semaphore i_rwsem;
 	struct hlist_head i_dentry;
+	atomic_t i_writecount;
 	struct file_lock_context *i_flctx;
 };
 
@@ -144,6 +151,7 @@ struct task_struct {
 
 struct mm_struct {
 	struct task_struct *owner;
+	struct rw_semaphore mmap_lock;
 };
 
 struct vm_area_struct {

@@ -38,7 +38,7 @@ struct event {
 
 // One CPU's counts for one file system.
 struct counts {
-	__u64 used, missed, written, reclaimed; // pages
+	__u64 used, missed, written, reclaimed, dropped; // pages
 	__u64 waits, waited_ns;
 	__u64 lost; // events
 	__u32 timed; // set by user space: measure the waits
@@ -260,7 +260,9 @@ int page_removed(__u64 *args)
 		return 0;
 	struct task_struct *task = bpf_get_current_task_btf();
 	__u32 order = order_of(folio);
-	int reclaiming = task->flags & PF_MEMALLOC && task->tgid != own_process;
+	int own = task->tgid == own_process, reclaiming = task->flags & PF_MEMALLOC && !own;
+	if (own)
+		counts->dropped += 1 << order;
 	if (reclaiming)
 		counts->reclaimed += 1 << order;
 	struct backlog *backlog = own_backlog();

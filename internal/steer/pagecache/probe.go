@@ -43,9 +43,9 @@ type Probe struct {
 	links   []link.Link
 	sight   Sight
 
-	reader  *ringbuf.Reader
-	record  ringbuf.Record
-	holding bool // record has not been handed over yet
+	reader *ringbuf.Reader
+	record ringbuf.Record
+	bell   *os.File // becomes readable when the probe wakes its reader
 
 	inspecting sync.Mutex // the kernel has one place for the answer
 	inspection probeInspection
@@ -71,7 +71,7 @@ func Open(options Options) (*Probe, error) {
 	if err := p.load(spec); err != nil {
 		return nil, err
 	}
-	if p.reader, err = ringbuf.NewReader(p.objects.Maps[probeMapEvents]); err == nil {
+	if err = p.openEvents(); err == nil {
 		err = p.attach()
 	}
 	if err == nil {
@@ -171,6 +171,8 @@ type Counts struct {
 	// Used and Reclaimed count the pages of every program. Missed and Written
 	// count those of the programs that are followed.
 	Used, Missed, Written, Reclaimed uint64
+	// Dropped counts the pages that left the cache on this process's advice.
+	Dropped uint64
 	// Waits counts the timed reads that missed, and Waited is their time.
 	Waits  uint64
 	Waited time.Duration
@@ -189,6 +191,7 @@ func (p *Probe) Counts(fileSystem uint32) (sum Counts, err error) {
 		sum.Missed += c.Missed
 		sum.Written += c.Written
 		sum.Reclaimed += c.Reclaimed
+		sum.Dropped += c.Dropped
 		sum.Waits += c.Waits
 		sum.Waited += time.Duration(c.WaitedNs)
 		sum.Lost += c.Lost
@@ -223,6 +226,9 @@ func (p *Probe) Flush() {
 func (p *Probe) Close() (err error) {
 	for _, attached := range p.links {
 		err = errors.Join(err, attached.Close())
+	}
+	if p.bell != nil {
+		err = errors.Join(err, p.bell.Close())
 	}
 	if p.reader != nil {
 		err = errors.Join(err, p.reader.Close())

@@ -28,6 +28,7 @@ type probeCounts struct {
 	Missed     uint64
 	Written    uint64
 	Reclaimed  uint64
+	Dropped    uint64
 	Waits      uint64
 	WaitedNs   uint64
 	Lost       uint64
@@ -58,13 +59,14 @@ type probeInspection struct {
 	_           structs.HostLayout
 	Inode       uint64
 	CachedPages uint64
+	Size        uint64
 	Device      uint32
 	PathBytes   uint32
 	Named       uint8
 	Regular     uint8
 	Leased      uint8
 	Dirty       uint8
-	Unused      uint32
+	Writers     int32
 	Mappings    [7]struct {
 		_         structs.HostLayout
 		Start     uint64
@@ -74,6 +76,13 @@ type probeInspection struct {
 		Unused    uint32
 	}
 	Path [2304]uint8
+}
+
+type probeNode struct {
+	_      structs.HostLayout
+	Slots  [64]uint64
+	Shift  uint32
+	Device uint32
 }
 
 type probePace struct {
@@ -92,6 +101,7 @@ const (
 	probeMapEvents       = "events"
 	probeMapFileSystems  = "file_systems"
 	probeProgConfine     = "confine"
+	probeProgCopyNode    = "copy_node"
 	probeProgFileRead    = "file_read"
 	probeProgFlush       = "flush"
 	probeProgInspect     = "inspect"
@@ -102,6 +112,7 @@ const (
 	probeVarCgroup       = "cgroup"
 	probeVarEveryRead    = "every_read"
 	probeVarInspection   = "inspection"
+	probeVarNode         = "node"
 	probeVarOwnProcess   = "own_process"
 	probeVarPace         = "pace"
 	probeVarPageShift    = "page_shift"
@@ -152,6 +163,7 @@ type probeSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type probeProgramSpecs struct {
 	Confine     *ebpf.ProgramSpec `ebpf:"confine"`
+	CopyNode    *ebpf.ProgramSpec `ebpf:"copy_node"`
 	FileRead    *ebpf.ProgramSpec `ebpf:"file_read"`
 	Flush       *ebpf.ProgramSpec `ebpf:"flush"`
 	Inspect     *ebpf.ProgramSpec `ebpf:"inspect"`
@@ -177,6 +189,7 @@ type probeVariableSpecs struct {
 	Cgroup     *ebpf.VariableSpec `ebpf:"cgroup"`
 	EveryRead  *ebpf.VariableSpec `ebpf:"every_read"`
 	Inspection *ebpf.VariableSpec `ebpf:"inspection"`
+	Node       *ebpf.VariableSpec `ebpf:"node"`
 	OwnProcess *ebpf.VariableSpec `ebpf:"own_process"`
 	Pace       *ebpf.VariableSpec `ebpf:"pace"`
 	PageShift  *ebpf.VariableSpec `ebpf:"page_shift"`
@@ -224,6 +237,7 @@ type probeVariables struct {
 	Cgroup     *ebpf.Variable `ebpf:"cgroup"`
 	EveryRead  *ebpf.Variable `ebpf:"every_read"`
 	Inspection *ebpf.Variable `ebpf:"inspection"`
+	Node       *ebpf.Variable `ebpf:"node"`
 	OwnProcess *ebpf.Variable `ebpf:"own_process"`
 	Pace       *ebpf.Variable `ebpf:"pace"`
 	PageShift  *ebpf.Variable `ebpf:"page_shift"`
@@ -236,6 +250,7 @@ type probeVariables struct {
 // It can be passed to loadProbeObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probePrograms struct {
 	Confine     *ebpf.Program `ebpf:"confine"`
+	CopyNode    *ebpf.Program `ebpf:"copy_node"`
 	FileRead    *ebpf.Program `ebpf:"file_read"`
 	Flush       *ebpf.Program `ebpf:"flush"`
 	Inspect     *ebpf.Program `ebpf:"inspect"`
@@ -248,6 +263,7 @@ type probePrograms struct {
 func (p *probePrograms) Close() error {
 	return _ProbeClose(
 		p.Confine,
+		p.CopyNode,
 		p.FileRead,
 		p.Flush,
 		p.Inspect,

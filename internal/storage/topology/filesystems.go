@@ -26,12 +26,21 @@ type FileSystem struct {
 func (f FileSystem) IsNFS() bool { return Device{Kind: f.Type}.IsNFS() }
 
 // FileSystems returns every file system that lies on a disk or on the network.
-// It sends none of them a request.
+// It leaves out mounts that others cover, and sends no request to any.
 func (h Host) FileSystems() ([]FileSystem, error) {
 	mounts, err := h.mounts()
 	if err != nil {
 		return nil, err
 	}
+	type place struct {
+		parent int
+		point  string
+	}
+	covered := map[place]bool{}
+	for _, mount := range mounts {
+		covered[place{mount.Parent, mount.Mountpoint}] = mount.Parent != mount.ID
+	}
+	mounts = slices.DeleteFunc(mounts, func(m *mountinfo.Info) bool { return covered[place{m.ID, m.Mountpoint}] })
 	slices.SortStableFunc(mounts, func(a, b *mountinfo.Info) int { return len(a.Root) - len(b.Root) })
 	var all []FileSystem
 	for _, mount := range mounts {

@@ -31,12 +31,16 @@ func newTwoDatabases(b *testing.B) *twoDatabases {
 	d.slow, d.fast = testenv.SlowFileSystem(b, "ext4", 256*size.MiB), testenv.FastFileSystem(b, "ext4", size.GiB)
 	d.Postgres = fillDatabases(b, twoDatabasesScale, map[string]*testenv.FileSystem{"slow": d.slow, "fast": d.fast}, d.fast)
 	d.Start(d.group, postgresSettings...)
-	// A scan of each fills the cache sooner than the clients would.
-	for _, name := range []string{"slow", "fast"} {
-		d.SQL(name, "SELECT sum(abalance) FROM pgbench_accounts")
-	}
 	d.slow.SetDelay(4 * time.Millisecond)
 	return d
+}
+
+// scan fills the cache sooner than the clients would. The slow database comes
+// last, which is the order that suits the kernel.
+func (d *twoDatabases) scan() {
+	for _, name := range []string{"fast", "slow"} {
+		d.SQL(name, "SELECT sum(abalance) FROM pgbench_accounts")
+	}
 }
 
 // postgresSettings leave the caching to the kernel, and nothing to do in the background.
@@ -98,6 +102,7 @@ func BenchmarkSteerPostgresAlternating(b *testing.B) {
 	slow, fast := d.session("slow", random), d.session("fast", random)
 	measure := func(name string, warmUp time.Duration) float64 {
 		both := func() { slow(); fast() }
+		d.scan()
 		callRate(warmUp, both)
 		rate := 2 * callRate(5*time.Second, both)
 		b.Logf("%s: %.0f selects/s with %s cached", name, rate, size.Format(d.group.PageCache()))
@@ -120,15 +125,16 @@ func BenchmarkSteerPostgresFlatOut(b *testing.B) {
 		return waitForSlow(), fast
 	}
 	measure := func(name string, warmUpSeconds int) {
+		d.scan()
 		run(warmUpSeconds)
 		slow, fast := run(4)
 		b.ReportMetric(slow, name+"-slow/s")
 		b.ReportMetric(fast, name+"-fast/s")
 	}
 	daemon := d.steer()
-	measure("ballast", 18)
+	measure("ballast", 10)
 	daemon.Run("set", "fast", "--min", "76MiB")
 	measure("min", 4)
 	daemon.finish()
-	measure("kernel", 3)
+	measure("kernel", 10)
 }
