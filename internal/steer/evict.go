@@ -17,9 +17,9 @@ import (
 )
 
 const (
-	// filesPerSecond bounds the work on a stream of small files. Each takes about
-	// 20 µs, and the kernel evicts those that are passed over.
-	filesPerSecond = 2000
+	// filesPerSecond bounds the work on a stream of small files to about a third
+	// of a core. The kernel evicts those that are passed over.
+	filesPerSecond = 20_000
 	// Dirty pages are tried again until the kernel has written them back.
 	dirtyRetry     = 500 * time.Millisecond
 	mostDirtyRuns  = 4096

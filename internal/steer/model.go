@@ -41,8 +41,8 @@ type share struct {
 	streams              streams
 
 	// hits is estimated from the sample, in extents.
-	hits, missedExtents  uint64
-	lastMiss, lastAccess time.Duration
+	hits, missedExtents           uint64
+	lastMiss, lastHit, lastAccess time.Duration
 	// Since the last reckoning: misses of extents that the policy would have
 	// kept, and hits of those that it would have dropped.
 	needlessMisses, luckyHits uint64
@@ -167,10 +167,11 @@ func (m *model) access(s *share, id extentID, key extentKey, pages pageSet, even
 	// The first use of a page is part of its miss, or no scan could be told from reuse.
 	if !before.isVictim() && pages&before.wanted&^before.unused != 0 {
 		m.pool.Touch(e.frame)
-		s.hits += uint64(event.Weight)
+		s.hits, s.lastHit = s.hits+uint64(event.Weight), m.now
 	}
 	lucky := event.Kind == pagecache.Used && before.isVictim() && pages&before.present&^before.unused != 0
 	if lucky {
+		s.lastHit = m.now
 		s.luckyHits += uint64(event.Weight)
 	}
 	if event.Kind == pagecache.Missed {

@@ -26,9 +26,10 @@ const (
 	// this much more. Between devices that are alike, the kernel knows best.
 	leastCostRatio = 2
 	leastCostGap   = 200 * time.Microsecond
-	// The slower device must hold one frame in leastStake, or have missed lately.
+	// The slower device must hold one frame in leastStake, or have been used lately.
 	leastStake = 32
-	lately     = 10 * time.Second
+	missMemory = 10 * time.Second
+	hitMemory  = 10 * time.Minute
 
 	// stallTime is how long an eviction may take before its device is passed over.
 	stallTime = 250 * time.Millisecond
@@ -71,6 +72,7 @@ func (s *Steerer) plan() {
 
 	// Frames differ in how full they are. Spare memory is counted at the size of
 	// those that are coming in, and a shortage at the largest, so neither overshoots.
+	ahead = min(ahead, max(0, s.budget.bytes/pageBytes-protected)/2)
 	spare := s.budget.bytes - s.budget.bytes/256 - (wanted+ahead)*pageBytes
 	each := extentBytes
 	if n := m.admitted - last.admitted; spare > 0 && n > 0 && m.pool.Free() < m.frames/8 {
@@ -132,8 +134,7 @@ func (s *Steerer) chooseWhoYields() {
 	for _, d := range s.devices {
 		cost := d.weighted(d.share.cost)
 		d.yields = d.canDrop() && (exact || cost > 0 && !d.isRemote() && slices.ContainsFunc(s.devices, func(slow *device) bool {
-			needy := slow.share.frames > s.model.frames/leastStake || slow.share.missedExtents > 0 && s.model.now-slow.share.lastMiss < lately
-			return needy && slow.weighted(slow.share.cost) >= leastCostRatio*cost && slow.weighted(slow.price.latency())-cost >= leastCostGap
+			return s.needsRoom(slow.share) && slow.weighted(slow.share.cost) >= leastCostRatio*cost && slow.weighted(slow.price.latency())-cost >= leastCostGap
 		}))
 	}
 	engaged := s.anyYields()
@@ -146,6 +147,13 @@ func (s *Steerer) chooseWhoYields() {
 		}
 		d.share.needlessMisses, d.share.luckyHits = 0, 0
 	}
+}
+
+// needsRoom reports whether a device has anything at stake. If none has, there
+// is no reason to second-guess the kernel.
+func (s *Steerer) needsRoom(of *share) bool {
+	within := func(then, span time.Duration) bool { return then > 0 && s.model.now-then < span }
+	return of.frames > s.model.frames/leastStake || within(of.lastMiss, missMemory) || of.frames > 0 && within(of.lastHit, hitMemory)
 }
 
 func (s *Steerer) anyYields() bool {

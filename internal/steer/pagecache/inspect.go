@@ -24,7 +24,7 @@ type File struct {
 
 	Regular     bool
 	CachedPages uint64
-	// Leased is set if a program holds a lease, which an open might break.
+	// Leased is set if a program holds a lease, or has asked for one, which an open might break.
 	Leased bool
 	Dirty  bool
 	// OpenForWriting is set if some program has it so.

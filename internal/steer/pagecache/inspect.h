@@ -32,6 +32,25 @@ struct inspection {
 };
 struct inspection inspection SEC(".data.inspection");
 
+#define LEASE_SLOTS 4096
+
+// The inodes that programs have asked for leases on. A lease can come between
+// any check and an open, so a file that has had one is left alone for good.
+__u64 lease_takers[LEASE_SLOTS];
+
+static __always_inline __u64 *lease_slot(unsigned long number)
+{
+	return &lease_takers[number * SCATTER >> 32 & LEASE_SLOTS - 1];
+}
+
+SEC("tp_btf/generic_add_lease")
+int lease_wanted(__u64 *args)
+{
+	struct inode *inode = (void *)args[0];
+	*lease_slot(inode->i_ino) = (__u64)inode;
+	return 0;
+}
+
 static __always_inline void find_path(struct inode *inode)
 {
 	void *alias = BPF_CORE_READ(inode, i_dentry.first);
@@ -126,7 +145,8 @@ int inspect(__u64 *args)
 	inspection.writers = BPF_CORE_READ(inode, i_writecount.counter);
 	inspection.device = BPF_CORE_READ(inode, i_sb, s_dev);
 	inspection.regular = (BPF_CORE_READ(inode, i_mode) & S_IFMT) == S_IFREG;
-	inspection.leased = locks && BPF_CORE_READ(locks, flc_lease.next) != &locks->flc_lease;
+	inspection.leased = locks && BPF_CORE_READ(locks, flc_lease.next) != &locks->flc_lease ||
+			    *lease_slot(BPF_CORE_READ(inode, i_ino)) == (__u64)inode;
 	inspection.dirty = has_dirty_pages(pages);
 	inspection.named = inspection.path_bytes = 0;
 	find_mappings(pages);

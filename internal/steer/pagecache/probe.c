@@ -18,6 +18,7 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define WAIT_SLOTS 256
 #define MAX_CGROUP_DEPTH 12
 #define LONGEST_WAIT_NS 1000000000
+#define SCATTER 0x9e3779b97f4a7c15ULL // a multiplier for hashing
 
 // These mirror Kind in event.go.
 enum { MISSED, WRITTEN, USED, RECLAIMED, DISCARDED };
@@ -275,9 +276,8 @@ int page_removed(__u64 *args)
 // that a few hot pages cannot crowd all others out of the sample.
 static __always_inline int sampled(struct counts *counts, struct address_space *mapping, __u64 first)
 {
-	const __u64 scatter = 0x9e3779b97f4a7c15;
 	struct inode *inode = mapping->host;
-	__u64 hash = ((inode->i_ino + ((__u64)inode->i_sb->s_dev << 32)) * scatter + (first >> EXTENT_SHIFT)) * scatter;
+	__u64 hash = ((inode->i_ino + ((__u64)inode->i_sb->s_dev << 32)) * SCATTER + (first >> EXTENT_SHIFT)) * SCATTER;
 	__u32 tick = pace.tick, *slot = &seen[hash >> 52], tag = (hash >> 20) + tick;
 	if (*slot == tag)
 		return 0;

@@ -94,6 +94,9 @@ func (p *Probe) load(spec *ebpf.CollectionSpec) (err error) {
 		if hasFolios = has("folio_batch"); !hasFolios {
 			return errors.ErrUnsupported
 		}
+		if !has("btf_trace_generic_add_lease") {
+			delete(spec.Programs, probeProgLeaseWanted) // this kernel has no leases
+		}
 		if has("btf_trace_mm_filemap_get_pages") {
 			p.sight = EveryHit
 			delete(spec.Programs, probeProgFileRead)

@@ -105,6 +105,7 @@ const (
 	probeProgFileRead    = "file_read"
 	probeProgFlush       = "flush"
 	probeProgInspect     = "inspect"
+	probeProgLeaseWanted = "lease_wanted"
 	probeProgPageAdded   = "page_added"
 	probeProgPageRemoved = "page_removed"
 	probeProgPagesMapped = "pages_mapped"
@@ -112,6 +113,7 @@ const (
 	probeVarCgroup       = "cgroup"
 	probeVarEveryRead    = "every_read"
 	probeVarInspection   = "inspection"
+	probeVarLeaseTakers  = "lease_takers"
 	probeVarNode         = "node"
 	probeVarOwnProcess   = "own_process"
 	probeVarPace         = "pace"
@@ -167,6 +169,7 @@ type probeProgramSpecs struct {
 	FileRead    *ebpf.ProgramSpec `ebpf:"file_read"`
 	Flush       *ebpf.ProgramSpec `ebpf:"flush"`
 	Inspect     *ebpf.ProgramSpec `ebpf:"inspect"`
+	LeaseWanted *ebpf.ProgramSpec `ebpf:"lease_wanted"`
 	PageAdded   *ebpf.ProgramSpec `ebpf:"page_added"`
 	PageRemoved *ebpf.ProgramSpec `ebpf:"page_removed"`
 	PagesMapped *ebpf.ProgramSpec `ebpf:"pages_mapped"`
@@ -186,15 +189,16 @@ type probeMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probeVariableSpecs struct {
-	Cgroup     *ebpf.VariableSpec `ebpf:"cgroup"`
-	EveryRead  *ebpf.VariableSpec `ebpf:"every_read"`
-	Inspection *ebpf.VariableSpec `ebpf:"inspection"`
-	Node       *ebpf.VariableSpec `ebpf:"node"`
-	OwnProcess *ebpf.VariableSpec `ebpf:"own_process"`
-	Pace       *ebpf.VariableSpec `ebpf:"pace"`
-	PageShift  *ebpf.VariableSpec `ebpf:"page_shift"`
-	Seen       *ebpf.VariableSpec `ebpf:"seen"`
-	Waits      *ebpf.VariableSpec `ebpf:"waits"`
+	Cgroup      *ebpf.VariableSpec `ebpf:"cgroup"`
+	EveryRead   *ebpf.VariableSpec `ebpf:"every_read"`
+	Inspection  *ebpf.VariableSpec `ebpf:"inspection"`
+	LeaseTakers *ebpf.VariableSpec `ebpf:"lease_takers"`
+	Node        *ebpf.VariableSpec `ebpf:"node"`
+	OwnProcess  *ebpf.VariableSpec `ebpf:"own_process"`
+	Pace        *ebpf.VariableSpec `ebpf:"pace"`
+	PageShift   *ebpf.VariableSpec `ebpf:"page_shift"`
+	Seen        *ebpf.VariableSpec `ebpf:"seen"`
+	Waits       *ebpf.VariableSpec `ebpf:"waits"`
 }
 
 // probeObjects contains all objects after they have been loaded into the kernel.
@@ -234,15 +238,16 @@ func (m *probeMaps) Close() error {
 //
 // It can be passed to loadProbeObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probeVariables struct {
-	Cgroup     *ebpf.Variable `ebpf:"cgroup"`
-	EveryRead  *ebpf.Variable `ebpf:"every_read"`
-	Inspection *ebpf.Variable `ebpf:"inspection"`
-	Node       *ebpf.Variable `ebpf:"node"`
-	OwnProcess *ebpf.Variable `ebpf:"own_process"`
-	Pace       *ebpf.Variable `ebpf:"pace"`
-	PageShift  *ebpf.Variable `ebpf:"page_shift"`
-	Seen       *ebpf.Variable `ebpf:"seen"`
-	Waits      *ebpf.Variable `ebpf:"waits"`
+	Cgroup      *ebpf.Variable `ebpf:"cgroup"`
+	EveryRead   *ebpf.Variable `ebpf:"every_read"`
+	Inspection  *ebpf.Variable `ebpf:"inspection"`
+	LeaseTakers *ebpf.Variable `ebpf:"lease_takers"`
+	Node        *ebpf.Variable `ebpf:"node"`
+	OwnProcess  *ebpf.Variable `ebpf:"own_process"`
+	Pace        *ebpf.Variable `ebpf:"pace"`
+	PageShift   *ebpf.Variable `ebpf:"page_shift"`
+	Seen        *ebpf.Variable `ebpf:"seen"`
+	Waits       *ebpf.Variable `ebpf:"waits"`
 }
 
 // probePrograms contains all programs after they have been loaded into the kernel.
@@ -254,6 +259,7 @@ type probePrograms struct {
 	FileRead    *ebpf.Program `ebpf:"file_read"`
 	Flush       *ebpf.Program `ebpf:"flush"`
 	Inspect     *ebpf.Program `ebpf:"inspect"`
+	LeaseWanted *ebpf.Program `ebpf:"lease_wanted"`
 	PageAdded   *ebpf.Program `ebpf:"page_added"`
 	PageRemoved *ebpf.Program `ebpf:"page_removed"`
 	PagesMapped *ebpf.Program `ebpf:"pages_mapped"`
@@ -267,6 +273,7 @@ func (p *probePrograms) Close() error {
 		p.FileRead,
 		p.Flush,
 		p.Inspect,
+		p.LeaseWanted,
 		p.PageAdded,
 		p.PageRemoved,
 		p.PagesMapped,

@@ -1,0 +1,56 @@
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+func TestSteerRecordsThePageCachesHits(t *testing.T) {
+	const blocks, passes = 16, 5
+	fs := testenv.FastFileSystem(t, "ext4", 64*size.MiB)
+	set := testenv.WriteDataSet(t, fs.Dir, 2, blocks/2*64*size.KiB)
+	daemon := testenv.Steer(t, nil, "--dry-run", "disk="+fs.Dir)
+	if strings.Contains(daemon.Run("status"), "shows no hits") {
+		t.Skip("this kernel shows no hits")
+	}
+	viaDaemon, daemonPath := recordDaemon(t, daemon, "disk")
+	alonePath := filepath.Join(t.TempDir(), "alone.trace")
+	alone := testenv.Start(t, testenv.Ballast(t), "record", "--page-cache", "--out", alonePath, fs.Dir)
+	alone.Await("the recording to start", func() bool { return strings.Contains(alone.Output(), "recording") })
+
+	for range passes {
+		set.ReadAll()
+	}
+	if err := os.WriteFile(fs.Dir+"/new", []byte("text"), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	pages := set.Size() / int64(os.Getpagesize())
+	for path, recorder := range map[string]*testenv.Process{daemonPath: viaDaemon, alonePath: alone} {
+		if err := recorder.Stop(); err != nil || !strings.Contains(recorder.Output(), " 0 lost") {
+			t.Fatalf("the recorder ended with %v:\n%s", err, recorder.Output())
+		}
+		got := summaryOfTrace(t, path)
+		if got.PageAccesses != passes*pages+1 || got.WorkingSetPages != pages+1 {
+			t.Errorf("the trace holds %+v, want %d passes over %d pages and one write", got, passes, pages)
+		}
+	}
+}
+
+// Pages from before the start raise no event until they are used, and most never are.
+func TestSteerDropsPagesThatWereCachedBeforeItStarted(t *testing.T) {
+	fs := testenv.FastFileSystem(t, "ext4", 128*size.MiB)
+	set := testenv.WriteDataSet(t, fs.Dir, 1, 32*size.MiB)
+	set.ReadAll()
+	daemon := testenv.Steer(t, nil, "disk="+fs.Dir+",max=1MiB")
+	daemon.Await("the file to be dropped", func() bool {
+		if _, err := set.ReadAt(make([]byte, 4096), size.MiB); err != nil {
+			t.Fatal(err)
+		}
+		return set.CachedShare() < 0.25
+	})
+}
