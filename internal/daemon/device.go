@@ -35,6 +35,7 @@ type device struct {
 	path       *diskPath // nil unless the source is a file or a block device
 	// usesKernelCache lets the kernel keep the pages of the device's files in the mount.
 	usesKernelCache bool
+	passthrough     passthroughJudge
 	mount           atomic.Pointer[fuse.Mount] // nil unless a mount shows the device
 	grownTo         atomic.Int64               // the source's size at the last look
 
@@ -54,6 +55,7 @@ type device struct {
 
 func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *device, err error) {
 	dev = &device{config: c, settings: c, health: monitor, leaveCluster: func() {}}
+	dev.passthrough.cache = d.cache
 	dev.usesKernelCache = !c.NoKernelCache && d.cache.Stats().Policy != "none"
 	if dev.source, err = identify(c); err != nil {
 		return nil, err

@@ -76,6 +76,23 @@ func (k *kernelFile) noteWritten(end int64) {
 	}
 }
 
+// noteTruncated records a size that the kernel is sure to take.
+func (k *kernelFile) noteTruncated(size int64) {
+	k.kernelMu.Lock()
+	defer k.kernelMu.Unlock()
+	if k.end.latest = size; k.end.doubt != nil {
+		k.end.doubt.earlier = nil
+	}
+}
+
+// endsAt reports whether the kernel is sure to know of every byte up to size.
+func (k *kernelFile) endsAt(size int64) bool {
+	k.kernelMu.Lock()
+	defer k.kernelMu.Unlock()
+	d := k.end.doubt
+	return size == k.end.latest && (d == nil || !slices.ContainsFunc(d.earlier, func(earlier int64) bool { return earlier < size }))
+}
+
 // noteShortRead records the end that the kernel infers from a read for its cache.
 func (k *kernelFile) noteShortRead(end int64) {
 	k.kernelMu.Lock()
@@ -85,11 +102,12 @@ func (k *kernelFile) noteShortRead(end int64) {
 	}
 }
 
-// isPastEnd reports whether startAppend is likely to wait.
+// isPastEnd reports whether off may lie beyond where the kernel thinks the file ends.
 func (k *kernelFile) isPastEnd(off int64) bool {
 	k.kernelMu.Lock()
 	defer k.kernelMu.Unlock()
-	return off > k.end.latest
+	d := k.end.doubt
+	return off > k.end.latest || d != nil && slices.ContainsFunc(d.earlier, func(size int64) bool { return off > size })
 }
 
 // startAppend reports whether a write at off, to a file that is open with

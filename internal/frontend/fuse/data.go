@@ -1,8 +1,10 @@
 package fuse
 
 import (
+	"cmp"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -121,6 +123,9 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	var appends bool
 	var wait func()
 	if in.Flags&unix.O_APPEND != 0 && !fromMapping && h.file != nil {
+		if h.passes && h.file.Revalidate() == nil { // The kernel has moved the end with writes of its own.
+			h.node.noteWritten(h.file.Version().Size)
+		}
 		if wait = func() { appends = h.node.startAppend(off) }; !h.node.isPastEnd(off) {
 			wait()
 			wait = nil
@@ -151,6 +156,9 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		}
 		return nil
 	})
+	if written < len(data) && !fromMapping && h.node.isPastEnd(off+int64(len(data))) {
+		h.failed.Store(&failedWrite{in.Pid, time.Now()})
+	}
 	if written > 0 {
 		h.node.noteWritten(off + int64(written))
 		// The kernel dropped these pages before the write, but may have read them again since.
@@ -169,25 +177,10 @@ func (fs *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn)
 		return 0, status(err)
 	}
 	done, length := int64(0), int64(min(in.Len, maxCopy))
-	pieceLength := int(min(length, maxRequest))
-	err := to.node.source.call(pieceLength, func() error {
-		buffer := aligned.Get(pieceLength)
-		defer aligned.Put(buffer)
-		for done < length {
-			n, err := from.contents.ReadAt(buffer[:min(length-done, int64(len(buffer)))], int64(in.OffIn)+done)
-			if n == 0 || err != nil && !errors.Is(err, io.EOF) {
-				return err
-			}
-			if err := to.changeAs(&in.Caller, func() error {
-				n, err := to.contents.WriteAt(buffer[:n], int64(in.OffOut)+done)
-				done += int64(n)
-				return err
-			}); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	var err error
+	for n := 0; done < length && err == nil; done += int64(n) {
+		n, err = copyPiece(&in.Caller, to, int64(in.OffOut)+done, from, int64(in.OffIn)+done, int(min(length-done, maxRequest)))
+	}
 	if done == 0 && !errors.Is(err, io.EOF) {
 		return 0, status(err)
 	}
@@ -195,6 +188,30 @@ func (fs *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn)
 		to.node.noteWritten(int64(in.OffOut) + done)
 	}
 	return uint32(done), fuse.OK
+}
+
+// copyPiece never counts against one source while it waits for the other.
+func copyPiece(caller *fuse.Caller, to *handle, toOff int64, from *handle, fromOff int64, length int) (written int, err error) {
+	var buffer []byte
+	readErr := from.node.source.call(length, func() error {
+		buffer = aligned.Get(length)
+		n, err := from.contents.ReadAt(buffer, fromOff)
+		buffer = buffer[:n]
+		return err
+	})
+	if buffer != nil {
+		defer aligned.Put(buffer)
+	}
+	if len(buffer) == 0 {
+		return 0, readErr
+	}
+	err = to.node.source.callWithData(caller.Uid, buffer, nil, func(data []byte) error {
+		return to.changeAs(caller, func() (err error) {
+			written, err = to.contents.WriteAt(data, toOff)
+			return err
+		})
+	})
+	return written, cmp.Or(err, readErr)
 }
 
 func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {

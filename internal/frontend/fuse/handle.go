@@ -2,6 +2,8 @@ package fuse
 
 import (
 	"io"
+	"sync/atomic"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -32,9 +34,13 @@ type handle struct {
 	writes   bool
 	// cached is set if reads and writes pass through the kernel's cache.
 	cached bool
+	// passes is set if the kernel has the source's own file.
+	passes bool
 	// opener has the rights for a mapping's dirty pages, which come with no caller.
 	opener  *rights
 	release func() // of descriptors
+	// failed is the last write past the end that was not made in full.
+	failed atomic.Pointer[failedWrite]
 }
 
 func (fs *fileSystem) handle(id uint64) (*handle, error) {
@@ -63,7 +69,7 @@ func (fs *fileSystem) addFile(caller *fuse.Caller, n *node, file *dir.Handle, fl
 			h.opener = fs.users.rightsOf(caller)
 		}
 	}
-	out.OpenFlags = h.open(flags)
+	h.open(caller, flags, out)
 	n.source.opens.Add(1)
 	out.Fh = fs.handles.add(h)
 	return nil
@@ -97,6 +103,9 @@ func (f *folder) truncate(in *fuse.SetAttrIn, r *reference) (err error) {
 		if err != nil {
 			return err
 		}
+		if h.isUndoing(in) {
+			return nil
+		}
 		file = h.file
 	} else {
 		if file, err = f.openFile(&in.Caller, r, "", unix.O_WRONLY); err != nil {
@@ -105,7 +114,27 @@ func (f *folder) truncate(in *fuse.SetAttrIn, r *reference) (err error) {
 		defer file.Close()
 		file.SetView(in.NodeId)
 	}
-	return f.fs.users.as(&in.Caller, func() error { return file.Truncate(int64(in.Size)) })
+	err = f.fs.users.as(&in.Caller, func() error { return file.Truncate(int64(in.Size)) })
+	if n := f.fs.nodes.get(in.NodeId); err == nil && n != nil {
+		n.noteTruncated(int64(in.Size))
+	}
+	return err
+}
+
+type failedWrite struct {
+	thread uint32
+	when   time.Time
+}
+
+// isUndoing reports whether a truncation would cut off someone else's bytes by
+// mistake. When an asynchronous write past the end fails, the kernel truncates
+// the file to the size that it knew, which may be out of date.
+func (h *handle) isUndoing(in *fuse.SetAttrIn) bool {
+	failed := h.failed.Swap(nil)
+	if failed == nil || failed.thread != in.Pid || time.Since(failed.when) > dir.Timeout {
+		return false
+	}
+	return h.file.Revalidate() != nil || !h.node.endsAt(h.file.Version().Size)
 }
 
 // Flush comes at each close of a descriptor, and is where close gets its error.

@@ -27,7 +27,8 @@ type kernelFile struct {
 	// hasPages is set if the kernel's cache may have pages of the file.
 	hasPages atomic.Bool
 
-	// dropping is held from finding the kernel's pages old until they are gone.
+	// dropping is held from finding the kernel's pages old until they are gone,
+	// and to change opened.
 	dropping sync.Mutex
 	pagesOf  dir.Stamp // guarded by dropping
 
@@ -41,6 +42,7 @@ type kernelFile struct {
 // openedFile is the part of a kernelFile that only an open file needs.
 type openedFile struct {
 	handles  []*handle
+	backing  *backing    // nil unless they all pass through
 	watcher  *time.Timer // looks for outside changes while the kernel has pages
 	wanted   bool        // The device lets the kernel cache the file.
 	unwanted int         // bytes read into the kernel's cache since it was last emptied
@@ -55,6 +57,9 @@ const (
 	NoKernelCache Caching = iota
 	// KernelCache lets the kernel keep pages in memory that is otherwise free.
 	KernelCache
+	// Passthrough has the kernel use the source's file itself where it can, and
+	// is KernelCache elsewhere.
+	Passthrough
 )
 
 // SetCaching has choose called at each open of a device's file. It must not block.
@@ -81,10 +86,11 @@ func (m *Mount) Drop(name string) {
 	}
 }
 
-// open records a new handle, and returns the kernel's flags for it.
-func (h *handle) open(flags uint32) (kernelFlags uint32) {
+// open records a new handle, and sets the kernel's flags for it.
+func (h *handle) open(caller *fuse.Caller, flags uint32, out *fuse.OpenOut) {
 	n := h.node
-	wanted := n.source.caching() != NoKernelCache
+	caching := n.source.caching()
+	wanted := caching != NoKernelCache
 	switch {
 	case flags&unix.O_DIRECT != 0:
 	case !n.source.fs.mapsDirect: // Before Linux 6.6, a direct handle cannot be mapped shared.
@@ -94,18 +100,29 @@ func (h *handle) open(flags uint32) (kernelFlags uint32) {
 		// append must stay whole, and a handle that cannot read gains nothing.
 		h.cached = wanted && flags&unix.O_ACCMODE != unix.O_WRONLY && (!h.writes || flags&unix.O_APPEND == 0)
 	}
+	n.dropping.Lock()
+	opened := n.opened
+	if opened == nil {
+		opened = &openedFile{wanted: wanted}
+		if caching == Passthrough && flags&unix.O_DIRECT == 0 {
+			opened.backing = h.newBacking(caller)
+		}
+	}
 	n.kernelMu.Lock()
-	if n.opened == nil {
-		n.opened = &openedFile{wanted: wanted}
-	}
-	n.opened.handles = append(n.opened.handles, h)
+	n.opened, opened.handles = opened, append(opened.handles, h)
 	n.kernelMu.Unlock()
-	h.dropOldPages()
-	if !h.cached {
-		return fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	n.dropping.Unlock()
+	if opened.backing != nil {
+		h.passThrough(opened.backing, out)
+		return
 	}
-	n.notePages(0)
-	return fuse.FOPEN_KEEP_CACHE
+	h.dropOldPages()
+	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	if h.cached {
+		n.notePages(0)
+	} else {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	}
 }
 
 // close undoes open.
@@ -125,6 +142,9 @@ func (h *handle) close() {
 	}
 	drops := last && !opened.wanted && n.hasPages.Swap(false)
 	n.kernelMu.Unlock()
+	if last && opened.backing != nil {
+		n.source.fs.server.UnregisterBackingFd(opened.backing.id)
+	}
 	if drops {
 		n.dropPages(0, 0)
 	} else if last && h.file != nil {

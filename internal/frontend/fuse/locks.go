@@ -23,9 +23,12 @@ type lockTable struct {
 	holders map[lockOwner]*holder
 	freed   chan struct{} // made by the first to wait, and closed when a lock may have gone
 
+	// hasRanges is set once part of the file has been locked for writing, until all of it is.
+	hasRanges atomic.Bool
+
 	// The rest is for SQLite, in sqlite.go. holding guards an index's fields.
 	holding    sync.Mutex
-	holdsIndex bool
+	holdsIndex atomic.Bool
 	database   *lockTable
 	hasIndex   atomic.Bool // of a database, while the mount holds its index
 }
@@ -39,7 +42,9 @@ type lockOwner struct {
 type holder struct {
 	file    *reference
 	through *handle
-	release func() // of the descriptor
+	// writeLocked covers every byte that the owner may have locked for writing.
+	writeLocked byteRange
+	release     func() // of the descriptor
 }
 
 func (n *node) lockTable() *lockTable {
@@ -147,7 +152,7 @@ func (fs *fileSystem) onLocks(in *fuse.LkIn, work func(h *handle, fd int) error)
 	if err != nil {
 		return status(err)
 	}
-	file, err := h.node.lockTable().fileOf(lockOwner{id: in.Owner, flock: in.LkFlags&fuse.LK_FLOCK != 0}, h, h.node, &in.Caller)
+	file, err := h.node.lockTable().fileOf(ownerOf(in), h, h.node, &in.Caller)
 	if err != nil {
 		return status(err)
 	}
@@ -188,24 +193,26 @@ func (fs *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	})
 }
 
-// SetLkw polls, because a thread that waited in the source could not be interrupted.
+// SetLkw polls, because a thread that waited in the source could not be
+// interrupted. Each try asks for the owner's description again: a close by
+// another of its threads gives the old one up.
 func (fs *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	return fs.onLocks(in, func(h *handle, fd int) error {
-		for pause := time.Millisecond; ; pause = min(2*pause, maxLockPoll) {
-			freed := h.node.lockTable().next()
-			if err := h.tryLock(fd, in); !errors.Is(err, unix.EAGAIN) {
-				return err
-			}
-			select {
-			case <-freed:
-			case <-time.After(pause):
-			case <-interrupted:
-				return unix.EINTR
-			case <-h.node.source.gone:
-				return unix.ESTALE
-			}
+	for pause := time.Millisecond; ; pause = min(2*pause, maxLockPoll) {
+		var freed <-chan struct{}
+		code := fs.onLocks(in, func(h *handle, fd int) error {
+			freed = h.node.lockTable().next()
+			return h.tryLock(fd, in)
+		})
+		if code != fuse.EAGAIN {
+			return code
 		}
-	})
+		select {
+		case <-freed:
+		case <-time.After(pause):
+		case <-interrupted:
+			return fuse.EINTR
+		}
+	}
 }
 
 var flockOperations = map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}
@@ -217,6 +224,7 @@ func (h *handle) tryLock(fd int, in *fuse.LkIn) error {
 	}
 	yields := in.Lk.Typ != unix.F_WRLCK
 	if yields {
+		h.collectMapping(in)
 		_ = h.settle() // The source keeps any error for fsync.
 	}
 	if in.LkFlags&fuse.LK_FLOCK != 0 {
@@ -235,7 +243,11 @@ func (h *handle) tryLock(fd int, in *fuse.LkIn) error {
 		h.node.lockTable().wake()
 	}
 	if in.Lk.Typ != unix.F_UNLCK {
-		h.revalidate()
+		h.catchUp(in)
 	}
 	return nil
+}
+
+func ownerOf(in *fuse.LkIn) lockOwner {
+	return lockOwner{id: in.Owner, flock: in.LkFlags&fuse.LK_FLOCK != 0}
 }

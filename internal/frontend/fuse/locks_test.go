@@ -4,12 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-	"slices"
-	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/test/testenv"
 )
 
 func lockRange(file *os.File, command int, kind int16, start, length int64) error {
@@ -57,15 +56,6 @@ func TestALockCarriesTheDataWithIt(t *testing.T) {
 	expect(t, s.below("f"), "8")
 }
 
-// isWaitingForLock reports whether one of this process's threads sleeps in F_OFD_SETLKW on file.
-func isWaitingForLock(file *os.File) bool {
-	threads, _ := filepath.Glob("/proc/self/task/*/syscall")
-	return slices.ContainsFunc(threads, func(path string) bool {
-		call, _ := os.ReadFile(path)
-		return strings.HasPrefix(string(call), fmt.Sprintf("%d %#x %#x ", unix.SYS_FCNTL, file.Fd(), unix.F_OFD_SETLKW))
-	})
-}
-
 func TestAWaiterGetsTheLockOnceItIsFree(t *testing.T) {
 	s := serve(t, setup{})
 	write(t, s.below("f"), "")
@@ -74,7 +64,9 @@ func TestAWaiterGetsTheLockOnceItIsFree(t *testing.T) {
 		must(t, lockRange(holder, unix.F_OFD_SETLKW, unix.F_WRLCK, 0, 0))
 		got := make(chan error, 1)
 		go func() { got <- lockRange(waiter, unix.F_OFD_SETLKW, unix.F_WRLCK, 0, 0) }()
-		s.Await("the waiter to block", func() bool { return isWaitingForLock(waiter) || len(got) > 0 })
+		s.Await("the waiter to block", func() bool {
+			return testenv.ThreadsIn(unix.SYS_FCNTL, waiter.Fd(), unix.F_OFD_SETLKW) > 0 || len(got) > 0
+		})
 		if len(got) > 0 {
 			t.Fatalf("the waiter returned early: %v", <-got)
 		}
@@ -92,4 +84,55 @@ func TestAnyCloseFreesTheLocksOfAProcess(t *testing.T) {
 		t.Errorf("F_GETLK found %+v, want the other's lock", found)
 	}
 	must(t, open(t, s.above("f"), os.O_RDONLY).Close(), lockRange(outside, unix.F_OFD_SETLK, unix.F_WRLCK, 0, 10))
+}
+
+func TestAWaiterOutlastsACloseByAnotherThread(t *testing.T) {
+	s := serve(t, setup{})
+	waiter, outside := open(t, s.above("f"), os.O_RDWR|os.O_CREATE), open(t, s.below("f"), os.O_RDWR)
+	must(t, lockRange(outside, unix.F_OFD_SETLK, unix.F_WRLCK, 0, 0))
+	got := make(chan error, 1)
+	go func() { got <- lockRange(waiter, unix.F_SETLKW, unix.F_WRLCK, 0, 0) }()
+	s.Await("the waiter to block", func() bool { return testenv.ThreadsIn(unix.SYS_FCNTL, waiter.Fd(), unix.F_SETLKW) > 0 })
+	must(t, open(t, s.above("f"), os.O_RDONLY).Close(), lockRange(outside, unix.F_OFD_SETLK, unix.F_UNLCK, 0, 0), <-got)
+	if err := lockRange(outside, unix.F_OFD_SETLK, unix.F_WRLCK, 0, 0); !errors.Is(err, unix.EAGAIN) {
+		t.Errorf("a lock outside gave %v while the waiter held it", err)
+	}
+}
+
+func TestAnUnlockSendsWhatWasStoredInAMapping(t *testing.T) {
+	s := serve(t, setup{})
+	for _, length := range []int{16, 4 * maxBlindDrop} {
+		name := fmt.Sprint(length)
+		must(t, os.WriteFile(s.below(name), make([]byte, length), 0o644))
+		file := open(t, s.above(name), os.O_RDWR)
+		memory, err := unix.Mmap(int(file.Fd()), 0, length, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+		must(t, err, lockRange(file, unix.F_SETLK, unix.F_WRLCK, 0, 0))
+		copy(memory, "stored")
+		must(t, lockRange(file, unix.F_SETLK, unix.F_UNLCK, 0, 0))
+		if got := testenv.ReadFile(t, s.below(name))[:6]; string(got) != "stored" {
+			t.Errorf("after the unlock, the source of %d bytes starts with %q", length, got)
+		}
+		must(t, unix.Munmap(memory))
+	}
+}
+
+func TestARangeLockShowsWhatWasWrittenBesideOurOwnWrites(t *testing.T) {
+	s := serve(t, setup{})
+	must(t, os.WriteFile(s.below("f"), make([]byte, 16384), 0o644))
+	busy, inside, outside := open(t, s.above("f"), os.O_RDWR), open(t, s.above("f"), os.O_RDWR), open(t, s.below("f"), os.O_RDWR)
+	must(t, lockRange(busy, unix.F_OFD_SETLK, unix.F_WRLCK, 0, 4))
+	meanwhile(t, func(int) error {
+		_, err := busy.WriteAt([]byte("busy"), 0)
+		return err
+	})
+	for round, got := 0, make([]byte, 4); round < 1000; round++ {
+		want := fmt.Sprintf("%04d", round)
+		must(t, lockRange(outside, unix.F_OFD_SETLK, unix.F_WRLCK, 8192, 4))
+		_, err := outside.WriteAt([]byte(want), 8192)
+		must(t, err, lockRange(outside, unix.F_OFD_SETLK, unix.F_UNLCK, 8192, 4), lockRange(inside, unix.F_OFD_SETLK, unix.F_RDLCK, 8192, 4))
+		_, err = inside.ReadAt(got, 8192)
+		if must(t, err, lockRange(inside, unix.F_OFD_SETLK, unix.F_UNLCK, 8192, 4)); string(got) != want {
+			t.Fatalf("read %q under the lock, want %q", got, want)
+		}
+	}
 }

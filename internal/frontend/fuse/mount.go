@@ -72,8 +72,10 @@ type fileSystem struct {
 	inPlace, noExec bool
 	// mapsDirect is set if files open for direct I/O can be mapped shared.
 	mapsDirect bool
-	device     atomic.Uint64 // the mount's own
-	inodes     inodeNumbers
+	// passesThrough is set if the kernel may be given the sources' files.
+	passesThrough bool
+	device        atomic.Uint64 // the mount's own
+	inodes        inodeNumbers
 
 	nodes   table[node]
 	handles table[handle]
@@ -157,7 +159,7 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 		DisableReadDirPlus:   fs.options.NoNameCache,
 		DisableSplice:        true,
 		ExtraCapabilities:    capabilities,
-		DisabledCapabilities: fuse.CAP_PASSTHROUGH | fuse.CAP_AUTO_INVAL_DATA | fs.options.lacks,
+		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA | fs.options.lacks,
 		Logger:               slog.NewLogLogger(fs.options.Log.Handler(), slog.LevelDebug),
 		PanicHandler:         fs.survive,
 	}
@@ -172,7 +174,9 @@ func (fs *fileSystem) String() string { return subtype }
 
 func (fs *fileSystem) Init(server *fuse.Server) {
 	fs.server = server
-	fs.mapsDirect = server.KernelSettings().Flags64()&^fs.options.lacks&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+	offered := server.KernelSettings().Flags64() &^ fs.options.lacks
+	fs.mapsDirect = offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+	fs.passesThrough = offered&fuse.CAP_PASSTHROUGH != 0 && mayMount()
 }
 
 // Point returns where the file system is mounted, as an absolute path.

@@ -99,7 +99,7 @@ func (h *handle) holdIndex(caller *fuse.Caller) error {
 	t := h.node.lockTable()
 	t.holding.Lock()
 	defer t.holding.Unlock()
-	if t.holdsIndex {
+	if t.holdsIndex.Load() {
 		return nil
 	}
 	name := strings.TrimSuffix(h.file.Path(), indexSuffix)
@@ -123,7 +123,7 @@ func (h *handle) holdIndex(caller *fuse.Caller) error {
 		t.releaseDatabase()
 		return err
 	}
-	t.holdsIndex = true
+	t.holdsIndex.Store(true)
 	if database != nil {
 		_ = database.lockForMount(caller, databaseByte) // Without it, a refusal only takes longer.
 	}
@@ -139,7 +139,7 @@ func (t *lockTable) releaseIndex() {
 	t.holding.Lock()
 	defer t.holding.Unlock()
 	if t.removeHolders(func(owner lockOwner, _ *holder) bool { return owner == mountOwner && len(t.holders) == 1 }) {
-		t.holdsIndex = false
+		t.holdsIndex.Store(false)
 		t.releaseDatabase()
 	}
 }

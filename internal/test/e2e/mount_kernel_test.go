@@ -192,3 +192,37 @@ func TestReadersOfOnePassDisplaceNothingInUse(t *testing.T) {
 		}
 	}
 }
+
+func TestAFastDeviceThatGetsNoCachePassesThrough(t *testing.T) {
+	source := memoryVolume(t, "tmpfs", "")
+	m := serveMount(t, "--allow-other", "dir="+source+",max=64KiB")
+	if !kernelPassesThrough() {
+		t.Skip("needs FUSE passthrough, of Linux 6.9")
+	}
+	want := testenv.RandomBytes(8*size.MiB, 1)
+	m.must(os.WriteFile(source+"/f", want, 0o666), os.Chmod(source+"/f", 0o666))
+	m.Await("reads to pass the daemon by", func() bool {
+		m.Run("drop")
+		return !m.reachesDaemon("dir/f", want)
+	})
+
+	// Another user's writes come to the daemon, and root's do not.
+	file := m.open("dir/f", os.O_RDWR)
+	m.writeAt(file, "root", 0)
+	const asNobody = "setpriv --reuid 65534 --regid 65534 --clear-groups "
+	if got := m.shell(asNobody + `sh -c 'head -c 4 <>dir/f; printf nobody >>dir/f'`); got != "root" {
+		t.Errorf("another user reads %q", got)
+	}
+	want = append(append([]byte("root"), want[4:]...), "nobody"...)
+	m.expectBytes(source+"/f", want)
+	m.expectBytes(m.path("dir/f"), want)
+	m.must(file.Close())
+
+	m.Run("fault", "dir", "--delay", "1us")
+	m.Await("a fault to bring reads back", func() bool { return m.reachesDaemon("dir/f", want) })
+}
+
+func kernelPassesThrough() bool {
+	symbols, _ := os.ReadFile("/proc/kallsyms")
+	return strings.Contains(string(symbols), " fuse_passthrough_open")
+}

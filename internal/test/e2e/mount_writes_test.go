@@ -66,13 +66,22 @@ func TestAnAppendInPiecesArrivesWholeAndInOrder(t *testing.T) {
 	})
 }
 
+func TestAFailedAppendCutsOffNobodysBytes(t *testing.T) {
+	source := memoryVolume(t, "tmpfs", "size=64k")
+	m := serveMount(t, "dir="+source)
+	file, want := m.open("dir/log", os.O_WRONLY|os.O_CREATE|os.O_APPEND|unix.O_DIRECT), testenv.RandomBytes(64*size.KiB, 1)
+	m.must(os.WriteFile(source+"/log", want, 0o644))
+	testenv.SubmitAsync(t, file, testenv.AsyncRequest{Write: true, Buffers: [][]byte{want}, Fails: true})()
+	m.expectBytes(source+"/log", want)
+}
+
 func TestNoAppendWritesAtItsOffset(t *testing.T) {
+	const noAppend = 0x20
 	source := t.TempDir()
 	m := serveMount(t, "dir="+source)
 	m.must(os.WriteFile(source+"/f", []byte("0123456789"), 0o644))
 	file := m.open("dir/f", os.O_WRONLY|os.O_APPEND)
 	for _, off := range []int64{2, 14} {
-		const noAppend = 0x20
 		if _, err := unix.Pwritev2(int(file.Fd()), [][]byte{[]byte("ab")}, off, noAppend); errors.Is(err, unix.EOPNOTSUPP) {
 			t.Skip("needs RWF_NOAPPEND, of Linux 6.9")
 		} else {
@@ -82,6 +91,12 @@ func TestNoAppendWritesAtItsOffset(t *testing.T) {
 	_, err := file.WriteString("end")
 	m.must(err)
 	m.expectBytes(source+"/f", []byte("01ab456789\x00\x00\x00\x00abend"))
+
+	file = m.open("dir/g", os.O_WRONLY|os.O_CREATE|os.O_APPEND)
+	m.must(file.Truncate(4))
+	_, err = unix.Pwritev2(int(file.Fd()), [][]byte{[]byte("ab")}, 0, noAppend)
+	m.must(err)
+	m.expectBytes(source+"/g", []byte("ab\x00\x00"))
 }
 
 func TestAWriteLeavesTheBytesBesideItAlone(t *testing.T) {
@@ -158,14 +173,53 @@ func TestFlushSyncsAFileSystemMountedInside(t *testing.T) {
 	m := serveMount(t, "dir="+source)
 	m.shell("mkdir dir/a/nested/d; echo durable >dir/a/nested/d/f")
 	m.Run("flush")
-
-	// A copy of the device is what a power cut would leave.
-	image := filepath.Join(t.TempDir(), "image")
-	testenv.Run(t, "dd", "if="+inner.Device, "of="+image, "bs=1M", "iflag=direct")
-	_ = exec.Command("e2fsck", "-fy", image).Run() // It replays the journal, and then reports a change.
-	if got := testenv.Run(t, "debugfs", "-R", "cat d/f", image); !strings.Contains(got, "durable") {
+	if got := afterPowerCut(t, inner, "d/f"); !strings.Contains(got, "durable") {
 		t.Errorf("after a flush and a power cut, the file holds %q", got)
 	}
+}
+
+func TestFlushSyncsASourceThatWasMovedAway(t *testing.T) {
+	fs := testenv.FastFileSystem(t, "ext4", 32*size.MiB)
+	if err := os.Mkdir(fs.Dir+"/source", 0o755); err != nil {
+		t.Fatal(err)
+	}
+	m := serveMount(t, "dir="+fs.Dir+"/source")
+	m.shell(`echo durable >dir/f; mv "$1/source" "$1/moved"`, fs.Dir)
+	m.Run("flush")
+	if got := afterPowerCut(t, fs, "moved/f"); !strings.Contains(got, "durable") {
+		t.Errorf("after a flush and a power cut, the file holds %q", got)
+	}
+}
+
+// afterPowerCut reads a file from a copy of the device.
+func afterPowerCut(t *testing.T, fs *testenv.FileSystem, path string) string {
+	image := filepath.Join(t.TempDir(), "image")
+	testenv.Run(t, "dd", "if="+fs.Device, "of="+image, "bs=1M", "iflag=direct")
+	_ = exec.Command("e2fsck", "-fy", image).Run() // It replays the journal, and then reports a change.
+	return testenv.Run(t, "debugfs", "-R", "cat "+path, image)
+}
+
+func TestCopiesFromAStalledSourceHoldUpNoOther(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "sick="+source, "dir="+t.TempDir())
+	m.must(os.WriteFile(source+"/f", testenv.RandomBytes(size.MiB, 1), 0o644))
+	m.Run("fault", "sick", "--stall", "--only", "read")
+	const copies = 20
+	done := make(chan error, copies)
+	for i := range copies {
+		from, to := m.open("sick/f", os.O_RDONLY), m.open(fmt.Sprint("dir/", i), os.O_WRONLY|os.O_CREATE)
+		go func() {
+			_, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), nil, size.MiB, 0)
+			done <- err
+		}()
+	}
+	m.Await("the copies to start", func() bool { return testenv.ThreadsIn(unix.SYS_COPY_FILE_RANGE) == copies })
+	m.shell("timeout -s KILL 60 sh -c 'echo healthy >dir/f'")
+	m.Run("fault", "--clear")
+	for range copies {
+		m.must(<-done)
+	}
+	m.expectBytes(m.path("dir/0"), testenv.RandomBytes(size.MiB, 1))
 }
 
 func TestASecondFlushWaitsForTheFirst(t *testing.T) {

@@ -16,6 +16,8 @@ type AsyncRequest struct {
 	Write   bool
 	Offset  int64
 	Buffers [][]byte
+	// Fails says that the request must fail.
+	Fails bool
 }
 
 // iocb mirrors the kernel's struct iocb.
@@ -31,7 +33,8 @@ type iocb struct {
 }
 
 // SubmitAsync starts the requests with the kernel's asynchronous I/O. The function
-// that it returns waits for them all, and fails the test unless each was done in full.
+// that it returns waits for them all, and fails the test unless each was done in full
+// or has failed, as it should.
 func SubmitAsync(tb testing.TB, file *os.File, requests ...AsyncRequest) (wait func()) {
 	tb.Helper()
 	const readVector, writeVector = 7, 8
@@ -51,6 +54,9 @@ func SubmitAsync(tb testing.TB, file *os.File, requests ...AsyncRequest) (wait f
 			vector[i].SetLen(len(buffer))
 			block.data += uint64(len(buffer))
 		}
+		if r.Fails {
+			block.data = 0
+		}
 		block.vector, block.length = uint64(uintptr(unsafe.Pointer(&vector[0]))), uint64(len(vector))
 		blocks, vectors = append(blocks, block), append(vectors, vector)
 	}
@@ -67,7 +73,7 @@ func SubmitAsync(tb testing.TB, file *os.File, requests ...AsyncRequest) (wait f
 			if errors.Is(errno, unix.EINTR) {
 				continue
 			}
-			if done++; errno != 0 || event.result != event.want {
+			if done++; errno != 0 || max(event.result, 0) != event.want {
 				tb.Fatalf("an asynchronous request for %d bytes gave %d (%v)", event.want, event.result, errno)
 			}
 		}

@@ -96,6 +96,7 @@ type Directory struct {
 	unused      list.List              // of the files that nobody holds, oldest first
 	fileSystems map[uint64]*fileSystem // by device
 	unsynced    map[uint64]string      // a changed file's path, for each device that has one
+	bypassing   map[*Handle]struct{}   // through which the kernel may write at any time
 	closed      bool
 }
 
@@ -120,6 +121,7 @@ func Open(path string, partition *cache.Partition, options Options) (*Directory,
 		files:       map[ID]*file{},
 		fileSystems: map[uint64]*fileSystem{},
 		unsynced:    map[uint64]string{},
+		bypassing:   map[*Handle]struct{}{},
 	}, nil
 }
 

@@ -1,6 +1,7 @@
 package dir
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -11,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
@@ -74,6 +76,31 @@ func (d *Directory) noteChange(device uint64, fd int) {
 	}
 }
 
+func (d *Directory) noteBypass(h *Handle) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.bypassing[h] = struct{}{}
+}
+
+func (d *Directory) endBypass(h *Handle) {
+	d.mu.Lock()
+	_, wrote := d.bypassing[h]
+	d.mu.Unlock()
+	if !wrote {
+		return
+	}
+	if p := h.file.current(); p != nil {
+		p.MarkStale() // A store into a mapping may have moved no time stamp.
+	}
+	_ = h.Control(func(fd int) error { // It fails only once the directory is closed.
+		d.noteChange(h.file.id.Device, fd)
+		return nil
+	})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	delete(d.bypassing, h)
+}
+
 // Flush makes every change that has returned durable. The source keeps its
 // errors for each client's own fsync as well.
 func (d *Directory) Flush() error {
@@ -83,6 +110,9 @@ func (d *Directory) Flush() error {
 	d.mu.Lock()
 	unsynced := maps.Clone(d.unsynced)
 	clear(d.unsynced)
+	for h := range d.bypassing {
+		unsynced[h.file.id.Device] = cmp.Or(unsynced[h.file.id.Device], h.path)
+	}
 	d.mu.Unlock()
 	var errs []error
 	for device, path := range unsynced {
@@ -97,46 +127,74 @@ func (d *Directory) Flush() error {
 	return errors.Join(errs...)
 }
 
-// syncFileSystem goes down from the top toward path until it meets the device.
-// If it does not, the file system has been unmounted, which has synced it.
-func (d *Directory) syncFileSystem(device uint64, path string) error {
-	var top string
-	if err := d.root.control(func(fd int) (err error) {
-		top, err = os.Readlink(procPath(fd))
-		return err
-	}); errors.Is(err, unix.ENODEV) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	prefix := ""
-	for name := range strings.SplitSeq("./"+strings.TrimPrefix(strings.TrimPrefix(path, top), "/"), "/") {
-		prefix += name
-		if found, err := d.syncIfOn(device, prefix); found {
-			return err
+// syncFileSystem looks for the device in the source, among the open files and in
+// the mount table. If it is nowhere, it has been unmounted, which has synced it.
+func (d *Directory) syncFileSystem(device uint64, path string) (err error) {
+	found := false
+	try := func(fd int) error {
+		var stat unix.Statx_t
+		if !found && statx(fd, "", unix.STATX_TYPE, &stat) == nil && IDOf(&stat).Device == device {
+			found, err = true, syncfs(fd)
 		}
-		prefix += "/"
+		return nil
+	}
+	tryOpened := func(fd int, err error) {
+		if err == nil {
+			_ = try(fd)
+			unix.Close(fd)
+		}
+	}
+	_ = d.root.control(func(top int) error { // The source may have been moved away.
+		topPath, _ := os.Readlink(procPath(top))
+		names := strings.Split("./"+strings.TrimPrefix(strings.TrimPrefix(path, topPath), "/"), "/")
+		for i := 0; i < len(names) && !found; i++ {
+			tryOpened(Beneath(top, strings.Join(names[:i+1], "/")))
+		}
+		return nil
+	})
+	if !found {
+		for _, h := range d.handlesOn(device) {
+			_ = h.Control(try) // It may have been closed since.
+		}
+	}
+	if !found {
+		mounts, listErr := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) {
+			return unix.Mkdev(uint32(m.Major), uint32(m.Minor)) != device, false
+		})
+		err = listErr
+		for _, m := range mounts {
+			tryOpened(unix.Open(m.Mountpoint, pathFlags, 0))
+		}
+		if !found && len(mounts) > 0 {
+			err = errors.New("other mounts hide it: run sync")
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("cannot sync the file system of %s: %w", path, err)
 	}
 	return nil
 }
 
-func (d *Directory) syncIfOn(device uint64, path string) (found bool, err error) {
-	fd, err := d.Reach(path)
-	if err != nil {
-		return false, err
+func (d *Directory) handlesOn(device uint64) (handles []*Handle) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for id, f := range d.files {
+		if id.Device == device {
+			f.mu.Lock()
+			handles = append(handles, f.handles...)
+			f.mu.Unlock()
+		}
 	}
-	defer unix.Close(fd)
-	var stat unix.Statx_t
-	if err := statx(fd, "", unix.STATX_TYPE, &stat); err != nil || IDOf(&stat).Device != device {
-		return false, err
-	}
+	return handles
+}
+
+// syncfs takes a descriptor that may be O_PATH. It uses one of its own, so as to
+// use up no client's error.
+func syncfs(fd int) error {
 	opened, err := unix.Open(procPath(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	if err == nil {
-		err = unix.Syncfs(opened)
-		unix.Close(opened)
-	}
 	if err != nil {
-		err = fmt.Errorf("cannot sync the file system at %s: %w", path, err)
+		return err
 	}
-	return true, err
+	defer unix.Close(opened)
+	return unix.Syncfs(opened)
 }

@@ -25,6 +25,7 @@ type Handle struct {
 	fileSystem *fileSystem
 	path       string
 	view       uint64
+	bypassed   bool
 
 	// unsettled counts the changes since [Handle.Settle], and unsynced says
 	// whether there were any since [Handle.Flush].
@@ -92,6 +93,9 @@ func (h *Handle) validate(fd int, stat *unix.Statx_t) error {
 // Close ends the handle.
 func (h *Handle) Close() {
 	f := h.file
+	if h.bypassed {
+		f.dir.endBypass(h)
+	}
 	if p := f.current(); p != nil && f.opens() == 1 {
 		p.object.Settle() // Reads ahead still need the descriptor.
 	}
@@ -129,7 +133,7 @@ func (h *Handle) Revalidate() error {
 // ReadCached is [Handle.ReadAt] if it need not wait for the source.
 func (h *Handle) ReadCached(b []byte, off int64) (n int, ok bool) {
 	p := h.file.current()
-	if p == nil {
+	if p == nil || h.bypassed {
 		return 0, false
 	}
 	// In this order, the size is never that of an object that has been closed.
@@ -139,6 +143,9 @@ func (h *Handle) ReadCached(b []byte, off int64) (n int, ok bool) {
 
 // ReadAt implements [io.ReaderAt]. The bytes are of one version.
 func (h *Handle) ReadAt(b []byte, off int64) (int, error) {
+	if h.bypassed { // The cache has not seen the kernel's writes.
+		return h.descriptor.ReadAt(b, off)
+	}
 	for range readAttempts {
 		p, err := h.fresh()
 		if err != nil {
@@ -166,6 +173,28 @@ func (h *Handle) Find(off int64, whence int) (found int64, err error) {
 		return err
 	})
 	return found, err
+}
+
+// IsLocal reports whether only this host's kernel changes the file.
+func (h *Handle) IsLocal() bool { return h.fileSystem.local }
+
+// Control calls use with the handle's descriptor on the source.
+func (h *Handle) Control(use func(fd int) error) error { return h.descriptor.Control(use) }
+
+// Bypass says that the kernel uses the source's file directly until the handle is
+// closed, and whether it writes there. Call it before any read.
+func (h *Handle) Bypass(writes bool) {
+	h.bypassed = true
+	if writes {
+		h.file.dir.noteBypass(h)
+	}
+}
+
+// Drop forgets the cached pages that a range overlaps.
+func (h *Handle) Drop(off, length int64) {
+	if p := h.file.current(); p != nil {
+		p.object.Drop(off, length)
+	}
 }
 
 // Path returns the name that the file was opened by, relative to the source.

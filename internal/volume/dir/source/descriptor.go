@@ -31,6 +31,9 @@ func (d Descriptor) Control(use func(fd int) error) (err error) {
 	return err
 }
 
+// ReadAt reads through the kernel's cache.
+func (d Descriptor) ReadAt(p []byte, off int64) (int, error) { return d.file.ReadAt(p, off) }
+
 // Close may be called more than once.
 func (d Descriptor) Close() { _ = d.file.Close() } // The client's own close has reported any error.
 
