@@ -9,7 +9,7 @@ import (
 
 const (
 	// reactionTime is how late the daemon may be before the kernel has to evict.
-	reactionTime = 30 * time.Millisecond
+	reactionTime = 50 * time.Millisecond
 	// The inflow is a mean over inflowWindow. Its peak halves in peakHalfLife.
 	inflowWindow  = 20 * time.Millisecond
 	peakHalfLife  = time.Second

@@ -245,7 +245,8 @@ func (s *Steerer) makeRoom() (slack int64) {
 	if s.config.Cache > 0 {
 		short = max(short, present-int64(s.config.Cache))
 	}
-	slack = max(-short/2, s.budget.headroom/3)
+	// Waking costs more than dropping, so a small headroom is used up further.
+	slack = max(-short/2, s.budget.headroom/3, min(s.budget.headroom/2, 2*size.MiB))
 	for _, d := range s.devices {
 		var excess int64
 		if d.yields {
