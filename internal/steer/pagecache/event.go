@@ -20,6 +20,7 @@ const (
 	Used                  // a program read or mapped them, for the first time or again
 	Reclaimed             // the kernel evicted them to make room
 	Discarded             // they went for another reason, such as a deletion or advice
+	saturated             // a CPU has had its reads for this tick
 )
 
 // Inode is the kernel's address of a file's inode. It identifies the file for
@@ -72,8 +73,13 @@ func (p *Probe) Wait(deadline time.Time) error {
 func (p *Probe) Drain(handle func(*Event)) {
 	for left := p.reader.BufferSize() / int(unsafe.Sizeof(Event{})); left > 0 && p.reader.AvailableBytes() > 0; left-- {
 		// An error is the deadline, which has always passed, or the probe's closing.
-		if p.reader.ReadInto(&p.record) == nil {
-			handle((*Event)(unsafe.Pointer(unsafe.SliceData(p.record.RawSample))))
+		if p.reader.ReadInto(&p.record) != nil {
+			continue
+		}
+		if event := (*Event)(unsafe.Pointer(unsafe.SliceData(p.record.RawSample))); event.Kind == saturated {
+			notify(p.throttle.saturated)
+		} else {
+			handle(event)
 		}
 	}
 }

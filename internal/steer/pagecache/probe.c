@@ -21,7 +21,7 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define SCATTER 0x9e3779b97f4a7c15ULL // a multiplier for hashing
 
 // These mirror Kind in event.go.
-enum { MISSED, WRITTEN, USED, RECLAIMED, DISCARDED };
+enum { MISSED, WRITTEN, USED, RECLAIMED, DISCARDED, SATURATED };
 
 struct event {
 	__u64 inode; // its address
@@ -52,6 +52,7 @@ struct backlog {
 	struct event added, removed;
 	// The last read, whose later batches raise the tracepoint again.
 	__u64 read_mapping, read_first, read_last;
+	__u32 tick, reads;
 };
 
 struct {
@@ -81,6 +82,8 @@ struct pace {
 	__u32 tick;       // an extent's use is sent once in a tick
 	__u32 samples;    // uses to send in a tick, for each file system and CPU
 	__u32 wake_pages; // wake the reader after this many have been added
+	__u32 read_quota; // report SATURATED at this many reads in a tick, on one CPU
+	__u32 read_scale; // how many reads each one stands for
 	__u32 added;      // since it was last woken
 };
 struct pace pace SEC(".data.pace");
@@ -303,14 +306,14 @@ static __always_inline int sampled(struct counts *counts, struct address_space *
 	return !half_full();
 }
 
-static __always_inline void note_use(struct counts *counts, struct address_space *mapping, __u64 first, __u64 last)
+static __always_inline void note_use(struct counts *counts, struct address_space *mapping, __u64 first, __u64 last, __u32 scale)
 {
 	__u64 end = (mapping->host->i_size - 1) >> page_shift;
 	if (last > end)
 		last = end;
 	if (first > last)
 		return;
-	counts->used += last - first + 1;
+	counts->used += (last - first + 1) * scale;
 	if (!every_read && !sampled(counts, mapping, first) || !in_cgroup())
 		return;
 	// The miss that brought the pages in must arrive before their use.
@@ -319,7 +322,7 @@ static __always_inline void note_use(struct counts *counts, struct address_space
 		send(&backlog->added);
 	struct event use;
 	describe(&use, mapping, USED, first, last - first + 1);
-	use.weight = counts->stride ?: 1;
+	use.weight = (counts->stride ?: 1) * scale;
 	send(&use);
 }
 
@@ -328,15 +331,23 @@ int pages_read(__u64 *args)
 {
 	struct address_space *mapping = (void *)args[0];
 	__u64 first = args[1], last = args[2];
+	struct backlog *backlog = own_backlog();
+	if (!backlog)
+		return 0;
+	if (backlog->tick != pace.tick) {
+		backlog->tick = pace.tick;
+		backlog->reads = 0;
+	}
+	if (++backlog->reads == pace.read_quota) {
+		struct event notice = {.kind = SATURATED};
+		bpf_ringbuf_output(&events, &notice, sizeof notice, BPF_RB_FORCE_WAKEUP);
+	}
 	struct counts *counts = counts_of(mapping->host);
 	if (!counts)
 		return 0;
 	if (counts->timed)
 		time_wait(counts, mapping, 1);
 	if (first != last) {
-		struct backlog *backlog = own_backlog();
-		if (!backlog)
-			return 0;
 		int continues = backlog->read_mapping == (__u64)mapping && backlog->read_last == last && backlog->read_first < first;
 		backlog->read_mapping = (__u64)mapping;
 		backlog->read_first = first;
@@ -344,7 +355,7 @@ int pages_read(__u64 *args)
 		if (continues)
 			return 0;
 	}
-	note_use(counts, mapping, first, last);
+	note_use(counts, mapping, first, last, pace.read_scale ?: 1);
 	return 0;
 }
 
@@ -354,7 +365,7 @@ int pages_mapped(__u64 *args)
 	struct address_space *mapping = (void *)args[0];
 	struct counts *counts = counts_of(mapping->host);
 	if (counts)
-		note_use(counts, mapping, args[1], args[2]);
+		note_use(counts, mapping, args[1], args[2], 1);
 	return 0;
 }
 
@@ -371,7 +382,7 @@ int file_read(__u64 *args)
 	if (counts->timed)
 		time_wait(counts, mapping, 1);
 	__u64 end = request->ki_pos;
-	note_use(counts, mapping, (end - bytes) >> page_shift, (end - 1) >> page_shift);
+	note_use(counts, mapping, (end - bytes) >> page_shift, (end - 1) >> page_shift, 1);
 	return 0;
 }
 

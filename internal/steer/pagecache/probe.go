@@ -37,11 +37,14 @@ type Options struct {
 }
 
 // Probe follows the page cache of the file systems that it is told to watch.
-// One goroutine at a time may call Wait and Drain. The rest is safe for concurrent use.
+// One goroutine at a time may call Wait, Drain and SetPace. The rest is safe for concurrent use.
 type Probe struct {
 	objects *ebpf.Collection
 	links   []link.Link
 	sight   Sight
+	// throttle is nil on a kernel without the tracepoint for reads.
+	throttle *throttle
+	tick     uint32
 
 	reader *ringbuf.Reader
 	record ringbuf.Record
@@ -128,6 +131,8 @@ func (p *Probe) attach() error {
 		}
 		attached, err := link.AttachTracing(link.TracingOptions{Program: program})
 		switch {
+		case err == nil && name == probeProgPagesRead:
+			p.throttle = startThrottle(program, attached)
 		case err == nil:
 			p.links = append(p.links, attached)
 		case name == probeProgFileRead:
@@ -172,7 +177,8 @@ func (p *Probe) Forget(fileSystem uint32) {
 // Counts sums what has happened on a file system since [Probe.Watch].
 type Counts struct {
 	// Used and Reclaimed count the pages of every program. Missed and Written
-	// count those of the programs that are followed.
+	// count those of the programs that are followed. Used is an estimate while
+	// reads come very fast.
 	Used, Missed, Written, Reclaimed uint64
 	// Dropped counts the pages that left the cache on this process's advice.
 	Dropped uint64
@@ -212,9 +218,18 @@ type Pace struct {
 	WakePages uint32
 }
 
-// SetPace takes effect at once, and makes no system call.
+// SetPace takes effect at once, and makes no system call. From the first call
+// on, a very high rate of reads is seen only for a part of each tick.
 func (p *Probe) SetPace(pace Pace) error {
-	return p.objects.Variables[probeVarPace].Set(&probePace{Tick: pace.Tick, Samples: pace.Samples, WakePages: pace.WakePages})
+	kernel := probePace{Tick: pace.Tick, Samples: pace.Samples, WakePages: pace.WakePages}
+	if p.throttle != nil {
+		kernel.ReadQuota, kernel.ReadScale = readsPerTick, p.throttle.scale.Load()
+		if pace.Tick != p.tick {
+			defer notify(p.throttle.ticked)
+		}
+	}
+	p.tick = pace.Tick
+	return p.objects.Variables[probeVarPace].Set(&kernel)
 }
 
 // Flush sends the last short run of pages, which each CPU holds back in case it grows.
@@ -227,6 +242,9 @@ func (p *Probe) Flush() {
 
 // Close unloads the probe, and ends a call of Wait with an error.
 func (p *Probe) Close() (err error) {
+	if p.throttle != nil {
+		err = p.throttle.close()
+	}
 	for _, attached := range p.links {
 		err = errors.Join(err, attached.Close())
 	}

@@ -20,6 +20,8 @@ type probeBacklog struct {
 	ReadMapping uint64
 	ReadFirst   uint64
 	ReadLast    uint64
+	Tick        uint32
+	Reads       uint32
 }
 
 type probeCounts struct {
@@ -90,6 +92,8 @@ type probePace struct {
 	Tick      uint32
 	Samples   uint32
 	WakePages uint32
+	ReadQuota uint32
+	ReadScale uint32
 	Added     uint32
 }
 
