@@ -61,6 +61,7 @@ func (o *Object) erase(off, length int64, change func() error) error {
 		if err := o.checkRange(off, length); err != nil {
 			return err // truncated while this waited
 		}
+		o.outdateArrivals(pages)
 		// A page at either edge may have dirty bytes outside the range.
 		for _, edge := range []int64{off, off + length} {
 			if page := edge >> c.pageShift; c.within(edge) != 0 {
@@ -90,6 +91,7 @@ func (o *Object) Grow(newSize int64) error {
 		}
 		// A partial last page is cached with zeroes where the store now has bytes.
 		last := span{oldSize >> c.pageShift, c.touched(0, oldSize).end}
+		o.outdateArrivals(last)
 		if err := o.clean(last); err != nil {
 			return err
 		}
@@ -117,6 +119,7 @@ func (o *Object) Truncate(newSize int64) error {
 		if err := o.announceChange(min(newSize, end), max(end-newSize, 0)); err != nil {
 			return err
 		}
+		o.outdateArrivals(span{min(newSize, o.Size()) >> c.pageShift, wholeObject.end})
 		if err := store.Truncate(newSize); err != nil {
 			return err
 		}

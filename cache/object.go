@@ -66,7 +66,8 @@ type Object struct {
 	pagesEver  int64 // no page from here on has been cached
 	dirty      map[int64]struct{}
 	dirtySince time.Time
-	closers    int // while above zero, writes go through
+	closers    int      // while above zero, writes go through
+	arrival    *arrival // nil unless it was opened during an import
 
 	flushes flushes
 }
@@ -82,16 +83,20 @@ func (p *Partition) Open(store Store, size int64) (*Object, error) {
 	if p.closing {
 		return nil, ErrClosed
 	}
-	for c.objects[c.nextObject] != nil || c.shelf.has(c.nextObject) {
-		c.nextObject++
-	}
-	o := &Object{cache: c, partition: p, id: c.nextObject, store: store}
-	c.nextObject++
+	o := &Object{cache: c, partition: p, id: c.newObjectID(), store: store}
 	o.size.Store(size)
 	o.storeSize.Store(size)
 	c.objects[o.id] = o
 	p.objects[o] = struct{}{}
 	return o, nil
+}
+
+func (c *Cache) newObjectID() uint32 {
+	for c.objects[c.nextObject] != nil || c.shelf.has(c.nextObject) {
+		c.nextObject++
+	}
+	c.nextObject++
+	return c.nextObject - 1
 }
 
 // Size returns the object's length in bytes, or 0 once it is closed.
@@ -137,6 +142,7 @@ func (o *Object) Drop(off, length int64) {
 }
 
 func (o *Object) drop(pages span) {
+	o.arrival.outdate(pages)
 	for _, other := range o.claims {
 		other.stale = other.stale || other.overlaps(pages)
 	}

@@ -46,6 +46,7 @@ type Partition struct {
 	counts          Counts
 	hasWriter       bool
 	closing, closed bool
+	droppedInImport bool
 
 	writerWake     chan struct{}
 	writerSlots    chan struct{}
@@ -154,6 +155,7 @@ func (p *Partition) Drop() {
 	c := p.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	p.droppedInImport = c.arrivals != nil
 	for step, o := range keys(p.objects) {
 		o.drop(wholeObject)
 		c.yieldLock(step)

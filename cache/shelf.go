@@ -30,10 +30,7 @@ func (o *Object) Shelve(label Label) error {
 		return o.Close()
 	}
 	defer c.mu.Unlock()
-	if c.shelf.byID == nil {
-		c.shelf = shelf{map[uint32]shelved{}, map[Label]uint32{}}
-	}
-	c.shelf.byID[o.id], c.shelf.byLabel[label] = shelved{label, int32(o.partition.id), int32(o.resident)}, o.id
+	c.shelf.put(o.id, shelved{label, int32(o.partition.id), int32(o.resident)})
 	o.size.Store(closedSize)
 	o.resident = 0
 	delete(c.objects, o.id)
@@ -50,6 +47,7 @@ func (p *Partition) Reopen(label Label, store Store, size int64) (*Object, error
 	c := p.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	o.expect(label)
 	id, ok := c.shelf.byLabel[label]
 	if s := c.shelf.byID[id]; ok && int(s.partition) == p.id && !p.closing {
 		delete(c.objects, o.id)
@@ -58,6 +56,13 @@ func (p *Partition) Reopen(label Label, store Store, size int64) (*Object, error
 		c.shelf.remove(id)
 	}
 	return o, nil
+}
+
+func (s *shelf) put(id uint32, entry shelved) {
+	if s.byID == nil {
+		*s = shelf{map[uint32]shelved{}, map[Label]uint32{}}
+	}
+	s.byID[id], s.byLabel[entry.label] = entry, id
 }
 
 func (s *shelf) has(id uint32) bool {

@@ -19,6 +19,7 @@ func (o *Object) WriteAt(p []byte, off int64) (int, error) {
 	o.trace(off, len(p), true)
 	n := 0
 	err := o.withClaim(o.cache.touched(off, int64(len(p))), func(mine *claim) error {
+		o.outdateArrivals(mine.span)
 		if n = o.absorb(p, off); n == len(p) {
 			return nil
 		}

@@ -32,7 +32,7 @@ func (l *local) Grow() error {
 	return err
 }
 
-func openLocal(path string, options Options) (_ *local, err error) {
+func openLocal(path string, options Options) (*local, error) {
 	// Look before opening: to open a FIFO blocks, and to open a tape rewinds it.
 	info, err := os.Stat(path)
 	if err != nil {
@@ -53,13 +53,22 @@ func openLocal(path string, options Options) (_ *local, err error) {
 	if err != nil {
 		return nil, explainOpenError(path, err, options.ReadOnly)
 	}
+	return newLocal(file, options.ReadOnly)
+}
+
+// newLocal takes over file, even if it fails.
+func newLocal(file *os.File, readOnly bool) (_ *local, err error) {
 	defer func() {
 		if err != nil {
 			file.Close()
 		}
 	}()
-
-	l := &local{file: file, readOnly: options.ReadOnly}
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	path, isBlock := file.Name(), info.Mode().Type() == fs.ModeDevice
+	l := &local{file: file, readOnly: readOnly}
 	if isBlock {
 		protected, err := unix.IoctlGetUint32(int(file.Fd()), unix.BLKROGET)
 		l.readOnly = l.readOnly || err == nil && protected != 0

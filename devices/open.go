@@ -1,8 +1,10 @@
 package devices
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"os"
 	"regexp"
 	"syscall"
 	"time"
@@ -50,6 +52,17 @@ func Open(source string, options Options) (Device, error) {
 	return bounded{store}, nil
 }
 
+// FromFile is [Open] for a regular file or a block device that is open already,
+// for reading and, unless readOnly, for writing. It takes the file over. A device
+// of either kind is a [syscall.Conn], so it can be passed on with its locks.
+func FromFile(file *os.File, readOnly bool) (Device, error) {
+	store, err := newLocal(file, readOnly)
+	if err != nil {
+		return nil, err
+	}
+	return bounded{store}, nil
+}
+
 // storage is an open source. It trusts its caller to stay within Size, to
 // pass no empty range and to respect ReadOnly.
 type storage interface {
@@ -65,6 +78,13 @@ type storage interface {
 type bounded struct{ storage }
 
 func (b bounded) Grow() error { return b.storage.(interface{ Grow() error }).Grow() }
+
+func (b bounded) SyscallConn() (syscall.RawConn, error) {
+	if l, ok := b.storage.(*local); ok {
+		return l.file.SyscallConn()
+	}
+	return nil, errors.ErrUnsupported
+}
 
 func (b bounded) checkRange(off, length int64, beyond syscall.Errno) error {
 	if off < 0 || length < 0 {

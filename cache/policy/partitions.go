@@ -94,6 +94,16 @@ func (p *Pool) RemovePartition(id int) {
 	p.divide()
 }
 
+// Adopt gives partitions, by id, the targets and states that another pool had
+// found. The targets are scaled to fit.
+func (p *Pool) Adopt(shares map[int]partition.Partition) {
+	for id, share := range shares {
+		p.parts[id].Target, p.parts[id].State = share.Target, share.State
+	}
+	p.epoch.resized = true
+	p.divide()
+}
+
 // divide fits the targets to the cache after it or its partitions changed,
 // keeping the proportions that epochs have found.
 func (p *Pool) divide() {

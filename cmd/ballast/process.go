@@ -13,7 +13,9 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/ballastcache/ballast/internal/daemon"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/handover"
 )
 
 // runningDaemon is `serve` or `steer`, once it has started. It may also have a
@@ -26,9 +28,12 @@ type runningDaemon interface {
 
 // process is what surrounds a daemon: its log, its config file and its signals.
 type process struct {
-	source configSource
-	log    *slog.Logger
-	level  *slog.LevelVar
+	source     configSource
+	executable string
+	// predecessor is nil unless the process was started by `ballast restart`.
+	predecessor *handover.Channel
+	log         *slog.Logger
+	level       *slog.LevelVar
 
 	mu     sync.Mutex    // held while the daemon starts or reloads
 	daemon runningDaemon // nil if it did not start
@@ -42,8 +47,14 @@ func runDaemon(ctx context.Context, logs io.Writer, source configSource, start f
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 
-	p := &process{source: source}
+	p := &process{source: source, executable: ownPath()}
+	if p.predecessor, err = handover.Inherited(); err != nil {
+		return err
+	}
 	if p.loaded, err = source.load(); err != nil {
+		if p.predecessor != nil {
+			daemon.Decline(p.predecessor, err)
+		}
 		return err
 	}
 	p.log, p.level = newLogger(logs, p.loaded)
@@ -66,6 +77,9 @@ func runDaemon(ctx context.Context, logs io.Writer, source configSource, start f
 	select {
 	case <-ctx.Done():
 	case err = <-d.Failed():
+	}
+	if errors.Is(err, daemon.ErrReplaced) {
+		return d.Stop()
 	}
 	p.log.Info("stopping")
 	tellSystemd(systemd.SdNotifyStopping)

@@ -88,7 +88,11 @@ func serve(ctx context.Context, logs io.Writer, source configSource) error {
 	daemon.BecomeIOFlusher()
 	return runDaemon(ctx, logs, source, func(c config.Config, p *process) (runningDaemon, error) {
 		allowToStop(math.MaxInt64) // the daemon has its own limits, and may have writes to save
-		d, err := daemon.StartWith(ctx, c, p.log, daemon.Options{Reload: p.reload})
+		options := daemon.Options{Reload: p.reload, Restart: p.restart}
+		if p.predecessor != nil {
+			return daemon.TakeOver(ctx, p.predecessor, c, p.log, options)
+		}
+		d, err := daemon.StartWith(ctx, c, p.log, options)
 		if err == nil && c.NBD == "" && !c.HasMount() && c.PeerListen == "" {
 			p.log.Warn("no client can reach the devices: give --nbd ADDR or --mount DIR")
 		}

@@ -20,6 +20,9 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.Add.Handle(mux, command(d.addDevices))
 	admin.Remove.Handle(mux, command(d.removeDevices))
 	admin.HandleReload(mux, d.options.Reload)
+	if restart := d.options.Restart; restart != nil {
+		admin.Restart.Handle(mux, func(_ context.Context, in admin.RestartRequest) (admin.Restarted, error) { return restart(in) })
+	}
 	admin.Stop.Handle(mux, command(d.stopOnRequest))
 	admin.SetFault.Handle(mux, command(d.setFault))
 	admin.WatchTraffic.Handle(mux, d.watchTraffic)

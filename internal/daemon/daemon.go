@@ -15,7 +15,9 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/daemon/listen"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/volume/tier"
@@ -51,14 +53,19 @@ type Daemon struct {
 
 	// Set during Start.
 	frontEnds []frontEnd
-	nbd       *nbdFrontEnd  // nil without --nbd
-	mount     *fuse.Mount   // nil without --mount
-	tier      *tier.Tier    // nil without --tier
-	peers     *cluster.Node // nil without --peer-listen
-	endpoints []any         // keys and values for the log line that ends Start
+	nbd       *nbdFrontEnd              // nil without --nbd
+	mount     *fuse.Mount               // nil without --mount
+	tier      *tier.Tier                // nil without --tier
+	peers     *cluster.Node             // nil without --peer-listen
+	endpoints []any                     // keys and values for the log line that ends Start
+	listeners map[string]*listen.Shared // by service
+	inherited *inheritance              // nil unless this process is taking over
 	// closers run in reverse order once the devices are closed.
 	closers []func()
 
+	// restarting is held by a restart, and for good by Stop. It comes before changing.
+	restarting sync.Mutex
+	replaced   atomic.Bool // another process has taken over
 	// changing is held across I/O by whoever changes the config or stops.
 	changing sync.Mutex
 	// running ends when the daemon begins to stop.
@@ -87,6 +94,8 @@ func Start(c config.Config, log *slog.Logger) (*Daemon, error) {
 type Options struct {
 	// Reload, if set, serves `ballast reload`.
 	Reload func() error
+	// Restart, if set, serves `ballast restart`, by way of [Daemon.Restart].
+	Restart func(admin.RestartRequest) (admin.Restarted, error)
 }
 
 // StartWith is [Start] with options. It gives up if ctx ends first.
@@ -94,25 +103,46 @@ func StartWith(ctx context.Context, c config.Config, log *slog.Logger, options O
 	if err := checkBeforeStart(ctx, c); err != nil {
 		return nil, err
 	}
+	d, err := newDaemon(c, log, options)
+	if err != nil {
+		return nil, err
+	}
+	d.changing.Lock()
+	err = d.startParts(ctx)
+	d.changing.Unlock()
+	if err != nil {
+		return nil, errors.Join(err, d.Stop())
+	}
+	d.meter.start()
+	d.logServing()
+	return d, nil
+}
+
+func newDaemon(c config.Config, log *slog.Logger, options Options) (*Daemon, error) {
 	pages, err := cache.New(cache.Config{Size: int64(c.Cache), PageSize: int(c.Page), Policy: c.Policy, Tuning: tuningOf(c)})
 	if err != nil {
 		return nil, err
 	}
 	limitGarbage(c)
 	d := &Daemon{
-		options:  options,
-		stopped:  make(chan struct{}),
-		log:      log,
-		cache:    pages,
-		meter:    newMeter(c.Latency, log),
-		started:  time.Now(),
-		failed:   make(chan error, 1),
-		config:   c.Clone(),
-		monitors: map[string]*health.Monitor{},
+		options:   options,
+		stopped:   make(chan struct{}),
+		log:       log,
+		cache:     pages,
+		meter:     newMeter(c.Latency, log),
+		started:   time.Now(),
+		failed:    make(chan error, 1),
+		config:    c.Clone(),
+		monitors:  map[string]*health.Monitor{},
+		listeners: map[string]*listen.Shared{},
 	}
 	d.running, d.cancel = context.WithCancelCause(context.Background())
+	return d, nil
+}
+
+// startParts runs under d.changing.
+func (d *Daemon) startParts(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { d.cancel(errStopping) })()
-	d.changing.Lock()
 	for _, step := range []func() error{
 		d.loadCertificates,
 		d.startTier,
@@ -126,15 +156,16 @@ func StartWith(ctx context.Context, c config.Config, log *slog.Logger, options O
 		d.warnOfKey,
 	} {
 		if err := step(); err != nil {
-			d.changing.Unlock()
-			return nil, errors.Join(err, d.Stop())
+			return err
 		}
 	}
-	d.changing.Unlock()
-	d.meter.start()
 	debug.FreeOSMemory() // loading the probe leaves megabytes of kernel types behind
-	log.Info("serving", append([]any{"cache", c.Cache.String(), "policy", c.Policy, "devices", len(c.Devices)}, d.endpoints...)...)
-	return d, nil
+	return nil
+}
+
+func (d *Daemon) logServing() {
+	c := d.Config()
+	d.log.Info("serving", append([]any{"cache", c.Cache.String(), "policy", c.Policy, "devices", len(c.Devices)}, d.endpoints...)...)
 }
 
 func tuningOf(c config.Config) cache.Tuning {

@@ -83,12 +83,12 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	if name, attached := dev.config.HomeName(); attached {
 		return d.attach(dev, name)
 	}
-	source, err := devices.Open(dev.config.Source, devices.Options{ReadOnly: dev.config.ReadOnly || dev.config.Shared})
+	source, err := d.openSource(dev.config)
 	if err != nil {
 		return nil, err
 	}
 	if dev.opened = source; !dev.config.IsURI() {
-		if dev.path, err = newDiskPath(dev, source.Size()); err != nil {
+		if dev.path, err = newDiskPath(dev, source); err != nil {
 			return nil, errors.Join(err, source.Close())
 		}
 	}
@@ -103,10 +103,18 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	return disk, nil
 }
 
+func (d *Daemon) openSource(c config.Device) (devices.Device, error) {
+	readOnly := c.ReadOnly || c.Shared
+	if file := d.inherited.source(c); file != nil {
+		return devices.FromFile(file, readOnly)
+	}
+	return devices.Open(c.Source, devices.Options{ReadOnly: readOnly})
+}
+
 // openDisk takes source over, even if it fails.
 func (dev *device) openDisk(source devices.Device) (*volume.Volume, *cache.Object, error) {
 	source = dev.shape(source, "")
-	pages, err := dev.partition.Open(source, source.Size())
+	pages, err := dev.partition.Reopen(diskLabel(dev.config.Name, source.Size()), source, source.Size())
 	if err != nil {
 		return nil, nil, errors.Join(err, source.Close())
 	}

@@ -9,9 +9,11 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/topology"
 )
@@ -42,14 +44,15 @@ type displaced string
 func (d displaced) Error() string { return string(d) }
 func (d displaced) Unwrap() error { return unix.EIO }
 
-// newDiskPath looks at the path after it was opened, which on an overlay may
-// have given the file a new identity.
-func newDiskPath(dev *device, size int64) (*diskPath, error) {
+func newDiskPath(dev *device, source devices.Device) (*diskPath, error) {
 	p := &diskPath{dev: dev}
-	p.size.Store(size)
-	var err error
-	p.id, _, err = statSource(dev.config.Source, 0)
-	return p, err
+	p.size.Store(source.Size())
+	raw, err := source.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	closed := raw.Control(func(fd uintptr) { p.id, _, err = statSource(fmt.Sprintf("/proc/self/fd/%d", fd), 0) })
+	return p, errors.Join(closed, err)
 }
 
 func statSource(path string, flags int) (id sourceID, size int64, err error) {

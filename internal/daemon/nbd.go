@@ -20,7 +20,7 @@ func (d *Daemon) startNBD() error {
 	if d.config.NBD == "" {
 		return nil
 	}
-	listener, err := d.listen(d.config.NBD)
+	listener, err := d.listen("nbd", d.config.NBD)
 	if err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"os"
 	"time"
 
 	"github.com/ballastcache/ballast/internal/daemon/admin"
@@ -19,6 +20,7 @@ func (d *Daemon) Status() admin.Status {
 		Mode:          admin.ModeServe,
 		MemoryBytes:   memory,
 		Version:       release.Version(),
+		PID:           os.Getpid(),
 		UptimeSeconds: time.Since(d.started).Seconds(),
 		Policy:        stats.Policy,
 		CacheBytes:    stats.Size,

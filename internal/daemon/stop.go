@@ -45,6 +45,11 @@ func listUsers(users []string) string {
 // answer holds up no other, and is given up in the end.
 func (d *Daemon) Stop() error {
 	d.cancel(errStopping) // which ends any change that waits for a source
+	d.restarting.Lock()
+	if d.replaced.Load() {
+		d.closeAdminAfterRestart()
+		return nil
+	}
 	if d.nbd != nil {
 		d.nbd.server.StopTaking()
 	}
@@ -86,6 +91,15 @@ func (d *Daemon) Stop() error {
 		_ = d.cache.Close() // it could only repeat what the devices have reported
 	}
 	return d.stopErr
+}
+
+// closeAdminAfterRestart lets the answer to `ballast restart` out. Everything else
+// is the new process's now, and must be left as it is.
+func (d *Daemon) closeAdminAfterRestart() {
+	d.stopErr = context.Cause(d.running)
+	close(d.stopped)
+	d.listeners["admin"].Disown()
+	d.closers[len(d.closers)-1]() // The admin socket is opened last.
 }
 
 func (d *Daemon) closeAtStop(dev *device) error {

@@ -1,8 +1,10 @@
 package volume
 
 import (
+	"cmp"
 	"fmt"
 	"sync/atomic"
+	"syscall"
 )
 
 // A source reports a failed flush once, but any of a disk's clients may have lost
@@ -22,7 +24,7 @@ func (v *Volume) ForClient() *Volume {
 func (v *Volume) Flush() error {
 	told := v.told.Load()
 	err := v.FlushRange(0, v.Size(), told)
-	failures, _ := v.pages.Failures()
+	failures := v.Failures()
 	if err != nil { // Otherwise a failure that came just now is for the next flush.
 		raise(&v.told, failures)
 		raise(&v.toldAnyone, failures)
@@ -33,7 +35,7 @@ func (v *Volume) Flush() error {
 // Failures counts the write-backs and flushes that have failed.
 func (v *Volume) Failures() uint64 {
 	count, _ := v.pages.Failures()
-	return count
+	return count + v.inherited
 }
 
 // FlushRange makes the changes to one range durable. before is what Failures
@@ -42,10 +44,32 @@ func (v *Volume) FlushRange(off, length int64, before uint64) error {
 	if err := v.pages.FlushRange(off, length); err != nil {
 		return err
 	}
-	if count, last := v.pages.Failures(); count > before {
-		return fmt.Errorf("an earlier write-back or flush failed: %w", last)
+	if count, last := v.pages.Failures(); count+v.inherited > before {
+		return fmt.Errorf("an earlier write-back or flush failed: %w", cmp.Or[error](last, syscall.EIO))
 	}
 	return nil
+}
+
+// Untold reports whether the client has yet to hear of a failure, and NobodyTold
+// whether all have. A process that takes over passes them to SetUntold and Inherit.
+func (v *Volume) Untold() bool { return v.told.Load() < v.Failures() }
+
+// NobodyTold is described with [Volume.Untold].
+func (v *Volume) NobodyTold() bool { return v.toldAnyone.Load() < v.Failures() }
+
+// Inherit counts all the failures in an earlier process as one. Call it before the
+// disk is served.
+func (v *Volume) Inherit(nobodyTold bool) {
+	v.inherited = 1
+	v.SetUntold(nobodyTold)
+	v.toldAnyone.Store(v.told.Load())
+}
+
+// SetUntold says whether the client has yet to hear of the inherited failure.
+func (v *Volume) SetUntold(untold bool) {
+	if v.told.Store(v.inherited); untold {
+		v.told.Store(0)
+	}
 }
 
 func raise(value *atomic.Uint64, to uint64) {

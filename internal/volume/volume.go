@@ -45,8 +45,9 @@ type state struct {
 	source     Source
 	readOnly   bool
 	toldAnyone atomic.Uint64
-	lease      Lease // nil unless another node is the disk's home
-	order      Order // nil unless this node is
+	inherited  uint64 // failures, from before a restart
+	lease      Lease  // nil unless another node is the disk's home
+	order      Order  // nil unless this node is
 	kernel     kernelCache
 	health     *health.Monitor // may be nil
 }

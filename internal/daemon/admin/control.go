@@ -11,13 +11,14 @@ import (
 
 // The routes that change a running daemon.
 var (
-	Set    = Route[Settings, None]{Method: http.MethodPost, Path: "/v1/set"}
-	Drop   = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/drop"}
-	Flush  = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/flush"}
-	Add    = Route[Additions, None]{Method: http.MethodPost, Path: "/v1/add", UnixOnly: true}
-	Remove = Route[Removals, None]{Method: http.MethodPost, Path: "/v1/remove"}
-	Reload = Route[None, None]{Method: http.MethodPost, Path: "/v1/reload"}
-	Stop   = Route[StopRequest, None]{Method: http.MethodPost, Path: "/v1/stop"}
+	Set     = Route[Settings, None]{Method: http.MethodPost, Path: "/v1/set"}
+	Drop    = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/drop"}
+	Flush   = Route[Selection, None]{Method: http.MethodPost, Path: "/v1/flush"}
+	Add     = Route[Additions, None]{Method: http.MethodPost, Path: "/v1/add", UnixOnly: true}
+	Remove  = Route[Removals, None]{Method: http.MethodPost, Path: "/v1/remove"}
+	Reload  = Route[None, None]{Method: http.MethodPost, Path: "/v1/reload"}
+	Stop    = Route[StopRequest, None]{Method: http.MethodPost, Path: "/v1/stop"}
+	Restart = Route[RestartRequest, Restarted]{Method: http.MethodPost, Path: "/v1/restart"}
 )
 
 // Settings is a request to change the fields that are not nil. Either every
@@ -102,6 +103,20 @@ type Removals struct {
 type StopRequest struct {
 	// Force stops it even if it has clients.
 	Force bool `json:"force,omitempty"`
+}
+
+// RestartRequest asks the daemon to hand over to a new process.
+type RestartRequest struct {
+	// Force cuts the connections that cannot be handed over.
+	Force bool `json:"force,omitempty"`
+}
+
+// Restarted describes a hand-over.
+type Restarted struct {
+	PID int `json:"pid"`
+	// PauseSeconds is how long no request was taken.
+	PauseSeconds float64 `json:"pause_s"`
+	MovedBytes   int64   `json:"moved_bytes"`
 }
 
 // HandleReload serves [Reload] with reload, unless that is nil.

@@ -16,6 +16,7 @@ type Status struct {
 	// Mode is ModeServe or ModeSteer.
 	Mode          string  `json:"mode"`
 	Version       string  `json:"version"`
+	PID           int     `json:"pid"`
 	UptimeSeconds float64 `json:"uptime_s"`
 	Policy        string  `json:"policy"`
 	CacheBytes    int64   `json:"cache_bytes"`

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"reflect"
 	"slices"
@@ -26,6 +27,32 @@ func (c Config) CheckChange(next Config) error {
 		}
 		if key := changedKey(*old, d, liveDeviceKeys); key != "" {
 			return fmt.Errorf("%s: %s cannot change while the device is served: remove it first, or restart the daemon", d.Name, key)
+		}
+	}
+	return nil
+}
+
+// These keys can also change in a restart.
+var (
+	restartKeys       = []string{"page", "policy", "latency", "socket-mode", "insecure", "log-format", "tier-size", "tier-writes"}
+	restartDeviceKeys = []string{"model", "nokernelcache"}
+)
+
+// CheckRestart returns an error unless a process with next can take over from one with c.
+func (c Config) CheckRestart(next Config) error {
+	// A socket can be added, and certificates replaced.
+	c.NBD, c.Metrics = cmp.Or(c.NBD, next.NBD), cmp.Or(c.Metrics, next.Metrics)
+	if c.TLSCertificates != "" {
+		c.TLSCertificates = next.TLSCertificates
+	}
+	if key := changedKey(c, next, slices.Concat(liveKeys, restartKeys)); key != "" {
+		return fmt.Errorf("%s cannot change in a restart: stop the daemon and start it again", key)
+	}
+	for _, d := range next.Devices {
+		if old := c.Device(d.Name); old != nil {
+			if key := changedKey(*old, d, slices.Concat(liveDeviceKeys, restartDeviceKeys)); key != "" {
+				return fmt.Errorf("%s: %s cannot change while the device is served: remove it first", d.Name, key)
+			}
 		}
 	}
 	return nil

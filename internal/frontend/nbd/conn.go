@@ -40,6 +40,7 @@ type conn struct {
 	// reading is held by the reader, who owns the fields below it.
 	reading sync.Mutex
 	in      *bufio.Reader
+	unread  []byte // what an earlier process had read; it comes before the socket's
 	batch   []byte // replies to send before the reader next waits
 	view    view
 	pacer   pacer
@@ -54,6 +55,10 @@ type conn struct {
 
 	// sending is held for each whole reply or chunk.
 	sending sync.Mutex
+
+	// For a pause.
+	transmitting atomic.Bool
+	parkedAt     atomic.Pointer[chan struct{}] // the last gate at which the reader waited
 
 	unanswered atomic.Int64 // requests given to workers
 	draining   atomic.Bool
@@ -87,6 +92,7 @@ func (c *conn) transmit() error {
 	c.batch = aligned.Get(batchSize)[:0]
 	defer aligned.Put(c.batch)
 
+	c.transmitting.Store(true)
 	err := c.watch()
 	c.sendBatch()
 	close(c.idle)
@@ -96,6 +102,7 @@ func (c *conn) transmit() error {
 
 // serveRequest fails with EAGAIN if no request comes within the wait.
 func (c *conn) serveRequest(wait waiting) error {
+	c.awaitResume()
 	c.socket.wait = wait
 	header, err := c.in.Peek(nbdproto.RequestSize)
 	c.socket.wait = waitForever

@@ -148,6 +148,11 @@ func (c *conn) receive(p []byte) (int, error) {
 	if c.drained.Load() {
 		return 0, io.EOF
 	}
+	if len(c.unread) > 0 {
+		n := copy(p, c.unread)
+		c.unread = c.unread[n:]
+		return n, nil
+	}
 	if c.socket.wait == waitBriefly {
 		c.pacer.pace(c.socket)
 	}

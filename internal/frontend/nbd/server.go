@@ -42,6 +42,7 @@ type Server struct {
 	handshakeTimeout time.Duration // for tests
 	shared           atomic.Int64  // bytes of the shared budget in use
 	runners          atomic.Int64
+	gate             atomic.Pointer[chan struct{}] // nil unless paused; closed to resume
 
 	mu        sync.Mutex
 	exports   map[string]*export
@@ -169,7 +170,7 @@ func (s *Server) Serve(listener net.Listener) error {
 	defer listener.Close()
 	s.mu.Lock()
 	if s.listeners == nil {
-		s.listeners, s.conns = map[net.Listener]struct{}{}, map[*conn]*export{}
+		s.listeners = map[net.Listener]struct{}{}
 	}
 	s.listeners[listener] = struct{}{}
 	s.mu.Unlock()
@@ -213,14 +214,24 @@ func (s *Server) admit(accepted net.Conn) error {
 		return err
 	}
 	c := newConn(s, socket)
-	s.conns[c] = nil
+	s.setConn(c, nil)
 	go s.run(c)
 	return nil
 }
 
+func (s *Server) setConn(c *conn, e *export) {
+	if s.conns == nil {
+		s.conns = map[*conn]*export{}
+	}
+	s.conns[c] = e
+}
+
 func (s *Server) run(c *conn) {
 	defer close(c.done)
-	err := c.handshake()
+	var err error
+	if c.export == nil { // An adopted connection has had its handshake.
+		err = c.handshake()
+	}
 	if err == nil {
 		err = c.transmit()
 	}
@@ -289,6 +300,7 @@ func (s *Server) attach(c *conn, e *export) error {
 		return fmt.Errorf("the export %.64q is at its limit of %d connections", e.name, maxExportConnections)
 	}
 	e.conns++
-	s.conns[c], c.export, c.size, c.flusher = e, e, e.Size(), e.ForClient()
+	s.setConn(c, e)
+	c.export, c.size, c.flusher = e, e.Size(), e.ForClient()
 	return nil
 }

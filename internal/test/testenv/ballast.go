@@ -50,9 +50,10 @@ type Daemon struct {
 	// Socket is the path of the NBD socket, unless the test chose its own --nbd.
 	Socket string
 
-	args  []string
-	host  *Host   // nil means the test's own network namespace
-	group *Cgroup // nil means the test's own cgroup
+	args         []string
+	host         *Host // nil means the test's own network namespace
+	hasSuccessor bool
+	group        *Cgroup // nil means the test's own cgroup
 }
 
 // Serve starts `ballast serve` with the given flags and devices, and returns
