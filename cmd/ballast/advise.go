@@ -59,6 +59,7 @@ TRACE, advise listens to a running daemon, and changes nothing in it.
 	flags.IntVar(&f.Clients, "clients", 0, "requests outstanding at once (default: as in the trace)")
 	flags.DurationVar(&f.Overhead, "overhead", advise.DefaultOverhead, "the `TIME` that a request takes to reach Ballast and return")
 	flags.StringVar(&f.input.Format, "format", "", "read the trace in this `FORMAT`: "+strings.Join(trace.Formats(), ", "))
+	flags.StringVar(&f.input.Units, "units", "", "the `UNIT` of a table's offsets and sizes: bytes, sectors, or sectors,bytes (default: as its format and rows show)")
 	flags.BoolVar(&f.input.SkipBadLines, "skip-bad-lines", false, "count broken lines, and do not stop at the first")
 	flags.DurationVar(&f.length, "for", 30*time.Second, "listen to the daemon for this `TIME`")
 	f.daemon = addDaemonFlags(cmd)

@@ -114,6 +114,7 @@ func (f *simFlags) declare(job *simJob) {
 	flags.IntVar(&plan.Tuning.Increment, "increment", 0, "pin I, the base correction in pages")
 	flags.BoolVar(&plan.LiteralLottery, "literal-lottery", false, "give lottery tickets to every partition, as the paper's text does")
 	flags.StringVar(&job.input.Format, "format", "", "read the trace in this `FORMAT`: "+strings.Join(trace.Formats(), ", "))
+	flags.StringVar(&job.input.Units, "units", "", "the `UNIT` of a table's offsets and sizes: bytes, sectors, or sectors,bytes (default: as its format and rows show)")
 	flags.BoolVar(&job.input.SkipBadLines, "skip-bad-lines", false, "count broken lines, and do not stop at the first")
 	flags.StringVar(&job.html, "html", "", "also write a page of charts to `FILE`")
 	flags.BoolVar(&job.asJSON, "json", false, "print JSON")

@@ -4,12 +4,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"maps"
 	"math/bits"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -190,7 +192,31 @@ func withPerCPUFiles(paths []string, l *ledger) []string {
 		}
 		all = append(all, group...)
 	}
+	warnOfMissingCPUs(all, l)
 	return all
+}
+
+// warnOfMissingCPUs looks for gaps in each capture's files. blktrace writes one for
+// every CPU that is online, even an idle one.
+func warnOfMissingCPUs(paths []string, l *ledger) {
+	cpus := map[string][]int{}
+	for _, path := range paths {
+		if match := perCPUFile.FindStringSubmatch(path); match != nil {
+			rest := strings.TrimSuffix(path, match[2])
+			cpu, _ := strconv.Atoi(rest[strings.LastIndexByte(rest, '.')+1:]) // too many digits give the largest number
+			cpus[filepath.Clean(match[1])] = append(cpus[filepath.Clean(match[1])], cpu)
+		}
+	}
+	for _, capture := range slices.Sorted(maps.Keys(cpus)) {
+		have := slices.Compact(slices.Sorted(slices.Values(cpus[capture])))
+		for want, cpu := range have {
+			if cpu != want {
+				l.warn("%s.blktrace.%d is missing (%d of %d files in all), so unless that CPU was offline the trace lacks its events",
+					capture, want, have[len(have)-1]-len(have)+1, uint64(have[len(have)-1])+1)
+				break
+			}
+		}
+	}
 }
 
 func perCPUFiles(prefix, compression string) []string {

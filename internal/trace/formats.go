@@ -53,6 +53,14 @@ var lineFormats = []struct {
 		func(l *ledger) lineParser { return &biosnoopParser{ledger: l} },
 	},
 	{
+		format{name: "iosnoop"}, regexp.MustCompile(`\s\d+\s+[A-Za-z]+\s+\d+,\d+\s+\d+\s+\d+\s+\d+[.,]\d`),
+		func(l *ledger) lineParser { return &iosnoopParser{ledger: l} },
+	},
+	{
+		format{name: "fiu"}, regexp.MustCompile(`\s[RWrw]\s+\d+\s+\d+\s+[0-9a-fA-F]{32}`),
+		func(l *ledger) lineParser { return &fiuParser{ledger: l} },
+	},
+	{
 		format{name: "clf", oneDevice: true, commonClock: true}, regexp.MustCompile(`\] "`),
 		func(l *ledger) lineParser { return &webLogParser{ledger: l} },
 	},

@@ -107,6 +107,15 @@ var encodings = []encoding{
 	{name: "biosnoop", format: "biosnoop", header: "TIME(s)     COMM           PID     DISK    T    SECTOR     BYTES   LAT(ms)\n", encode: func(r Request) string {
 		return fmt.Sprintf("%-11.6f %-14s %-7d loop%-3d %-4s %-10d %-7d %7.3f\n", r.Time.Seconds(), "Web Content 2", 77, r.Device, either(r, "RA", "WS"), r.Offset/512, r.Length, 0.0)
 	}},
+	{name: "systor", format: "systor", header: "Timestamp,Response,IOType,LUN,Offset,Size\n", encode: func(r Request) string {
+		return fmt.Sprintf("%.9f,0.000000000,%s,%d,%d,%d\n", epoch+r.Time.Seconds(), either(r, "R", "W"), r.Device, r.Offset, r.Length)
+	}},
+	{name: "fiu", format: "fiu", encode: func(r Request) string {
+		return fmt.Sprintf("%d 77 my job %d %d %s 8 %d %032x\n", r.Time, r.Offset/512, r.Length/512, either(r, "R", "W"), r.Device, r.Offset)
+	}},
+	{name: "iosnoop", format: "iosnoop", header: "Tracing block I/O. Ctrl-C to end.\nSTARTs  COMM  PID  TYPE DEV  BLOCK  BYTES  LATms\n", encode: func(r Request) string {
+		return fmt.Sprintf("%-15f %-12s 77  %-4s 8,%-6d %-12d %-6d %8.2f\n", r.Time.Seconds(), "my job", either(r, "RM", "WS"), r.Device, r.Offset/512, r.Length, 0.0)
+	}},
 	{name: "arc", format: "arc", lacks: "time op disks", encode: func(r Request) string {
 		return fmt.Sprintf("%d 1 0 %d\n", r.Offset/4096, r.Time/time.Second)
 	}},

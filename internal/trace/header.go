@@ -167,9 +167,10 @@ func (h *header) layout(rows [][]field, l *ledger) (layout, error) {
 		format:  format{name: csvFormat, oneDevice: h.columns[roleHost]+h.columns[roleDevice] == 0},
 		columns: h.columns, width: len(h.names),
 		offsetUnit: cmp.Or(h.units[roleOffset], 1), sizeUnit: cmp.Or(h.units[roleSize], 1),
+		openOffset: h.units[roleOffset] == 0, openSize: h.units[roleSize] == 0,
 		timeUnit: time.Duration(h.units[roleTime]), latencyUnit: time.Duration(h.units[roleLatency]),
 	}
-	if err := h.checkAddress(rows); err != nil {
+	if err := h.checkAddress(rows); err != nil && (l.options.Units == "" || !errors.Is(err, errOpenUnit)) {
 		return table, err
 	}
 	if h.columns[roleTime] != 0 && len(rows) > 0 {
@@ -192,6 +193,8 @@ func (h *header) layout(rows [][]field, l *ledger) (layout, error) {
 	return table, nil
 }
 
+var errOpenUnit = errors.New("could count bytes or sectors")
+
 // checkAddress returns an error unless the header says clearly which pages a row
 // touches.
 func (h *header) checkAddress(rows [][]field) error {
@@ -211,7 +214,7 @@ func (h *header) checkAddress(rows [][]field) error {
 	case offset != "" && size == "":
 		return fmt.Errorf("the header has %q but no size; name a column bytes or sectors, or rename %[1]q to page if each row is one page", offset)
 	case offset != "" && h.units[roleSize] == 0 && h.mostRows(rows, roleSize, inSectors):
-		return fmt.Errorf("the column %q could count bytes or sectors; name it bytes or sectors, and the start offset (bytes) or sector", size)
+		return fmt.Errorf("the column %q %w; give --units, or name it bytes or sectors, and the start offset (bytes) or sector", size, errOpenUnit)
 	}
 	return nil
 }

@@ -91,7 +91,7 @@ func TestAHeaderOnAKnownFormat(t *testing.T) {
 
 func TestCSVColumns(t *testing.T) {
 	for file, want := range map[string][]Request{
-		"Timestamp,Response,IOType,LUN,Offset,Size\n1456095145.5,0.001,R,3,512,100\n1456095146.25,,W,4,0,1\n": {
+		"Timestamp,Response,IOType,Disk,Offset,Size\n1456095145.5,0.001,R,3,512,100\n1456095146.25,,W,4,0,1\n": {
 			{Offset: 512, Length: 100}, {Time: 750 * time.Millisecond, Length: 1, Device: 1, Write: true},
 		},
 		"version,time,op,size,lbn\n1,5,2a,512,9\n1,6,28,1024,2\n":          {{Offset: 4608, Length: 512, Write: true}, {Time: time.Second, Offset: 1024, Length: 1024}},

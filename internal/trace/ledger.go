@@ -31,6 +31,7 @@ type ledger struct {
 	layer        Layer
 	origins      map[string]OriginReads
 	lost         uint64
+	unanswered   int64 // rows with a blank operation
 	skipped      int64
 	firstSkipped error
 	warnings     []string

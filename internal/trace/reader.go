@@ -20,6 +20,9 @@ type Options struct {
 	Format string
 	// PageSize is the size of a block in formats that carry ids only. Zero means 4096.
 	PageSize int64
+	// Units is the unit of a table's offsets and sizes: "bytes", "sectors", or one for
+	// each, as in "sectors,bytes". When empty, the layout and the content decide.
+	Units string
 	// SkipBadLines counts broken lines instead of failing at the first.
 	SkipBadLines bool
 	// Stdin is read for the path "-", and may be a socket. Nil means os.Stdin.
@@ -85,6 +88,9 @@ func Open(paths []string, options Options) (*Reader, error) {
 		return nil, fmt.Errorf("a page of %d bytes is not between 1 byte and 1 GiB", options.PageSize)
 	case options.Format != "" && !slices.Contains(Formats(), options.Format):
 		return nil, fmt.Errorf("unknown trace format %q; choose from %s", options.Format, strings.Join(Formats(), ", "))
+	}
+	if _, _, err := parseUnits(options.Units); err != nil {
+		return nil, err
 	}
 	r := &Reader{ledger: &ledger{options: options}}
 	if err := r.open(withPerCPUFiles(paths, r.ledger)); err != nil {
@@ -194,6 +200,9 @@ func (r *Reader) Info() Info {
 	}
 	if l.skipped > 0 {
 		warnings = append(warnings, l.skippedWarning())
+	}
+	if l.unanswered > 0 {
+		warnings = append(warnings, fmt.Sprintf("requests left out because their operation is blank: %d", l.unanswered))
 	}
 	if l.lost > 0 {
 		warnings = append(warnings, fmt.Sprintf("events lost while recording: %d", l.lost))

@@ -113,6 +113,15 @@ func (d *textDecoder) recognise() (format, error) {
 	}
 	d.parser, d.bareIDs = best.newParser(d.ledger), best.name == "ids"
 	d.setTitles(lines[:best.titles])
+	if table, ok := d.parser.(*tableParser); ok {
+		var rows [][]field
+		for _, line := range lines[best.titles:] {
+			rows = append(rows, split(nil, withoutComment(line.text), best.separator))
+		}
+		if err := d.settleUnits(&table.layout, rows); err != nil {
+			return format{}, err
+		}
+	}
 	for _, title := range lines[:best.titles] {
 		if d.bareIDs && bytes.ContainsAny(title.text, "0123456789") {
 			d.ledger.warn("%s:%d: %s was taken for a title", d.in.name, title.number, quote(title.text))
@@ -269,6 +278,9 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 		if table, err = h.layout(rows, d.ledger); err != nil {
 			return format{}, false, fmt.Errorf("%s:%d: %w", d.in.name, h.line.number, err)
 		}
+	}
+	if err := d.settleUnits(&table, rows); err != nil {
+		return format{}, false, err
 	}
 	textIDs := table.columns[roleID] != 0 && len(rows) > 0 && !h.mostRows(rows, roleID, func(uint64) bool { return true })
 	d.parser = &tableParser{layout: table, ledger: d.ledger, separator: h.separator, textIDs: textIDs}

@@ -43,11 +43,15 @@ const (
 // A layout describes a table.
 type layout struct {
 	format
-	columns               columns
-	width                 int
-	moreColumns           bool // a row may be longer than width
-	offsetUnit, sizeUnit  uint64
+	columns              columns
+	width                int
+	moreColumns          bool // a row may be longer than width
+	offsetUnit, sizeUnit uint64
+	// openOffset and openSize mark the units that are only the usual ones, since
+	// other tools write the same columns in another. See settleUnits.
+	openOffset, openSize  bool
 	timeUnit, latencyUnit time.Duration
+	blankOps              bool // a row may have no operation, and is then left out
 	ops                   opStyle
 	// header holds the names under which the format was published.
 	header []string
@@ -70,24 +74,25 @@ var publishedLayouts = []layout{
 		format:  format{name: "spc"},
 		header:  []string{"asu", "lba", "size", "opcode", "timestamp"},
 		columns: columns{roleDevice: 1, roleOffset: 2, roleSize: 3, roleOp: 4, roleTime: 5},
-		width:   5, moreColumns: true, offsetUnit: sectorBytes, sizeUnit: 1, timeUnit: time.Second,
+		width:   5, moreColumns: true, offsetUnit: sectorBytes, sizeUnit: 1, openOffset: true, openSize: true, timeUnit: time.Second,
 		plausible: func(row, _ []field, _ byte) bool { return isSmallNumber(row[0]) && !isNumber(row[3]) },
 	},
 	{
 		format:  format{name: "disksim"},
 		header:  []string{"time", "devno", "blkno", "bcount", "flags"},
 		columns: columns{roleTime: 1, roleDevice: 2, roleOffset: 3, roleSize: 4, roleOp: 5},
-		width:   5, offsetUnit: sectorBytes, sizeUnit: sectorBytes, timeUnit: time.Millisecond, ops: opFlags,
+		width:   5, offsetUnit: sectorBytes, sizeUnit: sectorBytes, openOffset: true, openSize: true, timeUnit: time.Millisecond, ops: opFlags,
 		// Five numbers with commas are more likely a user's own CSV, in bytes.
 		plausible: func(row, _ []field, separator byte) bool {
-			return separator != ',' && isSmallNumber(row[1]) && isSmallNumber(row[3]) && !row[3].is("0")
+			size, _ := parseWhole(row[3].text)
+			return separator != ',' && isSmallNumber(row[1]) && size > 0 && (isSmallNumber(row[3]) || size%sectorBytes == 0 && size <= MaxRequestBytes)
 		},
 	},
 	{
 		format:  format{name: "alibaba", commonClock: true},
 		header:  []string{"deviceid", "opcode", "offset", "length", "timestamp"},
 		columns: columns{roleDevice: 1, roleOp: 2, roleOffset: 3, roleSize: 4, roleTime: 5},
-		width:   5, offsetUnit: 1, sizeUnit: 1, timeUnit: time.Microsecond,
+		width:   5, offsetUnit: 1, sizeUnit: 1, openOffset: true, openSize: true, timeUnit: time.Microsecond,
 		plausible: func(row, _ []field, _ byte) bool {
 			_, problem := parseWhole(row[0].text)
 			return problem == nil && !isNumber(row[1])
@@ -98,9 +103,21 @@ var publishedLayouts = []layout{
 		format:  format{name: "tencent"},
 		header:  []string{"timestamp", "offset", "size", "iotype", "volumeid"},
 		columns: columns{roleTime: 1, roleOffset: 2, roleSize: 3, roleOp: 4, roleDevice: 5},
-		width:   5, offsetUnit: sectorBytes, sizeUnit: sectorBytes, timeUnit: time.Second, ops: opOneWrites,
+		width:   5, offsetUnit: sectorBytes, sizeUnit: sectorBytes, openOffset: true, openSize: true, timeUnit: time.Second, ops: opOneWrites,
 		plausible: func(row, _ []field, separator byte) bool {
 			return isNumber(row[4]) && (separator != blanks || row[0].plain && row[0].value >= 1e9)
+		},
+	},
+	{
+		// SYSTOR '17 has a file for each hour of each LUN.
+		format:  format{name: "systor", commonClock: true},
+		header:  []string{"timestamp", "response", "iotype", "lun", "offset", "size"},
+		columns: columns{roleTime: 1, roleLatency: 2, roleOp: 3, roleDevice: 4, roleOffset: 5, roleSize: 6},
+		width:   6, offsetUnit: 1, sizeUnit: 1, timeUnit: time.Second, latencyUnit: time.Second, blankOps: true,
+		// Without its header, only a Unix time and a latency with fractions set it apart.
+		plausible: func(row, _ []field, _ byte) bool {
+			_, absolute := guessTimeUnit(row[0])
+			return absolute && !row[0].plain && !row[1].plain && isSmallNumber(row[3])
 		},
 	},
 	{
@@ -161,6 +178,10 @@ func (p *tableParser) parse(line []byte, r *Request) (bool, error) {
 		}
 	}
 	var err error
+	if p.blankOps && len(p.cell(roleOp).text) == 0 {
+		p.ledger.unanswered++
+		return false, nil
+	}
 	if p.has(roleOp) {
 		var operation op
 		if operation, err = p.op(p.cell(roleOp)); err != nil || operation == opOther {
