@@ -75,7 +75,7 @@ func Names() []string {
 
 func designNamed(name string) (design, error) {
 	for _, d := range designs {
-		if d.name == cmp.Or(name, Default) {
+		if strings.EqualFold(d.name, cmp.Or(name, Default)) {
 			return d, nil
 		}
 	}
@@ -84,7 +84,7 @@ func designNamed(name string) (design, error) {
 
 // Config describes a Pool.
 type Config struct {
-	Name   string // one of Names; "" is Default
+	Name   string // one of Names, in any letter case; "" is Default
 	Frames int    // the size of the cache
 	Seed   uint64 // for the lottery
 	Tuning

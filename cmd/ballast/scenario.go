@@ -92,8 +92,8 @@ func (f *scenarioFlags) check(path string) error {
 	case f.nbd != "" && !f.onDaemon:
 		return errors.New("--nbd names a running daemon's socket: give --daemon too")
 	}
-	for _, name := range f.policies {
-		if !slices.Contains(policy.Names(), name) {
+	for i, name := range f.policies {
+		if f.policies[i] = strings.ToLower(strings.TrimSpace(name)); !slices.Contains(policy.Names(), f.policies[i]) {
 			return fmt.Errorf("unknown policy %q: choose from %s", name, strings.Join(policy.Names(), ", "))
 		}
 	}

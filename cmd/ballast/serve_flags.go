@@ -68,6 +68,7 @@ func (s configSource) load() (c config.Config, err error) {
 	if err := s.override(&c); err != nil {
 		return c, err
 	}
+	c.FoldNames()
 	added, err := parseDevices(s.devices)
 	if err != nil {
 		return c, err

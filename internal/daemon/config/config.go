@@ -110,6 +110,13 @@ func (c Config) ErrNoDevice(name string) error {
 	return fmt.Errorf("there is no device named %q: choose one of %s", name, strings.Join(names, ", "))
 }
 
+// FoldNames puts the settings that name a choice in lower case, as Check wants them.
+func (c *Config) FoldNames() {
+	for _, name := range []*string{&c.Policy, &c.Coop, &c.Latency, &c.LogFormat} {
+		*name = strings.ToLower(strings.TrimSpace(*name))
+	}
+}
+
 // Check returns the first mistake in c.
 func (c Config) Check() error {
 	for _, err := range []error{

@@ -138,10 +138,10 @@ func (b *builder) addDevices(t deviceTable) error {
 func (b *builder) setCache(f file) error {
 	c := config.Default()
 	c.Latency = config.LatencySelf
-	if !slices.Contains(policy.Names(), f.Policy) {
+	c.Policy = f.Policy
+	if c.FoldNames(); !slices.Contains(policy.Names(), c.Policy) {
 		return b.mistake("policy", "unknown policy %q: choose one of %s", f.Policy, strings.Join(policy.Names(), ", "))
 	}
-	c.Policy = f.Policy
 	for _, step := range []struct {
 		key string
 		set func()
