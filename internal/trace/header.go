@@ -133,7 +133,8 @@ func (h *header) published() (layout, bool) {
 // agreesWith reports whether the header is consistent with a layout that was
 // recognised from the rows alone.
 func (h *header) agreesWith(l *layout, rows [][]field) bool {
-	if len(h.names) != l.width {
+	// Any other header than SYSTOR's own leaves the unit of its latencies open.
+	if len(h.names) != l.width || l.name == "systor" {
 		return false
 	}
 	named := h.columns
