@@ -104,7 +104,9 @@ func (o *Object) markDirty(f policy.Frame, page int64) {
 
 func (o *Object) markClean(f policy.Frame, page int64) {
 	o.cache.frames[f].state.And(^uint32(dirty))
-	o.cache.pool.Release(f)
+	if !o.isPinned(page) {
+		o.cache.pool.Release(f)
+	}
 	o.forgetDirty(page)
 }
 

@@ -60,7 +60,7 @@ func (o *Object) copyHits(p []byte, off int64) (n, pages int, wasAhead bool) {
 // noteRead counts and traces a read. It can be part of a stream only if it
 // missed or used a page that was read ahead.
 func (o *Object) noteRead(off int64, length, hits int, mayStream bool) {
-	o.partition.hits.add(hits)
+	o.countHits(hits)
 	o.trace(off, length, false)
 	if mayStream {
 		o.followStream(off, length)

@@ -258,7 +258,7 @@ func (p *Partition) importToShelf(label Label, page int64, data []byte) {
 		return
 	}
 	// The entry counts the page first, since to admit it may evict its last other.
-	c.shelf.put(id, shelved{label, int32(p.id), c.shelf.byID[id].resident + 1})
+	c.shelf.put(id, shelved{label: label, partition: int32(p.id), resident: c.shelf.byID[id].resident + 1})
 	if f, ok := standIn.admit(page, policy.Read); ok {
 		c.overwrite(f, data)
 	} else {

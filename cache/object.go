@@ -54,16 +54,20 @@ type Object struct {
 	id        uint32
 	size      atomic.Int64
 	store     Store
+	counted   bool            // See [Object.Counts].
 	_         [cacheLine]byte // misses write what follows; hits read what precedes
 
 	// storeSize trails size while an extension waits for write-back.
 	storeSize atomic.Int64
+	hits      atomic.Uint64
 	tierList  atomic.Pointer[[]*Tier] // replaced under Cache.mu, and never changed
 
 	// Guarded by Cache.mu.
 	claims     []*claim
 	resident   int
-	pagesEver  int64 // no page from here on has been cached
+	misses     uint64
+	pinEnds    []int64 // the page at which each pin ends
+	pagesEver  int64   // no page from here on has been cached
 	dirty      map[int64]struct{}
 	dirtySince time.Time
 	closers    int      // while above zero, writes go through

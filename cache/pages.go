@@ -46,11 +46,12 @@ func (p Pages) Touch(page int64) {
 }
 
 // Drop frees a clean page without telling [Tier.Left], and reports whether the
-// page is now absent. A page that was read ahead stays until it has been used.
+// page is now absent. A pinned page stays, and so does one that was read ahead
+// until it has been used.
 func (p Pages) Drop(page int64) bool {
 	c := p.o.cache
 	stays := p.ifCached(page, func(f policy.Frame) bool {
-		if c.frames[f].is(dirty | unused) {
+		if c.frames[f].is(dirty|unused) || p.o.isPinned(page) {
 			return true
 		}
 		c.pool.Remove(f)

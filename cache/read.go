@@ -62,7 +62,7 @@ func (o *Object) readRest(p []byte, off int64, n int) (int, error) {
 		}
 		copied, pages, _ := o.copyHits(rest, off+int64(n))
 		if copied > 0 {
-			o.partition.hits.add(pages)
+			o.countHits(pages)
 		} else if copied, err = o.readMissing(rest, off+int64(n), true); err != nil {
 			return n, err
 		}
@@ -188,7 +188,8 @@ func (f *Fill) run(data []byte) error {
 	}
 	missing := f.install(data)
 	if f.why == policy.Read {
-		p.hits.add(f.kept.len() - missing)
+		o.countHits(f.kept.len() - missing)
+		o.misses += uint64(missing)
 		p.counts.Misses += uint64(missing)
 	} else {
 		p.counts.ReadAheadBytes += uint64(len(data))

@@ -52,6 +52,9 @@ func (o *Object) admit(page int64, why policy.Origin) (policy.Frame, bool) {
 		flags |= unused
 	}
 	c.occupy(f, o.id, page, flags)
+	if o.isPinned(page) {
+		c.pool.Hold(f)
+	}
 	o.resident++
 	o.pagesEver = max(o.pagesEver, page+1)
 	return f, true

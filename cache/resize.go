@@ -87,7 +87,10 @@ func (c *Cache) compact() {
 func (c *Cache) move(from policy.Frame) {
 	to, ok := c.pool.Move(from)
 	if !ok {
-		panic("cache: no free frame below the capacity, though the surplus was evicted")
+		if c.dropForMove(from) == from {
+			return
+		}
+		to, _ = c.pool.Move(from)
 	}
 	flags := c.vacate(from)
 	c.occupy(to, c.frames[from].object, c.frames[from].page, flags)

@@ -1,6 +1,10 @@
 package cache
 
-import "github.com/ballastcache/ballast/cache/policy"
+import (
+	"math"
+
+	"github.com/ballastcache/ballast/cache/policy"
+)
 
 // Label names the contents of a shelved object. No two different contents in one
 // cache may have the same label.
@@ -16,21 +20,23 @@ type shelf struct {
 type shelved struct {
 	label               Label
 	partition, resident int32
+	hits, misses        uint32
 }
 
 // Shelve closes the object as [Object.Close] does, but its pages stay until they
 // are evicted or dropped, for [Partition.Reopen] to find. That takes far less
-// memory than an open object. An object that is in use, or has tiers, keeps none.
+// memory than an open object. An object that is in use, pinned or has tiers keeps none.
 func (o *Object) Shelve(label Label) error {
 	c := o.cache
 	c.mu.Lock()
 	_, taken := c.shelf.byLabel[label]
-	if taken || o.resident == 0 || len(o.claims)+len(o.dirty)+len(o.tiers())+o.closers > 0 {
+	if taken || o.resident == 0 || len(o.claims)+len(o.dirty)+len(o.tiers())+len(o.pinEnds)+o.closers > 0 {
 		c.mu.Unlock()
 		return o.Close()
 	}
 	defer c.mu.Unlock()
-	c.shelf.put(o.id, shelved{label, int32(o.partition.id), int32(o.resident)})
+	hits, misses := uint32(min(o.hits.Load(), math.MaxUint32)), uint32(min(o.misses, math.MaxUint32))
+	c.shelf.put(o.id, shelved{label, int32(o.partition.id), int32(o.resident), hits, misses})
 	o.size.Store(closedSize)
 	o.resident = 0
 	delete(c.objects, o.id)
@@ -48,10 +54,13 @@ func (p *Partition) Reopen(label Label, store Store, size int64) (*Object, error
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	o.expect(label)
+	o.counted = true
 	id, ok := c.shelf.byLabel[label]
 	if s := c.shelf.byID[id]; ok && int(s.partition) == p.id && !p.closing {
 		delete(c.objects, o.id)
 		o.id, o.resident, o.pagesEver = id, int(s.resident), c.touched(0, size).end
+		o.hits.Store(uint64(s.hits))
+		o.misses = uint64(s.misses)
 		c.objects[id] = o
 		c.shelf.remove(id)
 	}
@@ -63,6 +72,34 @@ func (s *shelf) put(id uint32, entry shelved) {
 		*s = shelf{map[uint32]shelved{}, map[Label]uint32{}}
 	}
 	s.byID[id], s.byLabel[entry.label] = entry, id
+}
+
+// Shelved is [Object.Counts] for a shelved object, with the bytes that it still has.
+func (p *Partition) Shelved(label Label) (resident int64, hits, misses uint64) {
+	c := p.cache
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	id, ok := c.shelf.byLabel[label]
+	if s := c.shelf.byID[id]; ok && int(s.partition) == p.id {
+		return c.bytes(int(s.resident)), uint64(s.hits), uint64(s.misses)
+	}
+	return 0, 0, 0
+}
+
+// Counts returns the pages that reads of the object have hit and missed. Only an
+// object from [Partition.Reopen] counts its hits, since the cores that read one
+// object then share a counter.
+func (o *Object) Counts() (hits, misses uint64) {
+	o.cache.mu.Lock()
+	defer o.cache.mu.Unlock()
+	return o.hits.Load(), o.misses
+}
+
+func (o *Object) countHits(pages int) {
+	o.partition.hits.add(pages)
+	if o.counted {
+		o.hits.Add(uint64(pages))
+	}
 }
 
 func (s *shelf) has(id uint32) bool {

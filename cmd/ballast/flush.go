@@ -37,7 +37,7 @@ as it goes, and fails if anything cannot be written.`,
 		ctx, cancel := context.WithCancel(cmd.Context())
 		defer cancel()
 		total := dirtyBytes(ctx, client, names)
-		stop := showFlushProgress(ctx, cmd.ErrOrStderr(), func() (float64, string) {
+		stop := showProgress(ctx, cmd.ErrOrStderr(), func() (float64, string) {
 			left := dirtyBytes(ctx, client, names)
 			return max(0, 1-float64(left)/float64(max(total, 1))), "flushing: " + size.Format(left) + " left"
 		})
@@ -62,9 +62,9 @@ func dirtyBytes(ctx context.Context, client *admin.Client, names []string) (dirt
 	return dirty
 }
 
-// showFlushProgress draws a bar on a terminal, and prints a line a second
+// showProgress draws a bar on a terminal, and prints a line a second
 // anywhere else. Call stop once ctx has ended.
-func showFlushProgress(ctx context.Context, w io.Writer, poll func() (float64, string)) (stop func()) {
+func showProgress(ctx context.Context, w io.Writer, poll func() (float64, string)) (stop func()) {
 	if file, ok := w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
 		return report.ShowProgress(w, poll)
 	}

@@ -109,7 +109,7 @@ func (p *process) reload() error {
 }
 
 // applyFile applies the config file again, if there is one. It keeps the devices
-// from `ballast add`, which are not in the file.
+// from `ballast add` and the pins from `ballast pin`, which are not in the file.
 func (p *process) applyFile() error {
 	if p.source.file == "" {
 		return nil
@@ -119,7 +119,7 @@ func (p *process) applyFile() error {
 		return err
 	}
 	err = p.daemon.Change(func(c *config.Config) error {
-		*c = next.With(c.DevicesBeyond(p.loaded))
+		*c = next.With(c.DevicesBeyond(p.loaded)).WithPins(c.PinsBeyond(p.loaded))
 		return nil
 	})
 	if err == nil {

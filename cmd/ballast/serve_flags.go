@@ -26,6 +26,7 @@ func bindServeFlags(flags *pflag.FlagSet, c *config.Config) {
 	flags.StringVar(&c.Tier, "tier", c.Tier, "also keep clean pages in `DIR`, on a fast disk")
 	flags.Var(&c.TierSize, "tier-size", "space for the tier")
 	flags.Var(&c.TierWrites, "tier-writes", "most that the tier writes in 24 hours (default: its size, and at least 100GiB)")
+	flags.StringArrayVar(&c.Pins, "pin", c.Pins, "keep the file or folder at `PATH` in memory; may be repeated")
 
 	flags.Var(&c.NBD, "nbd", "serve NBD here")
 	flags.StringVar(&c.Mount, "mount", c.Mount, "show the devices under `DIR`")
@@ -69,6 +70,9 @@ func (s configSource) load() (c config.Config, err error) {
 		return c, err
 	}
 	c.FoldNames()
+	if dir, err := os.Getwd(); err == nil {
+		c.ResolvePins(dir)
+	}
 	added, err := parseDevices(s.devices)
 	if err != nil {
 		return c, err

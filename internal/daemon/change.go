@@ -64,6 +64,9 @@ func (d *Daemon) prepareChange(edit func(*config.Config) error, force bool) erro
 	if err != nil {
 		return err
 	}
+	if err := d.paths.Check(d.running, before, next); err != nil {
+		return err
+	}
 	var dirty int64
 	staying := map[string]identity{}
 	for _, dev := range d.allDevices() {

@@ -26,8 +26,9 @@ func (d *Daemon) routes() *http.ServeMux {
 	admin.Stop.Handle(mux, command(d.stopOnRequest))
 	admin.SetFault.Handle(mux, command(d.setFault))
 	admin.WatchTraffic.Handle(mux, d.watchTraffic)
-	admin.GetConfig.Handle(mux, d.configFile)
 	endpoint.HandleRecordings(mux, d.record)
+	admin.HandleConfig(mux, d.resolvedConfig)
+	d.paths.Handle(mux)
 	return mux
 }
 
@@ -104,6 +105,7 @@ func (d *Daemon) removeDevices(r admin.Removals) error {
 			}
 		}
 		c.Devices = slices.DeleteFunc(c.Devices, func(dev config.Device) bool { return slices.Contains(r.Devices, dev.Name) })
+		d.paths.RemovePinsOf(c)
 		return nil
 	}, r.Force)
 	if err == nil {
@@ -112,11 +114,10 @@ func (d *Daemon) removeDevices(r admin.Removals) error {
 	return err
 }
 
-func (d *Daemon) configFile(context.Context, admin.None) (admin.ConfigFile, error) {
+func (d *Daemon) resolvedConfig() config.Config {
 	c := d.Config()
 	if dir, err := os.Getwd(); err == nil {
 		c.ResolvePaths(dir)
 	}
-	text, err := c.Text()
-	return admin.ConfigFile{TOML: text}, err
+	return c
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/internal/bypath"
 	"github.com/ballastcache/ballast/internal/cluster"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
@@ -49,7 +50,8 @@ type Daemon struct {
 	stopped chan struct{}
 	stopErr error
 
-	taps taps
+	taps  taps
+	paths *bypath.Service
 
 	// Set during Start.
 	frontEnds []frontEnd
@@ -137,6 +139,7 @@ func newDaemon(c config.Config, log *slog.Logger, options Options) (*Daemon, err
 		listeners: map[string]*listen.Shared{},
 	}
 	d.running, d.cancel = context.WithCancelCause(context.Background())
+	d.paths = bypath.New(d.running, pathHost{d}, log)
 	return d, nil
 }
 
@@ -151,6 +154,7 @@ func (d *Daemon) startParts(ctx context.Context) error {
 		d.startInPlace,
 		d.startMount,
 		d.startNBD,
+		d.startPins,
 		d.startMetrics,
 		d.startAdmin,
 		d.warnOfKey,

@@ -39,6 +39,10 @@ type device struct {
 	mount           atomic.Pointer[fuse.Mount] // nil unless a mount shows the device
 	grownTo         atomic.Int64               // the source's size at the last look
 
+	// For the commands by path: the absolute paths of the source, the loads so far, and the pins now.
+	sourcePaths []string
+	loads, pins atomic.Int64
+
 	configuring sync.Mutex
 	settings    config.Device
 	suspensions suspension
@@ -60,6 +64,7 @@ func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *devi
 	if dev.source, err = identify(c); err != nil {
 		return nil, err
 	}
+	dev.sourcePaths = pathsTo(c)
 	if c.Model != "" {
 		if err := dev.loadModel(d.cache.Stats().PageSize); err != nil {
 			return nil, err

@@ -32,7 +32,9 @@ type offer struct {
 	// Config is the settings in force, as a file.
 	Config string
 	// Added names the devices that came from `ballast add`.
-	Added     []string
+	Added []string
+	// Pinned lists the pins that came from `ballast pin`.
+	Pinned    []string
 	Listeners map[string]handover.FD // by service
 	Devices   []offeredDevice        // those whose sources are open
 }

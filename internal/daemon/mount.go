@@ -106,8 +106,8 @@ func (dev *device) caching() fuse.Caching {
 	if !dev.usesKernelCache || dev.volume.NeedsLease() {
 		return fuse.NoKernelCache
 	}
-	// A model, faults and peers all need the reads to come to the daemon.
-	plain := dev.source.isDirectory && dev.model == nil && !dev.config.Shared && len(dev.faults.Active()) == 0
+	// A model, faults, peers and pins all need the reads to come to the daemon.
+	plain := dev.source.isDirectory && dev.pins.Load() == 0 && dev.model == nil && !dev.config.Shared && len(dev.faults.Active()) == 0
 	if plain && dev.passthrough.passes(dev.partition) {
 		return fuse.Passthrough
 	}

@@ -152,6 +152,7 @@ func (r *restart) startSuccessor() (err error) {
 	if o.Config, err = r.config.Text(); err != nil {
 		return err
 	}
+	o.Pinned = r.config.PinsBeyond(r.Loaded)
 	for _, c := range r.config.DevicesBeyond(r.Loaded) {
 		o.Added = append(o.Added, c.Name)
 	}

@@ -42,6 +42,7 @@ func (d *Daemon) Status() admin.Status {
 		d.describeHealth(&entry, dev)
 		status.Devices = append(status.Devices, entry)
 	}
+	d.paths.Describe(&status)
 	return status
 }
 

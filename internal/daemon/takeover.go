@@ -47,7 +47,7 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 	if in.old, err = config.Parse([]byte(in.Config)); err != nil {
 		return nil, fmt.Errorf("cannot read the running daemon's settings: %w", err)
 	}
-	want := c.With(slices.DeleteFunc(slices.Clone(in.old.Devices), func(dev config.Device) bool { return !slices.Contains(in.Added, dev.Name) }))
+	want := c.WithPins(in.Pinned).With(slices.DeleteFunc(slices.Clone(in.old.Devices), func(dev config.Device) bool { return !slices.Contains(in.Added, dev.Name) }))
 	first, err := in.firstConfig(want)
 	if err != nil {
 		return nil, err

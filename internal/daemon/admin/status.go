@@ -83,6 +83,7 @@ type DeviceStatus struct {
 	TargetBytes   int64   `json:"target_bytes"`
 	ResidentBytes int64   `json:"resident_bytes"`
 	DirtyBytes    int64   `json:"dirty_bytes"`
+	PinnedBytes   int64   `json:"pinned_bytes"`
 	MinBytes      int64   `json:"min_bytes"`
 	MaxBytes      int64   `json:"max_bytes"`
 	Weight        float64 `json:"weight"`

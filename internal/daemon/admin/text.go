@@ -43,6 +43,9 @@ func (d DeviceStatus) Notes() (notes []string) {
 	if d.ReadErrors+d.WriteErrors > 0 {
 		notes = append(notes, fmt.Sprintf("Has failed %d reads and %d writes.", d.ReadErrors, d.WriteErrors))
 	}
+	if d.PinnedBytes > 0 {
+		notes = append(notes, fmt.Sprintf("Has %s pinned.", size.Format(d.PinnedBytes)))
+	}
 	if d.Steering != nil && d.Steering.Note != "" {
 		notes = append(notes, d.Steering.Note)
 	}

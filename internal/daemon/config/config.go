@@ -59,6 +59,9 @@ type Config struct {
 	Key        string   `toml:"key"`
 	Coop       string   `toml:"coop"`
 
+	// Pins are the files and folders that are kept in memory.
+	Pins []string `toml:"pin"`
+
 	LogFormat string     `toml:"log-format"`
 	LogLevel  slog.Level `toml:"log-level"`
 
@@ -81,7 +84,7 @@ func Default() Config {
 
 // Clone returns a copy that shares nothing with c.
 func (c Config) Clone() Config {
-	c.Join, c.Devices = slices.Clone(c.Join), slices.Clone(c.Devices)
+	c.Join, c.Pins, c.Devices = slices.Clone(c.Join), slices.Clone(c.Pins), slices.Clone(c.Devices)
 	return c
 }
 
@@ -129,6 +132,7 @@ func (c Config) Check() error {
 		policy.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}.Check(len(c.Devices)),
 		c.checkAddresses(),
 		c.checkPeers(),
+		c.checkPins(),
 	} {
 		if err != nil {
 			return err
@@ -186,6 +190,13 @@ func (c Config) checkDevices() error {
 		if unreserved -= d.Min; unreserved < 0 {
 			return fmt.Errorf("the devices' mins add up to more than the cache's %s: lower a min or raise the cache", c.Cache)
 		}
+	}
+	return nil
+}
+
+func (c Config) checkPins() error {
+	if slices.Contains(c.Pins, "") {
+		return errors.New("a pin is empty: give the path of a file or a folder")
 	}
 	return nil
 }

@@ -58,8 +58,16 @@ func (c *Config) ResolvePaths(dir string) {
 			*address = listen.Unix(path)
 		}
 	}
+	c.ResolvePins(dir)
 	for i := range c.Devices {
 		c.Devices[i].ResolvePaths(dir)
+	}
+}
+
+// ResolvePins makes the relative pins start from dir.
+func (c *Config) ResolvePins(dir string) {
+	for i := range c.Pins {
+		resolvePath(&c.Pins[i], dir)
 	}
 }
 

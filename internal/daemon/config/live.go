@@ -11,7 +11,7 @@ import (
 
 // These keys can change while the daemon runs.
 var (
-	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "key", "device"}
+	liveKeys       = []string{"version", "cache", "window", "threshold", "increment", "log-level", "key", "pin", "device"}
 	liveDeviceKeys = []string{"min", "max", "weight", "writeback", "noreadahead", "optional"}
 )
 
@@ -78,5 +78,16 @@ func (c Config) DevicesBeyond(other Config) []Device {
 func (c Config) With(devices []Device) Config {
 	c = c.Clone()
 	c.Devices = append(c.Devices, Config{Devices: devices}.DevicesBeyond(c)...)
+	return c
+}
+
+// PinsBeyond returns the pins that other lacks.
+func (c Config) PinsBeyond(other Config) []string {
+	return slices.DeleteFunc(slices.Clone(c.Pins), func(pin string) bool { return slices.Contains(other.Pins, pin) })
+}
+
+// WithPins returns c and those of the pins that it lacks.
+func (c Config) WithPins(pins []string) Config {
+	c.Pins = slices.Concat(c.Pins, Config{Pins: pins}.PinsBeyond(c))
 	return c
 }

@@ -15,6 +15,9 @@ import (
 func (c Config) Text() (string, error) {
 	implied := Default()
 	implied.Version, implied.Cache, implied.Policy, implied.Devices = 0, 0, "", c.Devices
+	if len(c.Pins) == 0 {
+		c.Pins = nil
+	}
 	var text bytes.Buffer
 	if err := writeKeys(&text, c, implied); err != nil {
 		return "", err

@@ -77,10 +77,13 @@ func (s *source) caching() Caching {
 }
 
 // Drop empties the kernel's cache of a device's files.
-func (m *Mount) Drop(name string) {
+func (m *Mount) Drop(name string) { m.DropFiles(name, func(dir.ID) bool { return true }) }
+
+// DropFiles is [Mount.Drop] for the files that chosen picks.
+func (m *Mount) DropFiles(name string, chosen func(dir.ID) bool) {
 	s := m.fs.source(name)
 	for _, n := range m.fs.nodes.all() {
-		if n.source == s && n.hasPages.Load() {
+		if n.source == s && n.hasPages.Load() && chosen(n.identity) {
 			n.dropPages(0, 0)
 		}
 	}

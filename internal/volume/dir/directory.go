@@ -97,6 +97,7 @@ type Directory struct {
 	fileSystems map[uint64]*fileSystem // by device
 	unsynced    map[uint64]string      // a changed file's path, for each device that has one
 	bypassing   map[*Handle]struct{}   // through which the kernel may write at any time
+	usedFolders map[string]bool        // See [Directory.WasUsed].
 	closed      bool
 }
 
@@ -122,6 +123,7 @@ func Open(path string, partition *cache.Partition, options Options) (*Directory,
 		fileSystems: map[uint64]*fileSystem{},
 		unsynced:    map[uint64]string{},
 		bypassing:   map[*Handle]struct{}{},
+		usedFolders: map[string]bool{},
 	}, nil
 }
 

@@ -57,6 +57,7 @@ func (d *Directory) Attach(fd, flags int, path string) (*Handle, error) {
 		h.descriptor.Close()
 		return nil, err
 	}
+	d.noteUsed(path)
 	h.fileSystem = d.fileSystemOf(fd, &stat)
 	if err = h.file.add(h, flags&unix.O_ACCMODE != unix.O_WRONLY); err == nil {
 		err = h.descriptor.Control(func(fd int) error { return h.validate(fd, &stat) })

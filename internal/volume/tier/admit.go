@@ -41,7 +41,7 @@ func (r *recentMisses) add(position uint64) {
 // wants reports whether the tier would store a block now. The caller holds the lock.
 func (o *object) wants(block int64) bool {
 	t, position := o.tier, o.base+uint64(block)
-	return o.source.storing && t.find(position) == 0 && (t.pool.Free() > 0 || t.recent.has(position)) && t.mayWrite()
+	return o.source.storing && t.find(position) == 0 && (t.pool.Free() > 0 || o.warms > 0 || t.recent.has(position)) && t.mayWrite()
 }
 
 // widen is the tier's [cache.Tier.Widen]. On a slow source, a block takes little
@@ -90,6 +90,7 @@ func (o *object) offer(data []byte, off int64, took time.Duration, drops uint64)
 			e.flags = unflushed
 		}
 		if o.drops == drops && !o.closed && o.current() && t.find(position) == 0 && t.store(o.share, e, bytes) {
+			o.holdIfWarming(position)
 			if stored++; o.written {
 				o.unflushed = append(o.unflushed, position)
 			}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/cache/policy"
 )
 
 // Device is one disk or directory in the tier. Its methods do nothing if it is nil.
@@ -27,6 +28,8 @@ type Device struct {
 	written      bool
 	unflushed    []uint64 // positions
 	closed       bool
+	warms        int // See [Device.Warm].
+	held         []policy.Frame
 }
 
 // addDevice returns nil if the tier can take no more. The caller holds the lock.

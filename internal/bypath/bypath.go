@@ -1,0 +1,152 @@
+// Package bypath carries out the commands that name files and folders: files,
+// warm, pin, unpin and drop. `serve` and `steer` share it, and each supplies a
+// [Host] for its own kind of cache.
+//
+// The pins are a list in the daemon's settings. For each device that has some, a
+// keeper walks the pinned paths again and again, and loads whatever is new,
+// changed or lost. So a change on the source is found as one through the mount is.
+package bypath
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"sync"
+
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+)
+
+// Host is a daemon. Only Change may wait for a source.
+type Host interface {
+	// Trees lists the devices that can be reached now.
+	Trees() []Tree
+	// Memory returns the bytes that the cache would have under some settings.
+	Memory(config.Config) int64
+	Config() config.Config
+	Change(func(*config.Config) error) error
+}
+
+// Tree is a device with the absolute paths that lead to its top. Listings use the first.
+type Tree struct {
+	Device
+	Tops []string
+}
+
+// Device is a tree of cached files. Its paths are relative to its top, which is
+// ".". Two values are equal if they are the same opening of the same source.
+type Device interface {
+	Name() string
+	// Walk visits the regular files at or below a path. See the function [Walk].
+	Walk(ctx context.Context, path string, visit func(*Entry)) error
+	// Describe fills in what the cache has of a file that Walk is visiting.
+	Describe(*Entry, *admin.File)
+	// Known visits the files that the daemon has seen in use, without a walk of the
+	// whole device. It fills in each one's description, with a relative path.
+	Known(ctx context.Context, visit func(ID, admin.File)) error
+	Open(path string) (File, error)
+	// Drop forgets the pages of the files at or below a path.
+	Drop(ctx context.Context, path string) error
+	// Cost returns the memory that a file of so many bytes takes, which is never 0.
+	Cost(bytes int64) int64
+	// WarmTier makes a tier below the memory take what is loaded, until end is
+	// called. It returns how many bytes that has room for.
+	WarmTier() (room int64, end func())
+	// OthersReads rises when anyone but this package reads from the source.
+	OthersReads() int64
+}
+
+// File is an open file of a [Device].
+type File interface {
+	// Load reads a range into the cache. The range may run past the file's end.
+	Load(off, length int64) error
+	// Pin keeps the first length bytes from being evicted, once they are loaded.
+	Pin(length int64) (Pin, error)
+	Close()
+}
+
+// Pin outlives its [File], and holds no descriptor. Its methods never wait for a source.
+type Pin interface {
+	// Intact reports whether all of its bytes are cached.
+	Intact() bool
+	Release()
+}
+
+// Service runs the commands for one daemon. It is safe for concurrent use.
+type Service struct {
+	host    Host
+	log     *slog.Logger
+	running context.Context
+
+	// refreshing keeps an older list of pins from replacing a newer one.
+	refreshing sync.Mutex
+
+	// mu is never held across I/O or a call of the host.
+	mu      sync.Mutex
+	keepers map[Device]*keeper
+	// strays are the pins that lie on no device now.
+	strays []string
+	// warming is the memory that each device's running warms hold.
+	warming map[string]int64
+}
+
+// New returns a service that works until running ends.
+func New(running context.Context, host Host, log *slog.Logger) *Service {
+	return &Service{host: host, log: log, running: running, keepers: map[Device]*keeper{}, warming: map[string]int64{}}
+}
+
+// Handle serves the admin routes.
+func (s *Service) Handle(mux *http.ServeMux) {
+	admin.ListFiles.Handle(mux, s.list)
+	admin.Warm.Handle(mux, s.warm)
+	admin.Pin.Handle(mux, s.pin)
+	admin.Unpin.Handle(mux, s.unpin)
+	admin.DropPaths.Handle(mux, s.drop)
+}
+
+func (s *Service) drop(ctx context.Context, request admin.Paths) (admin.None, error) {
+	places, err := s.locateAll(request.Paths)
+	for _, p := range places {
+		err = errors.Join(err, p.explain(p.Drop(ctx, p.path)))
+	}
+	return admin.None{}, err
+}
+
+// list sends the files that have pages, counts or a pin, and any that was named.
+func (s *Service) list(ctx context.Context, request admin.Paths, send func([]admin.File)) error {
+	const filesPerPart = 256
+	var part []admin.File
+	add := func(p place, id ID, file admin.File) {
+		file.Pinned = s.isPinned(p.Device, id)
+		if file.ResidentBytes == 0 && file.Hits+file.Misses == 0 && !file.Pinned && (file.Path != p.path || len(request.Paths) == 0) {
+			return
+		}
+		file.Path, file.Top, file.Device = p.show(file.Path), p.show(p.path), p.Name()
+		if part = append(part, file); len(part) == filesPerPart {
+			send(part)
+			part = part[:0]
+		}
+	}
+	var places []place
+	var err error
+	if len(request.Paths) > 0 {
+		places, err = s.locateAll(request.Paths)
+	} else {
+		for _, tree := range s.host.Trees() {
+			p := place{tree.Device, tree.Tops[0], "."}
+			err = errors.Join(err, p.explain(p.Known(ctx, func(id ID, file admin.File) { add(p, id, file) })))
+		}
+	}
+	for _, p := range places {
+		err = errors.Join(err, p.explain(p.Walk(ctx, p.path, func(e *Entry) {
+			file := admin.File{Path: e.Path, SizeBytes: e.Size()}
+			p.Describe(e, &file)
+			add(p, e.ID(), file)
+		})))
+	}
+	if len(part) > 0 {
+		send(part)
+	}
+	return err
+}

@@ -1,0 +1,341 @@
+package bypath
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+// Start begins to keep the pins of the settings, and to follow changes of them.
+func (s *Service) Start() {
+	s.refresh()
+	go func() {
+		for sleep(s.running, passInterval); s.running.Err() == nil; sleep(s.running, passInterval) {
+			s.refresh()
+		}
+	}()
+}
+
+// pinsByDevice locates pins. It also returns those that lie on no device.
+func pinsByDevice(trees []Tree, pins []string) (byDevice map[Device][]place, strays []string) {
+	byDevice = map[Device][]place{}
+	for _, pin := range pins {
+		places := locate(trees, pin)
+		if len(places) == 0 {
+			strays = append(strays, pin)
+		}
+		for _, p := range places {
+			byDevice[p.Device] = outermost(append(byDevice[p.Device], p))
+		}
+	}
+	return byDevice, strays
+}
+
+// refresh gives each device's keeper its pins as they are now.
+func (s *Service) refresh() {
+	s.refreshing.Lock()
+	defer s.refreshing.Unlock()
+	var trees []Tree
+	pins := s.host.Config().Pins
+	if len(pins) > 0 {
+		trees = s.host.Trees()
+	}
+	byDevice, strays := pinsByDevice(trees, pins)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, pin := range strays {
+		if !slices.Contains(s.strays, pin) {
+			s.log.Warn("a pin is on none of the devices that are open, so it waits", "pin", pin)
+		}
+	}
+	s.strays = strays
+	for device := range byDevice {
+		if s.keepers[device] == nil {
+			s.keepers[device] = startKeeper(s, device)
+		}
+	}
+	for device, k := range s.keepers {
+		if !slices.Equal(k.places, byDevice[device]) {
+			k.places = byDevice[device]
+			k.restart()
+		}
+	}
+}
+
+// pinnedLocked returns the memory that each device's pins take, except for one keeper's.
+func (s *Service) pinnedLocked(except *keeper) map[string]int64 {
+	pinned := map[string]int64{}
+	for device, k := range s.keepers {
+		if k != except {
+			pinned[device.Name()] += k.cost
+		}
+	}
+	return pinned
+}
+
+func (s *Service) isPinned(device Device, id ID) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if k := s.keepers[device]; k != nil {
+		return k.files[id] != nil
+	}
+	return false
+}
+
+// Check refuses a change of the settings after which the pins would not fit. It
+// walks the devices whose pins change, and so may wait for them.
+func (s *Service) Check(ctx context.Context, before, next config.Config) error {
+	if len(next.Pins) == 0 {
+		return nil
+	}
+	trees := s.host.Trees()
+	old, _ := pinsByDevice(trees, before.Pins)
+	byDevice, strays := pinsByDevice(trees, next.Pins)
+	for _, pin := range strays {
+		if !slices.Contains(before.Pins, pin) && len(next.DevicesBeyond(before)) == 0 {
+			return errNoDevice(trees, pin)
+		}
+	}
+	s.mu.Lock()
+	pinned := s.pinnedLocked(nil)
+	s.mu.Unlock()
+	needed, grown := map[string]int64{}, map[string]bool{}
+	for device, places := range byDevice {
+		if name := device.Name(); slices.Equal(places, old[device]) {
+			needed[name] += s.costOf(device)
+		} else {
+			needed[name] += measure(ctx, places)
+			grown[name] = grown[name] || slices.ContainsFunc(places, func(p place) bool {
+				return !slices.ContainsFunc(old[device], func(other place) bool { return other.contains(p) })
+			})
+		}
+	}
+	was, is := s.budget(before), s.budget(next)
+	names := slices.Sorted(maps.Keys(needed))
+	// The device that is being pinned is the one to name.
+	for _, name := range append(slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !grown[name] }), names...) {
+		// Pins that have outgrown the cache must not block a change that does them no harm.
+		if room := is.room(name, needed); next.Device(name) != nil && needed[name] > room && (grown[name] || room < was.room(name, pinned) && !sameLimits(before, next)) {
+			return is.refusal(name, needed)
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func sameLimits(a, b config.Config) bool {
+	return a.Cache == b.Cache && slices.Equal(a.Devices, b.Devices)
+}
+
+func (s *Service) costOf(device Device) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if k := s.keepers[device]; k != nil {
+		return k.cost
+	}
+	return 0
+}
+
+// measure returns the memory that the files of some places would take.
+func measure(ctx context.Context, places []place) (cost int64) {
+	linked := map[ID]bool{}
+	for _, p := range places {
+		// The keeper reports what cannot be read.
+		_ = p.Walk(ctx, p.path, func(e *Entry) {
+			if !linked[e.ID()] {
+				cost += p.Cost(e.Size())
+			}
+			if e.Stat.Nlink > 1 {
+				linked[e.ID()] = true
+			}
+		})
+	}
+	return cost
+}
+
+// CheckPins returns an error if a pin of the settings lies on no device.
+func (s *Service) CheckPins() error {
+	trees := s.host.Trees()
+	if _, strays := pinsByDevice(trees, s.host.Config().Pins); len(strays) > 0 {
+		return fmt.Errorf("pin: %w", errNoDevice(trees, strays[0]))
+	}
+	return nil
+}
+
+// RemovePinsOf takes out of c the pins that lie only on devices which it lacks.
+func (s *Service) RemovePinsOf(c *config.Config) {
+	trees := s.host.Trees()
+	c.Pins = slices.DeleteFunc(c.Pins, func(pin string) bool {
+		places := locate(trees, pin)
+		return len(places) > 0 && !slices.ContainsFunc(places, func(p place) bool { return c.Device(p.Name()) != nil })
+	})
+}
+
+func (s *Service) pin(ctx context.Context, request admin.Paths, send func(admin.Progress)) error {
+	places, err := s.locateAll(request.Paths)
+	if err != nil {
+		return err
+	}
+	for _, p := range places {
+		if err := checkPinnable(ctx, p); err != nil {
+			return p.explain(err)
+		}
+	}
+	err = s.host.Change(func(c *config.Config) error {
+		for _, path := range request.Paths {
+			if path = filepath.Clean(path); !slices.Contains(c.Pins, path) {
+				c.Pins = append(c.Pins, path)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	passes := s.restartKeepers(places)
+	return report(send, func() (sum admin.Progress) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		for k := range passes {
+			p := k.progress
+			sum.Files, sum.Bytes, sum.DoneBytes, sum.ExcessBytes = sum.Files+p.Files, sum.Bytes+p.Bytes, sum.DoneBytes+p.DoneBytes, sum.ExcessBytes+p.ExcessBytes
+			sum.Counting, sum.Yielding = sum.Counting || p.Counting, sum.Yielding || p.Yielding
+		}
+		return sum
+	}, func() error {
+		var trouble error
+		for k, pass := range passes {
+			if err := s.await(ctx, func() bool { return k.loaded >= pass }); err != nil {
+				return err
+			}
+			s.mu.Lock()
+			trouble = errors.Join(trouble, k.trouble)
+			s.mu.Unlock()
+		}
+		if trouble != nil {
+			return fmt.Errorf("pinned, but not all is loaded yet, and the daemon keeps trying: %w", trouble)
+		}
+		return nil
+	})
+}
+
+// checkPinnable makes sure that a place exists, and that its first file opens.
+func checkPinnable(ctx context.Context, p place) (err error) {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	found := false
+	walkErr := p.Walk(ctx, p.path, func(e *Entry) {
+		var file File
+		if file, err = p.Open(e.Path); err == nil {
+			file.Close()
+		} else if e.Path != p.path && !errors.Is(err, errors.ErrUnsupported) {
+			err = nil // The keeper reports one bad file of a folder.
+		}
+		found = true
+		stop()
+	})
+	if found {
+		return err
+	}
+	return walkErr
+}
+
+// restartKeepers has the places' keepers begin a pass now, and returns its number for each.
+func (s *Service) restartKeepers(places []place) map[*keeper]int {
+	s.refresh()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	passes := map[*keeper]int{}
+	for _, p := range places {
+		if k := s.keepers[p.Device]; k != nil {
+			k.restart()
+			passes[k] = k.asked
+		}
+	}
+	return passes
+}
+
+// await polls a condition, under the lock.
+func (s *Service) await(ctx context.Context, holds func() bool) error {
+	for ; ctx.Err() == nil && s.running.Err() == nil; sleep(ctx, 5*time.Millisecond) {
+		s.mu.Lock()
+		done := holds()
+		s.mu.Unlock()
+		if done {
+			return nil
+		}
+	}
+	return errors.Join(context.Cause(ctx), context.Cause(s.running))
+}
+
+// unpin removes the pins at and below some paths.
+func (s *Service) unpin(ctx context.Context, request admin.Paths) (admin.None, error) {
+	trees := s.host.Trees()
+	var affected []place
+	err := s.host.Change(func(c *config.Config) error {
+		all := slices.Clone(c.Pins)
+		for _, path := range request.Paths {
+			places := locate(trees, path)
+			affected = append(affected, places...)
+			isBelow := func(pin string) bool {
+				_, byName := below(filepath.Clean(path), filepath.Clean(pin))
+				return byName || covers(places, locate(trees, pin))
+			}
+			c.Pins = slices.DeleteFunc(c.Pins, isBelow)
+			if !slices.ContainsFunc(all, isBelow) && !slices.ContainsFunc(all, func(pin string) bool { return covers(locate(trees, pin), places) }) {
+				return fmt.Errorf("nothing is pinned at %s: `ballast pin` lists the pins", path)
+			}
+		}
+		for _, path := range request.Paths {
+			if i := slices.IndexFunc(c.Pins, func(pin string) bool { return covers(locate(trees, pin), locate(trees, path)) }); i >= 0 {
+				return fmt.Errorf("%s is pinned as part of %s: unpin that", path, c.Pins[i])
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return admin.None{}, err
+	}
+	for k, pass := range s.restartKeepers(affected) {
+		err = errors.Join(err, s.await(ctx, func() bool { return k.walked >= pass }))
+	}
+	return admin.None{}, err
+}
+
+// covers reports whether there are inner places, and each lies in an outer one.
+func covers(outer, inner []place) bool {
+	return len(inner) > 0 && !slices.ContainsFunc(inner, func(p place) bool {
+		return !slices.ContainsFunc(outer, func(other place) bool { return other.contains(p) })
+	})
+}
+
+// Describe adds the pins to a status. It names no path, since status is served over TCP too.
+func (s *Service) Describe(status *admin.Status) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	pinned := s.pinnedLocked(nil)
+	for i := range status.Devices {
+		status.Devices[i].PinnedBytes = pinned[status.Devices[i].Name]
+	}
+	var notes []string
+	for device, k := range s.keepers {
+		if excess := k.progress.ExcessBytes; excess > 0 {
+			notes = append(notes, fmt.Sprintf("%s of the pinned files of %s do not fit: unpin some, or raise the cache.", size.Format(excess), device.Name()))
+		}
+		if k.trouble != nil {
+			notes = append(notes, fmt.Sprintf("Some pinned files of %s cannot be loaded: the log says why.", device.Name()))
+		}
+	}
+	if len(s.strays) > 0 {
+		notes = append(notes, "Some pins are on none of the devices that are open: the log names them.")
+	}
+	slices.Sort(notes)
+	status.Notes = append(status.Notes, notes...)
+}

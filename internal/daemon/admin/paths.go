@@ -1,0 +1,69 @@
+package admin
+
+import (
+	"context"
+	"net"
+	"net/http"
+
+	"github.com/ballastcache/ballast/internal/daemon/config"
+)
+
+// The routes that take paths.
+var (
+	ListFiles = Series[Paths, []File]{Method: http.MethodPost, Path: "/v1/files", UnixOnly: true}
+	Warm      = Series[Warming, Progress]{Method: http.MethodPost, Path: "/v1/warm", UnixOnly: true}
+	Pin       = Series[Paths, Progress]{Method: http.MethodPost, Path: "/v1/pin", UnixOnly: true}
+	Unpin     = Route[Paths, None]{Method: http.MethodPost, Path: "/v1/unpin", UnixOnly: true}
+	DropPaths = Route[Paths, None]{Method: http.MethodPost, Path: "/v1/files/drop", UnixOnly: true}
+)
+
+// Paths names files and folders by absolute paths, under a mount or on a source.
+type Paths struct {
+	Paths []string `json:"paths,omitempty"`
+}
+
+// Warming asks for files to be loaded.
+type Warming struct {
+	Paths
+	// BytesPerSecond bounds the rate, unless it is 0.
+	BytesPerSecond int64 `json:"bytes_per_second,omitempty"`
+}
+
+// File is what the cache has of one file.
+type File struct {
+	Path   string `json:"path"`
+	Device string `json:"device"`
+	// Top is the start of Path that was asked for, or else the device's top.
+	Top           string `json:"top,omitempty"`
+	SizeBytes     int64  `json:"size_bytes"`
+	ResidentBytes int64  `json:"resident_bytes"`
+	// Hits and Misses count pages.
+	Hits   uint64 `json:"hits"`
+	Misses uint64 `json:"misses"`
+	Pinned bool   `json:"pinned"`
+}
+
+// Progress says how far the loading of some files has come.
+type Progress struct {
+	// Files and Bytes are the totals, which grow while Counting is set.
+	Files     int   `json:"files"`
+	Bytes     int64 `json:"bytes"`
+	Counting  bool  `json:"counting,omitempty"`
+	DoneBytes int64 `json:"done_bytes"`
+	// ExcessBytes are left out, since they do not fit.
+	ExcessBytes int64 `json:"excess_bytes,omitempty"`
+	// Yielding is set while the loading is slowed for the sake of other readers.
+	Yielding bool `json:"yielding,omitempty"`
+}
+
+// HandleConfig serves [GetConfig]. Pins name users' files, so it leaves them out over TCP.
+func HandleConfig(mux *http.ServeMux, settings func() config.Config) {
+	GetConfig.Handle(mux, func(ctx context.Context, _ None) (ConfigFile, error) {
+		c := settings()
+		if _, isTCP := ctx.Value(http.LocalAddrContextKey).(*net.TCPAddr); isTCP {
+			c.Pins = nil
+		}
+		text, err := c.Text()
+		return ConfigFile{TOML: text}, err
+	})
+}

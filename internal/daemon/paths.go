@@ -1,0 +1,234 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/bypath"
+	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/volume/dir"
+)
+
+// pathHost is the daemon as the commands by path see it.
+type pathHost struct{ *Daemon }
+
+func (d *Daemon) startPins() error {
+	if len(d.devices) == len(d.config.Devices) { // Otherwise a pin may be on a source that is absent.
+		if err := d.paths.CheckPins(); err != nil {
+			return err
+		}
+	}
+	d.paths.Start()
+	return nil
+}
+
+// pathsTo returns the absolute paths of a source, as it was given and without
+// links. It runs before a mount can cover the source.
+func pathsTo(c config.Device) (paths []string) {
+	if c.IsURI() {
+		return nil
+	}
+	given, err := filepath.Abs(c.Source)
+	if err != nil {
+		return nil
+	}
+	if resolved, err := filepath.EvalSymlinks(given); err == nil && resolved != given {
+		return []string{given, resolved}
+	}
+	return []string{given}
+}
+
+func (h pathHost) Trees() (trees []bypath.Tree) {
+	mount, _ := filepath.Abs(h.Config().Mount)
+	for _, dev := range h.allDevices() {
+		tops := dev.sourcePaths
+		if m := dev.mount.Load(); m != nil && !dev.config.InPlace {
+			tops = slices.Concat([]string{filepath.Join(m.Point(), dev.config.Name), filepath.Join(mount, dev.config.Name)}, tops)
+		} else if h.Config().Mount != "" {
+			tops = append(slices.Clip(tops), filepath.Join(mount, dev.config.Name))
+		} else if len(tops) == 0 {
+			continue
+		}
+		base := pathDevice{dev, int64(h.cache.Stats().PageSize)}
+		if files := dev.volume.Directory(); files != nil {
+			trees = append(trees, bypath.Tree{Device: pathDirectory{base, files}, Tops: tops})
+		} else {
+			trees = append(trees, bypath.Tree{Device: pathDisk{base}, Tops: tops})
+		}
+	}
+	return trees
+}
+
+func (pathHost) Memory(c config.Config) int64 {
+	if c.Policy == "none" {
+		return 0
+	}
+	return int64(c.Cache)
+}
+
+// pathDevice is what directories and disks have in common as a [bypath.Device].
+type pathDevice struct {
+	*device
+	pageSize int64
+}
+
+func (d pathDevice) Name() string { return d.config.Name }
+
+func (d pathDevice) Cost(bytes int64) int64 {
+	return max(1, (bytes+d.pageSize-1)/d.pageSize) * d.pageSize
+}
+
+func (d pathDevice) WarmTier() (room int64, end func()) { return d.tier.Warm() }
+
+// OthersReads counts misses, and the reads ahead of streams. A load makes at most one read.
+func (d pathDevice) OthersReads() int64 {
+	stats := d.partition.Stats()
+	return int64(stats.Misses+stats.Reads) - d.loads.Load()
+}
+
+type pathDirectory struct {
+	pathDevice
+	files *dir.Directory
+}
+
+func (d pathDirectory) Walk(ctx context.Context, path string, visit func(*bypath.Entry)) error {
+	return bypath.Walk(ctx, path, d.files.Reach, func(e *bypath.Entry) bool { return !d.files.IsOwnMount(&e.Stat) }, visit)
+}
+
+func (d pathDirectory) Describe(e *bypath.Entry, file *admin.File) {
+	file.ResidentBytes, file.Hits, file.Misses = d.files.Usage(e.Dir, e.Name, &e.Stat)
+	file.ResidentBytes = min(file.ResidentBytes, e.Size())
+}
+
+func (d pathDirectory) Known(ctx context.Context, visit func(bypath.ID, admin.File)) error {
+	if !d.files.WasUsed(".") {
+		return nil
+	}
+	accepts := func(e *bypath.Entry) bool {
+		return !d.files.IsOwnMount(&e.Stat) && (e.Stat.Mode&unix.S_IFMT != unix.S_IFDIR || d.files.WasUsed(e.Path))
+	}
+	return bypath.Walk(ctx, ".", d.files.Reach, accepts, func(e *bypath.Entry) {
+		file := admin.File{Path: e.Path, SizeBytes: e.Size()}
+		d.Describe(e, &file)
+		visit(e.ID(), file)
+	})
+}
+
+func (d pathDirectory) Open(path string) (bypath.File, error) {
+	handle, err := d.files.OpenPath(path)
+	return pathFile{handle, d.device}, err
+}
+
+func (d pathDirectory) Drop(ctx context.Context, path string) error {
+	var failure error
+	dropped := map[dir.ID]bool{}
+	err := d.Walk(ctx, path, func(e *bypath.Entry) {
+		dropped[dir.IDOf(&e.Stat)] = true
+		if resident, _, _ := d.files.Usage(e.Dir, e.Name, &e.Stat); resident == 0 && d.tier == nil {
+			return
+		}
+		if handle, err := d.files.OpenPath(e.Path); err == nil {
+			handle.Drop(0, handle.Version().Size)
+			handle.Close()
+		} else if failure == nil && !errors.Is(err, fs.ErrNotExist) {
+			failure = &fs.PathError{Op: "open", Path: e.Path, Err: err}
+		}
+	})
+	if mount := d.mount.Load(); mount != nil {
+		mount.DropFiles(d.config.Name, func(id dir.ID) bool { return dropped[id] })
+	}
+	return cmp.Or(err, failure)
+}
+
+type pathFile struct {
+	*dir.Handle
+	device *device
+}
+
+func (f pathFile) Load(off, length int64) error {
+	f.device.tier.AwaitWriter()
+	defer f.device.loads.Add(1)
+	return f.Prefetch(off, length)
+}
+
+func (f pathFile) Pin(length int64) (bypath.Pin, error) {
+	pin, err := f.Handle.Pin(length)
+	if err == nil {
+		f.device.pins.Add(1)
+	}
+	return filePin{pin, f.device}, err
+}
+
+type filePin struct {
+	*dir.Pin
+	device *device
+}
+
+func (p filePin) Release() {
+	p.Pin.Release()
+	p.device.pins.Add(-1)
+}
+
+// pathDisk shows a disk as one file, and is also that file when open.
+type pathDisk struct{ pathDevice }
+
+func (d pathDisk) Walk(_ context.Context, path string, visit func(*bypath.Entry)) error {
+	if path != "." {
+		return unix.ENOTDIR
+	}
+	visit(&bypath.Entry{Path: path, Stat: unix.Statx_t{Size: uint64(d.pages.Size())}})
+	return nil
+}
+
+func (d pathDisk) Describe(_ *bypath.Entry, file *admin.File) {
+	stats := d.partition.Stats()
+	file.ResidentBytes, file.Hits, file.Misses = min(stats.Resident, d.pages.Size()), stats.Hits, stats.Misses
+}
+
+func (d pathDisk) Known(_ context.Context, visit func(bypath.ID, admin.File)) error {
+	file := admin.File{Path: ".", SizeBytes: d.pages.Size()}
+	d.Describe(nil, &file)
+	visit(bypath.ID{}, file)
+	return nil
+}
+
+func (d pathDisk) Drop(_ context.Context, path string) error {
+	if path != "." {
+		return unix.ENOTDIR
+	}
+	d.drop()
+	return nil
+}
+
+func (d pathDisk) Open(string) (bypath.File, error) { return d, nil }
+func (pathDisk) Close()                             {}
+
+func (d pathDisk) Load(off, length int64) error {
+	d.tier.AwaitWriter()
+	defer d.loads.Add(1)
+	return d.volume.Prefetch(off, length)
+}
+
+func (d pathDisk) Pin(length int64) (bypath.Pin, error) {
+	return diskPin{d.device, length, d.pages.Pin(length)}, nil
+}
+
+type diskPin struct {
+	device *device
+	length int64
+	unpin  func()
+}
+
+func (p diskPin) Release() { p.unpin() }
+
+func (p diskPin) Intact() bool {
+	resident, _ := p.device.pages.Usage()
+	return resident >= p.length
+}
