@@ -5,9 +5,7 @@ import (
 	"crypto/cipher"
 	"crypto/rand"
 	"os"
-	"runtime"
 	"sync/atomic"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -80,8 +78,6 @@ func (s *source) callWithData(user uint32, data []byte, wait func(), work func(d
 	})
 }
 
-var lastCollection atomic.Int64 // in Unix seconds
-
 // giveBack returns the whole pages of a buffer to the system. They then read as zeroes.
 func giveBack(buffer []byte) {
 	page := os.Getpagesize()
@@ -91,10 +87,6 @@ func giveBack(buffer []byte) {
 	}
 	buffer = buffer[skip:]
 	_ = unix.Madvise(buffer[:len(buffer)&^(page-1)], unix.MADV_DONTNEED) // At worst the memory stays.
-	// The collector still counts the buffer, and would let as much garbage pile up.
-	if now := time.Now().Unix(); lastCollection.Swap(now) != now {
-		go runtime.GC()
-	}
 }
 
 // parked is the data of a large write that waits its turn, in a temporary file

@@ -6,6 +6,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/frontend/fuse/session"
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
 
@@ -57,7 +58,7 @@ func Uncover(path string) error {
 		if !dead {
 			return nil
 		}
-		if err := detach(resolved); err != nil {
+		if err := session.Detach(resolved); err != nil {
 			return err
 		}
 	}

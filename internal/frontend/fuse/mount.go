@@ -15,7 +15,6 @@ import (
 	"os"
 	"runtime/debug"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,6 +23,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/internal/frontend/fuse/session"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
@@ -57,7 +57,6 @@ type Options struct {
 type Mount struct {
 	fs    *fileSystem
 	point string
-	ended chan struct{}
 }
 
 // fileSystem answers the kernel.
@@ -65,7 +64,7 @@ type fileSystem struct {
 	fuse.RawFileSystem // refuses what is not implemented
 
 	options Options
-	server  *fuse.Server
+	server  *session.Session
 	users   *users
 	// inPlace is set if the root is the top of the only device, and noExec if that
 	// device's file system runs no programs.
@@ -115,17 +114,15 @@ func (fs *fileSystem) mount(point string) (*Mount, error) {
 	if err := checkAccess(point, fs.options.AllowOther); err != nil {
 		return nil, err
 	}
-	server, err := fuse.NewServer(interceptor{fs}, point, fs.mountOptions())
-	if err != nil {
-		return nil, fmt.Errorf("cannot mount at %s: %s", point, strings.TrimSpace(err.Error()))
+	if fs.server, err = session.Mount(interceptor{fs}, point, fs.mountOptions()); err != nil {
+		return nil, fmt.Errorf("cannot mount at %s: %w", point, err)
 	}
-	m := &Mount{fs: fs, point: point, ended: make(chan struct{})}
-	go func() {
-		server.Serve()
-		close(m.ended)
-	}()
+	offered := fs.server.KernelSettings().Flags64() &^ fs.options.lacks
+	fs.mapsDirect = offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+	fs.passesThrough = offered&fuse.CAP_PASSTHROUGH != 0 && mayMount()
+	m := &Mount{fs: fs, point: point}
 	var root unix.Stat_t
-	if err := errors.Join(server.WaitMount(), unix.Stat(point, &root)); err != nil {
+	if err := errors.Join(fs.server.Serve(point), unix.Stat(point, &root)); err != nil {
 		return nil, errors.Join(fmt.Errorf("the mount at %s does not answer: %w", point, err), m.Close())
 	}
 	fs.device.Store(root.Dev)
@@ -148,7 +145,6 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 	}
 	return &fuse.MountOptions{
 		Name:                 subtype,
-		FsName:               subtype,
 		Options:              flags,
 		AllowOther:           fs.options.AllowOther,
 		DirectMountStrict:    mayMount(),
@@ -157,7 +153,6 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 		EnableLocks:          true,
 		EnableAcl:            true,
 		DisableReadDirPlus:   fs.options.NoNameCache,
-		DisableSplice:        true,
 		ExtraCapabilities:    capabilities,
 		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA | fs.options.lacks,
 		Logger:               slog.NewLogLogger(fs.options.Log.Handler(), slog.LevelDebug),
@@ -172,13 +167,6 @@ func (fs *fileSystem) survive(cause any) fuse.Status {
 
 func (fs *fileSystem) String() string { return subtype }
 
-func (fs *fileSystem) Init(server *fuse.Server) {
-	fs.server = server
-	offered := server.KernelSettings().Flags64() &^ fs.options.lacks
-	fs.mapsDirect = offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
-	fs.passesThrough = offered&fuse.CAP_PASSTHROUGH != 0 && mayMount()
-}
-
 // Point returns where the file system is mounted, as an absolute path.
 func (m *Mount) Point() string { return m.point }
 
@@ -186,14 +174,14 @@ func (m *Mount) Point() string { return m.point }
 func (m *Mount) Device() uint64 { return m.fs.device.Load() }
 
 // Ended is closed once the file system is unmounted, by anyone, and unused.
-func (m *Mount) Ended() <-chan struct{} { return m.ended }
+func (m *Mount) Ended() <-chan struct{} { return m.fs.server.Ended() }
 
 // Close unmounts the file system and removes its sources. Files that are still
 // open fail from then on.
 func (m *Mount) Close() error {
 	var err error
 	if mountedAt(m.point, m.fs.device.Load()) {
-		err = detach(m.point)
+		err = session.Detach(m.point)
 	}
 	m.fs.mu.Lock()
 	sources := m.fs.sources

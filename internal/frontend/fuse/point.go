@@ -1,12 +1,10 @@
 package fuse
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -14,6 +12,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/frontend/fuse/session"
 )
 
 // answerTimeout is ample for a mount's root, which waits for no source.
@@ -28,7 +28,7 @@ func prepare(point string) (string, error) {
 			return "", err
 		}
 		if dead {
-			if err := detach(resolved); err != nil {
+			if err := session.Detach(resolved); err != nil {
 				return "", err
 			}
 			continue
@@ -157,31 +157,6 @@ func mountedAt(point string, device uint64) bool {
 		(device == 0 || unix.Mkdev(uint32(top.Major), uint32(top.Minor)) == device)
 }
 
-// detach unmounts point at once, even if it is in use.
-func detach(point string) error {
-	err := unix.Unmount(point, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
-	if errors.Is(err, unix.EPERM) {
-		var output []byte
-		if output, err = exec.Command(fusermount(), "-u", "-z", "--", point).CombinedOutput(); len(output) > 0 && err != nil {
-			err = errors.New(string(bytes.TrimSpace(output)))
-		}
-	}
-	if err != nil {
-		return fmt.Errorf("cannot unmount %s: %w; run `umount -l` on it as root", point, err)
-	}
-	return nil
-}
-
-// fusermount returns the helper's path, or nothing.
-func fusermount() string {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path
-		}
-	}
-	return ""
-}
-
 // mayMount reports whether the process can do without the helper.
 func mayMount() bool {
 	return capabilitiesOf(0).effective&(1<<unix.CAP_SYS_ADMIN) != 0
@@ -200,7 +175,7 @@ func checkAccess(point string, allowOther bool) error {
 	if mayMount() {
 		return nil
 	}
-	if fusermount() == "" {
+	if session.Helper() == "" {
 		return errors.New("cannot mount without fusermount3: install the fuse3 package, or run as root")
 	}
 	if err := unix.Access(point, unix.W_OK); err != nil {
