@@ -44,6 +44,9 @@ func showStatus(cmd *cobra.Command, daemon *daemonFlags, asJSON bool) error {
 }
 
 func printStatus(w io.Writer, s admin.Status) error {
+	if s.Mode != "" { // an older daemon makes no estimate
+		fmt.Fprintln(w, printable.Line(s.Verdict()))
+	}
 	fmt.Fprintln(w, printable.Line(s.Summary()))
 	for _, note := range s.Notes {
 		fmt.Fprintln(w, printable.Line(note))
@@ -53,11 +56,12 @@ func printStatus(w io.Writer, s admin.Status) error {
 		return err
 	}
 	table := newTable(w)
-	fmt.Fprintln(table, "\nDEVICE\tSTATE\tTARGET\tRESIDENT\tDIRTY\tHITS\tORIGIN READ\tLATENCY\tFROM")
+	fmt.Fprintln(table, "\nDEVICE\tSTATE\tTARGET\tRESIDENT\tDIRTY\tHITS\tORIGIN READ\tLATENCY\tFROM\tWRITTEN\tWRITE LATENCY\tWAITING")
 	for _, d := range s.Devices {
 		cells := []string{
 			d.Name, d.Condition(), size.Format(d.TargetBytes), size.Format(d.ResidentBytes), size.Format(d.DirtyBytes),
-			admin.FormatHitRatio(d.Hits, d.Misses), size.Format(int64(d.OriginReadBytes)), admin.FormatLatency(d.MeanLatencyUS), d.LatencySource,
+			admin.FormatHitRatio(d.DemandHits()), size.Format(int64(d.OriginReadBytes)), admin.FormatLatency(d.MeanLatencyUS), d.LatencySource,
+			size.Format(int64(d.WrittenBytes)), admin.FormatLatency(d.WriteLatencyUS), admin.FormatSaving(d.Saving()),
 		}
 		for i := range cells {
 			cells[i] = printable.Line(cells[i])
@@ -71,6 +75,9 @@ func printStatus(w io.Writer, s admin.Status) error {
 			fmt.Fprintf(table, "%s\t%s\n", name, printable.Line(note))
 			name = ""
 		}
+	}
+	if states := s.States(); states != "" {
+		fmt.Fprintln(table, "\n"+states)
 	}
 	printTier(table, s)
 	printPeers(table, s)

@@ -72,17 +72,10 @@ capabilities that ballast-steer.service lists.`,
 
 func printDryRun(out io.Writer, status admin.Status) error {
 	table := newTable(out)
-	fmt.Fprintln(table, "DEVICE\tLATENCY\tREAD FROM IT\tWAITING SAVED")
-	var total float64
+	fmt.Fprintln(table, "DEVICE\tLATENCY\tREAD FROM IT\tWAITING")
 	for _, d := range status.Devices {
-		saved := d.Steering.WouldSaveSeconds
-		total += saved
-		fmt.Fprintf(table, "%s\t%s\t%s\t%.1f s\n", printable.Line(d.Name), admin.FormatLatency(d.MeanLatencyUS), size.Format(int64(d.OriginReadBytes)), saved)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", printable.Line(d.Name), admin.FormatLatency(d.MeanLatencyUS), size.Format(int64(d.OriginReadBytes)), admin.FormatSaving(d.Saving()))
 	}
-	if total < 0.05 {
-		fmt.Fprintf(table, "In these %.0f s, steering would have saved nothing. It helps when devices of different speeds compete for too little memory.\n", status.UptimeSeconds)
-	} else {
-		fmt.Fprintf(table, "In these %.0f s, steering would have saved programs about %.1f s of waiting.\n", status.UptimeSeconds, total)
-	}
+	fmt.Fprintln(table, printable.Line(status.Verdict()))
 	return table.Flush()
 }

@@ -48,9 +48,9 @@ func TestTheHeadroomFollowsASurgeAndSparesProtectedPages(t *testing.T) {
 
 func TestAPriceFallsOnAFewFastReads(t *testing.T) {
 	var p price
-	var total reads
+	var total requests
 	read := func(count uint64, each time.Duration) {
-		total = reads{total.count + count, total.total + time.Duration(count)*each}
+		total = requests{total.count + count, total.total + time.Duration(count)*each}
 		p.update(total, total.count)
 	}
 	read(1000, 20*time.Millisecond)

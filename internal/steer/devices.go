@@ -35,10 +35,12 @@ type device struct {
 	pricedBy string
 	price    price
 	// counts are the probe's for this mount, and totals run across mounts.
-	counts    pagecache.Counts
-	totals    totals
-	lastDrop  time.Duration
-	wouldSave time.Duration
+	counts           pagecache.Counts
+	totals           totals
+	lastDrop         time.Duration
+	saved, wouldSave time.Duration
+	// writes follows the disks' writes as price does their reads.
+	writes price
 }
 
 func (d *device) isMounted() bool { return d.fileSystem.Mounts != nil }
@@ -238,7 +240,7 @@ func (s *Steerer) deviceNamed(name string) *device {
 }
 
 func (s *Steerer) watch(d *device, f topology.FileSystem) error {
-	var earlier reads
+	var earlier requests
 	d.pricedBy = byOwnTiming
 	switch {
 	case f.IsNFS():
@@ -247,7 +249,7 @@ func (s *Steerer) watch(d *device, f topology.FileSystem) error {
 		d.pricedBy = byProbe
 		for _, disk := range f.Disks {
 			count, total := topology.Local().LifetimeReads(disk)
-			earlier = reads{earlier.count + count, earlier.total + total}
+			earlier = requests{earlier.count + count, earlier.total + total}
 		}
 	}
 	if err := s.pages.Watch(f.Number, d.pricedBy == byOwnTiming); err != nil {
@@ -257,10 +259,11 @@ func (s *Steerer) watch(d *device, f topology.FileSystem) error {
 	d.fileSystem, d.evictor, d.counts = f, startEvictor(s.pages, f), pagecache.Counts{}
 	s.byNumber[f.Number] = d
 	// Another device may have had the probe on the same disks for a while.
-	d.price = price{seen: d.price.seen, last: s.readsOf(d, nil), lastExtents: d.share.missedExtents}
+	reads, writes := s.requestsOf(d, mountStats())
+	d.price = price{seen: d.price.seen, last: reads, lastExtents: d.share.missedExtents}
+	d.writes = price{seen: d.writes.seen, last: writes}
 	if d.pricedBy == byMountstats {
-		d.price.last = nfsReads(mountStats(), f.Mounts)
-		earlier = d.price.last
+		earlier = reads
 	}
 	d.price.assume(earlier)
 	return nil

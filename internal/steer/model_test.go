@@ -55,7 +55,7 @@ func TestModelKeepsItsAccounts(t *testing.T) {
 					Inode: inode, File: uint64(inode), Weight: 1,
 					First: rapid.Uint64Range(0, 300).Draw(t, "first"),
 					Pages: rapid.Uint32Range(1, 150).Draw(t, "pages"),
-					Kind:  pagecache.Kind(rapid.IntRange(0, int(pagecache.Discarded)).Draw(t, "kind")),
+					Kind:  pagecache.Kind(rapid.IntRange(0, int(pagecache.Dropped)).Draw(t, "kind")),
 				}
 				m.now += time.Millisecond
 				m.apply(s, &event)

@@ -68,6 +68,7 @@ func (s *Steerer) plan() {
 		unknown:  reclaimable - present*pageBytes,
 	})
 	s.budget.measure(s.domain.Limit, free+reclaimable, protected*pageBytes, int64(s.config.Cache))
+	s.kernel.Resize((free+reclaimable-int64(s.budget.conceded)+ownMemory)/pageBytes, pageBytes)
 	m.mostExtents = int((baseModelBytes + (s.budget.bytes+int64(s.budget.conceded))/modelShare) / bytesPerExtent)
 
 	// Frames differ in how full they are. Spare memory is counted at the size of
@@ -277,7 +278,7 @@ func (s *Steerer) drop(d *device, pages int64) int64 {
 	runs, taken := s.model.takeVictims(d.share, pages)
 	if len(runs) > 0 || d.evictor.hasDirty.Load() {
 		d.evictor.submit(batch{runs, taken, d.fileSystem.Mounts})
-		d.lastDrop = s.model.now
+		d.lastDrop, s.lastDrop = s.model.now, s.model.now
 	}
 	return taken
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/procfs"
 
+	"github.com/ballastcache/ballast/bpf"
 	"github.com/ballastcache/ballast/internal/storage/topology"
 )
 
@@ -23,35 +24,35 @@ const (
 	priceMemory = 4
 )
 
-// reads is a running total of a device's reads.
-type reads struct {
+// requests is a running total of a device's reads, or of its writes.
+type requests struct {
 	count uint64
 	total time.Duration
 }
 
 // price turns running totals into what a miss costs now.
 type price struct {
-	last        reads
+	last        requests
 	lastExtents uint64
-	seen        reads // since the device was added
+	seen        requests // since the device was added
 
 	weight, sum       float64 // recent reads, and their nanoseconds
 	requests, extents float64 // recent reads, and the extents that missed
 }
 
 // assume gives a first price, from reads that came before the start.
-func (p *price) assume(earlier reads) {
+func (p *price) assume(earlier requests) {
 	if earlier.count > 0 {
 		p.weight, p.sum = 1, max(float64(earlier.total)/float64(earlier.count), float64(10*time.Microsecond))
 	}
 }
 
-func (p *price) update(now reads, extents uint64) {
+func (p *price) update(now requests, extents uint64) {
 	if now.count < p.last.count || now.total < p.last.total {
 		p.last = now // the counters have started again
 	}
 	count, total := float64(now.count-p.last.count), float64(now.total-p.last.total)
-	p.seen = reads{p.seen.count + uint64(count), p.seen.total + time.Duration(total)}
+	p.seen = requests{p.seen.count + uint64(count), p.seen.total + time.Duration(total)}
 	keep := min(1, max(priceDecay, priceMemory/p.weight))
 	// A device that has recovered is hardly read, since the cache has all its
 	// pages. So believe it soon: a price that is too low corrects itself by misses.
@@ -89,25 +90,27 @@ func (s *Steerer) updatePrices() {
 			continue
 		}
 		s.updateCounts(d)
-		d.price.update(s.readsOf(d, nfs), d.share.missedExtents)
+		reads, writes := s.requestsOf(d, nfs)
+		d.price.update(reads, d.share.missedExtents)
+		d.writes.update(writes, 0)
 		d.share.cost = d.price.cost()
 	}
 }
 
-func (s *Steerer) readsOf(d *device, nfs []*procfs.Mount) (sum reads) {
+func (s *Steerer) requestsOf(d *device, nfs []*procfs.Mount) (reads, writes requests) {
 	switch d.pricedBy {
 	case byMountstats:
-		return nfsReads(nfs, d.fileSystem.Mounts)
+		return nfsRequests(nfs, d.fileSystem.Mounts, "READ", "READ_PLUS"), nfsRequests(nfs, d.fileSystem.Mounts, "WRITE")
 	case byOwnTiming:
-		return reads{d.counts.Waits, d.counts.Waited}
+		return requests{d.counts.Waits, d.counts.Waited}, writes
 	}
+	var sum bpf.Stats
 	for _, disk := range d.fileSystem.Disks {
 		if stats, err := s.disks.Stats(disk); err == nil {
-			sum.count += stats.Reads.Count
-			sum.total += stats.Reads.Queue + stats.Reads.Service
+			sum = sum.Add(stats)
 		}
 	}
-	return sum
+	return requests{sum.Reads.Count, sum.Reads.Queue + sum.Reads.Service}, requests{sum.Writes.Count, sum.Writes.Queue + sum.Writes.Service}
 }
 
 // mountStats sends no request to a server.
@@ -118,14 +121,14 @@ func mountStats() (mounts []*procfs.Mount) {
 	return mounts
 }
 
-func nfsReads(mounts []*procfs.Mount, points []string) (sum reads) {
+func nfsRequests(mounts []*procfs.Mount, points []string, operations ...string) (sum requests) {
 	for _, mount := range mounts {
 		nfs, ok := mount.Stats.(*procfs.MountStatsNFS)
 		if !ok || !slices.Contains(points, topology.Unescape(mount.Mount)) {
 			continue
 		}
 		for _, op := range nfs.Operations {
-			if op.Operation == "READ" || op.Operation == "READ_PLUS" {
+			if slices.Contains(operations, op.Operation) {
 				sum.count += op.Requests
 				sum.total += time.Duration(op.CumulativeTotalRequestMilliseconds) * time.Millisecond
 			}

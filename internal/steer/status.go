@@ -12,7 +12,7 @@ import (
 
 // totals counts a device's pages and events since it was added.
 type totals struct {
-	used, missed, reclaimed, dropped, lost uint64
+	used, missed, written, reclaimed, dropped, lost uint64
 	// hits never falls, though read-ahead counts pages as missed before their use.
 	hits uint64
 }
@@ -25,6 +25,7 @@ func (s *Steerer) updateCounts(d *device) {
 	t, last := &d.totals, d.counts
 	t.used += now.Used - last.Used
 	t.missed += now.Missed - last.Missed
+	t.written += now.Written - last.Written
 	t.dropped += now.Dropped - last.Dropped
 	t.reclaimed += now.Reclaimed - last.Reclaimed
 	t.lost += now.Lost - last.Lost
@@ -110,6 +111,11 @@ func (s *Steerer) deviceStatus(d *device, target int64) admin.DeviceStatus {
 		OriginReadBytes:   d.totals.missed * uint64(pageBytes),
 		OriginReadSeconds: d.price.seen.total.Seconds(),
 
+		OriginWrites:   d.writes.seen.count,
+		WrittenBytes:   d.totals.written * uint64(pageBytes),
+		WriteLatencyUS: float64(d.writes.latency()) / float64(time.Microsecond),
+		SavedSeconds:   d.saved.Seconds(),
+
 		LatencySource: cmp.Or(d.pricedBy, byOwnTiming),
 		Disks:         d.fileSystem.Disks,
 		MeanLatencyUS: float64(d.price.latency()) / float64(time.Microsecond),
@@ -135,10 +141,8 @@ func (s *Steerer) noteOn(d *device) string {
 	switch {
 	case !d.isMounted():
 		return fmt.Sprintf("Nothing is mounted at %s. It is steered again when something is.", d.point)
-	case s.dryRun && d.wouldSave < 0:
-		return fmt.Sprintf("Steering would have added %.1f s of waiting.", -d.wouldSave.Seconds())
-	case s.dryRun:
-		return fmt.Sprintf("Steering would have saved %.1f s of waiting.", d.wouldSave.Seconds())
+	case s.dryRun && d.yields:
+		return "Would give up the pages beyond its target when memory is short."
 	case d.evictor.busyFor() > time.Second:
 		return fmt.Sprintf("Has not answered for %s, so its pages are left to the kernel.", d.evictor.busyFor().Round(time.Second))
 	case d.evictor.trouble.Load() != nil:

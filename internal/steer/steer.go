@@ -12,6 +12,7 @@ import (
 	"github.com/ballastcache/ballast/bpf"
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/shadow"
 	"github.com/ballastcache/ballast/internal/steer/memory"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -58,6 +59,9 @@ type Steerer struct {
 	ticks    uint32
 	planned  planned
 	stopped  bool
+	// kernel is what the cache would hold without steering.
+	kernel   *shadow.Cache
+	lastDrop time.Duration
 }
 
 // Start begins to steer, or with dryRun only to watch. If it fails, it leaves
@@ -88,7 +92,9 @@ func newSteerer(c config.Config, dryRun bool, log *slog.Logger) *Steerer {
 }
 
 func (s *Steerer) start(c config.Config) (err error) {
-	limitGarbage()
+	if limitGarbage(); !s.dryRun {
+		hurry()
+	}
 	if s.domain, err = memory.Find(); err != nil {
 		return err
 	}
@@ -96,6 +102,7 @@ func (s *Steerer) start(c config.Config) (err error) {
 		return err
 	}
 	s.budget.measure(s.domain.Limit, s.domain.Free()+s.domain.Reclaimable(), 0, int64(c.Cache))
+	s.kernel = shadow.New(s.budget.bytes/pageBytes, pageBytes)
 	frames := max(leastFrames, int(s.budget.bytes/extentBytes))
 	if s.model, err = newModel(policy.Config{Name: c.Policy, Frames: frames}); err != nil {
 		return err
@@ -158,7 +165,10 @@ func (s *Steerer) step(now time.Time, ticked bool) error {
 	s.model.now = now.Sub(s.started)
 	s.pages.Drain(func(event *pagecache.Event) {
 		if d := s.byNumber[event.FileSystem]; d != nil {
-			s.model.apply(d.share, event)
+			s.compare(d, event)
+			if event.Weight > 0 {
+				s.model.apply(d.share, event)
+			}
 		}
 	})
 	if ticked {
@@ -174,7 +184,7 @@ func (s *Steerer) step(now time.Time, ticked bool) error {
 	}
 	pace := pagecache.Pace{Tick: s.ticks, Samples: idleSamples}
 	if s.anyYields() {
-		pace.Samples = activeSamples
+		pace.Samples, pace.Shadow, pace.ShadowMask = activeSamples, !s.dryRun, uint32(s.kernel.Mask())
 	}
 	if !s.dryRun {
 		pace.WakePages = uint32(s.makeRoom() / pageBytes)

@@ -117,6 +117,18 @@ type DeviceStatus struct {
 	ReadErrors         uint64  `json:"read_errors"`
 	WriteErrors        uint64  `json:"write_errors"`
 
+	// SavedSeconds estimates the waiting that programs were spared, against the
+	// kernel's cache with the same memory. It is negative if Ballast added more.
+	// OverheadSeconds is the time in trips to the daemon, and is counted in it.
+	SavedSeconds    float64 `json:"saved_s"`
+	OverheadSeconds float64 `json:"overhead_s"`
+	// ReadAheadHits are those of Hits that were the first use of a page read ahead.
+	ReadAheadHits uint64 `json:"readahead_hits"`
+	// WrittenBytes is what programs have written, and WriteLatencyUS the recent
+	// mean time of a write.
+	WrittenBytes   uint64  `json:"written_bytes"`
+	WriteLatencyUS float64 `json:"write_latency_us"`
+
 	// Steering is nil under `serve`.
 	Steering *Steering `json:"steering,omitempty"`
 

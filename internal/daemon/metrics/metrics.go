@@ -91,6 +91,11 @@ func collectDevice(s sink, d admin.DeviceStatus) {
 	s.with("operation", "read").counter("origin_errors_total", errorsHelp, float64(d.ReadErrors))
 	s.with("operation", "write").counter("origin_errors_total", errorsHelp, float64(d.WriteErrors))
 
+	s.gauge("waiting_saved_seconds", "Estimated waiting saved since the start, against the kernel's cache; negative if added.", d.SavedSeconds)
+	s.counter("overhead_seconds_total", "Time that programs spent in trips to the daemon.", d.OverheadSeconds)
+	s.counter("readahead_hits_total", "Page hits that were the first use of a page read ahead.", float64(d.ReadAheadHits))
+	s.counter("written_bytes_total", "Bytes that programs wrote.", float64(d.WrittenBytes))
+	s.gauge("write_latency_seconds", "Recent mean time of a write.", d.WriteLatencyUS/1e6)
 	s.gauge("miss_latency_seconds", "Recent mean time of a read of the device.", d.MeanLatencyUS/1e6)
 	s.gauge("fault_injected", "1 while the device has an injected fault.", oneIf(d.Fault != nil))
 	s.gauge("probe_attached", "1 if eBPF measures the disks under the device.", oneIf(d.LatencySource == "ebpf"))

@@ -19,7 +19,8 @@ const (
 	Written               // a write brought them in
 	Used                  // a program read or mapped them, for the first time or again
 	Reclaimed             // the kernel evicted them to make room
-	Discarded             // they went for another reason, such as a deletion or advice
+	Discarded             // they went for another reason, such as a deletion or a program's advice
+	Dropped               // they went on this process's advice
 	saturated             // a CPU has had its reads for this tick
 )
 
@@ -37,13 +38,16 @@ type Event struct {
 	Time       time.Duration
 	Pages      uint32
 	FileSystem uint32
-	// Weight is how many uses a sampled one stands for.
+	// Weight is how many uses a sampled one stands for. It is 0 for a use that
+	// is sent only because of [Pace.ShadowMask].
 	Weight uint32
 	Kind   Kind
 	// Order is the logarithm of the pages in the run's largest folio.
 	Order uint8
 	// Mapped is set if some program has mapped the file.
 	Mapped bool
+	// Sequential is set for a use that begins where the last one ended.
+	Sequential bool
 }
 
 // Wait returns at the deadline, or sooner if events need attention. It waits in

@@ -21,11 +21,11 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define SCATTER 0x9e3779b97f4a7c15ULL // a multiplier for hashing
 
 // These mirror Kind in event.go.
-enum { MISSED, WRITTEN, USED, RECLAIMED, DISCARDED, SATURATED };
+enum { MISSED, WRITTEN, USED, RECLAIMED, DISCARDED, DROPPED, SATURATED };
 
 struct event {
 	__u64 inode; // its address
-	__u64 file;  // its number and generation
+	__u64 file;  // a hash of its number, generation and file system
 	__u64 first;
 	__u64 time_ns; // only while every_read is set
 	__u32 pages;
@@ -34,7 +34,7 @@ struct event {
 	__u8 kind;
 	__u8 order; // of the largest folio
 	__u8 mapped;
-	__u8 unused;
+	__u8 sequential;
 };
 
 // One CPU's counts for one file system.
@@ -84,6 +84,7 @@ struct pace {
 	__u32 wake_pages; // wake the reader after this many have been added
 	__u32 read_quota; // report SATURATED at this many reads in a tick, on one CPU
 	__u32 read_scale; // how many reads each one stands for
+	__u32 shadow_mask; // twice package shadow's mask, plus 1; or 0 to send nothing for it
 	__u32 added;      // since it was last woken
 };
 struct pace pace SEC(".data.pace");
@@ -91,7 +92,7 @@ struct pace pace SEC(".data.pace");
 // If set, only programs in this memory cgroup or below it are followed.
 __u64 cgroup;
 
-// What the daemon pages out is discarded, though the kernel does it as reclaim.
+// What the daemon pages out is dropped, though the kernel does it as reclaim.
 __u32 own_process;
 
 __u32 seen[SEEN_SLOTS];
@@ -136,12 +137,17 @@ static __always_inline struct backlog *own_backlog(void)
 	return bpf_map_lookup_elem(&backlogs, &zero);
 }
 
+static __always_inline __u64 file_of(struct inode *inode)
+{
+	return (inode->i_ino ^ (__u64)inode->i_generation << 32) * SCATTER + inode->i_sb->s_dev;
+}
+
 static __always_inline void describe(struct event *e, struct address_space *mapping, __u8 kind, __u64 first, __u32 pages)
 {
 	struct inode *inode = mapping->host;
 	*e = (struct event){
 		.inode = (__u64)inode,
-		.file = inode->i_ino ^ (__u64)inode->i_generation << 32,
+		.file = file_of(inode),
 		.first = first,
 		.pages = pages,
 		.device = inode->i_sb->s_dev,
@@ -271,19 +277,13 @@ int page_removed(__u64 *args)
 		counts->reclaimed += 1 << order;
 	struct backlog *backlog = own_backlog();
 	if (backlog)
-		extend(&backlog->removed, folio, reclaiming ? RECLAIMED : DISCARDED, order);
+		extend(&backlog->removed, folio, own ? DROPPED : reclaiming ? RECLAIMED : DISCARDED, order);
 	return 0;
 }
 
-// Reports whether to send a use. Repeats within a tick are left out first, so
-// that a few hot pages cannot crowd all others out of the sample.
-static __always_inline int sampled(struct counts *counts, struct address_space *mapping, __u64 first)
+// Picks every so many uses, to make about pace.samples in a tick.
+static __always_inline int is_due(struct counts *counts, __u32 tick)
 {
-	struct inode *inode = mapping->host;
-	__u64 hash = ((inode->i_ino + ((__u64)inode->i_sb->s_dev << 32)) * SCATTER + (first >> EXTENT_SHIFT)) * SCATTER;
-	__u32 tick = pace.tick, *slot = &seen[hash >> 52], tag = (hash >> 20) + tick;
-	if (*slot == tag)
-		return 0;
 	if (counts->tick != tick) {
 		counts->stride = counts->candidates / (pace.samples | 1) + 1;
 		counts->tick = tick;
@@ -302,11 +302,31 @@ static __always_inline int sampled(struct counts *counts, struct address_space *
 		counts->sent = pace.samples / 2;
 	}
 	counts->countdown = counts->stride - 1;
-	*slot = tag;
-	return !half_full();
+	return 1;
 }
 
-static __always_inline void note_use(struct counts *counts, struct address_space *mapping, __u64 first, __u64 last, __u32 scale)
+enum { SKIP, FOR_SHADOW, FOR_POLICY };
+
+// Decides what a use is sent for. Repeats within a tick are left out first, so
+// that a few hot pages cannot crowd all others out of the sample.
+static __always_inline int sampled(struct counts *counts, struct inode *inode, __u64 first, __u64 last)
+{
+	__u64 offset = file_of(inode) * SCATTER, hash = (offset + (first >> EXTENT_SHIFT)) * SCATTER;
+	__u32 tick = pace.tick, *slot = &seen[hash >> 52], tag = (hash >> 20) + tick << 2, marks = *slot ^ tag;
+	if (marks > (FOR_SHADOW | FOR_POLICY))
+		marks = 0;
+	int purpose = SKIP;
+	if (pace.shadow_mask && !(marks & FOR_SHADOW) && first + (-(first + (offset >> 32)) & pace.shadow_mask >> 1) <= last)
+		purpose = FOR_SHADOW;
+	if (!(marks & FOR_POLICY) && is_due(counts, tick))
+		purpose |= FOR_POLICY;
+	if (purpose == SKIP || half_full())
+		return SKIP;
+	*slot = tag | marks | purpose;
+	return purpose;
+}
+
+static __always_inline void note_use(struct counts *counts, struct address_space *mapping, __u64 first, __u64 last, __u32 scale, int sequential)
 {
 	__u64 end = (mapping->host->i_size - 1) >> page_shift;
 	if (last > end)
@@ -314,7 +334,8 @@ static __always_inline void note_use(struct counts *counts, struct address_space
 	if (first > last)
 		return;
 	counts->used += (last - first + 1) * scale;
-	if (!every_read && !sampled(counts, mapping, first) || !in_cgroup())
+	int purpose = every_read ? FOR_POLICY : sampled(counts, mapping->host, first, last);
+	if (purpose == SKIP || !in_cgroup())
 		return;
 	// The miss that brought the pages in must arrive before their use.
 	struct backlog *backlog = own_backlog();
@@ -322,7 +343,8 @@ static __always_inline void note_use(struct counts *counts, struct address_space
 		send(&backlog->added);
 	struct event use;
 	describe(&use, mapping, USED, first, last - first + 1);
-	use.weight = (counts->stride ?: 1) * scale;
+	use.weight = purpose & FOR_POLICY ? (counts->stride ?: 1) * scale : 0;
+	use.sequential = sequential;
 	send(&use);
 }
 
@@ -347,15 +369,14 @@ int pages_read(__u64 *args)
 		return 0;
 	if (counts->timed)
 		time_wait(counts, mapping, 1);
-	if (first != last) {
-		int continues = backlog->read_mapping == (__u64)mapping && backlog->read_last == last && backlog->read_first < first;
-		backlog->read_mapping = (__u64)mapping;
-		backlog->read_first = first;
-		backlog->read_last = last;
-		if (continues)
-			return 0;
-	}
-	note_use(counts, mapping, first, last, pace.read_scale ?: 1);
+	int again = backlog->read_mapping == (__u64)mapping;
+	int continues = again && backlog->read_last == last && backlog->read_first < first;
+	int sequential = again && first - backlog->read_last <= 1;
+	backlog->read_mapping = (__u64)mapping;
+	backlog->read_first = first;
+	backlog->read_last = last;
+	if (!continues)
+		note_use(counts, mapping, first, last, pace.read_scale ?: 1, sequential);
 	return 0;
 }
 
@@ -365,7 +386,7 @@ int pages_mapped(__u64 *args)
 	struct address_space *mapping = (void *)args[0];
 	struct counts *counts = counts_of(mapping->host);
 	if (counts)
-		note_use(counts, mapping, args[1], args[2], 1);
+		note_use(counts, mapping, args[1], args[2], 1, 0);
 	return 0;
 }
 
@@ -382,7 +403,7 @@ int file_read(__u64 *args)
 	if (counts->timed)
 		time_wait(counts, mapping, 1);
 	__u64 end = request->ki_pos;
-	note_use(counts, mapping, (end - bytes) >> page_shift, (end - 1) >> page_shift, 1);
+	note_use(counts, mapping, (end - bytes) >> page_shift, (end - 1) >> page_shift, 1, 0);
 	return 0;
 }
 

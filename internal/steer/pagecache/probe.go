@@ -216,12 +216,19 @@ type Pace struct {
 	Samples uint32
 	// WakePages ends Wait once that many more pages have come in; 0 means never.
 	WakePages uint32
+	// With Shadow, the uses of the pages that a [shadow.Cache] with this mask
+	// samples are reported too.
+	Shadow     bool
+	ShadowMask uint32
 }
 
 // SetPace takes effect at once, and makes no system call. From the first call
 // on, a very high rate of reads is seen only for a part of each tick.
 func (p *Probe) SetPace(pace Pace) error {
 	kernel := probePace{Tick: pace.Tick, Samples: pace.Samples, WakePages: pace.WakePages}
+	if pace.Shadow {
+		kernel.ShadowMask = pace.ShadowMask<<1 | 1
+	}
 	if p.throttle != nil {
 		kernel.ReadQuota, kernel.ReadScale = readsPerTick, p.throttle.scale.Load()
 		if pace.Tick != p.tick {

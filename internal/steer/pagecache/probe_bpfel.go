@@ -43,18 +43,18 @@ type probeCounts struct {
 }
 
 type probeEvent struct {
-	_      structs.HostLayout
-	Inode  uint64
-	File   uint64
-	First  uint64
-	TimeNs uint64
-	Pages  uint32
-	Device uint32
-	Weight uint32
-	Kind   uint8
-	Order  uint8
-	Mapped uint8
-	Unused uint8
+	_          structs.HostLayout
+	Inode      uint64
+	File       uint64
+	First      uint64
+	TimeNs     uint64
+	Pages      uint32
+	Device     uint32
+	Weight     uint32
+	Kind       uint8
+	Order      uint8
+	Mapped     uint8
+	Sequential uint8
 }
 
 type probeInspection struct {
@@ -88,13 +88,14 @@ type probeNode struct {
 }
 
 type probePace struct {
-	_         structs.HostLayout
-	Tick      uint32
-	Samples   uint32
-	WakePages uint32
-	ReadQuota uint32
-	ReadScale uint32
-	Added     uint32
+	_          structs.HostLayout
+	Tick       uint32
+	Samples    uint32
+	WakePages  uint32
+	ReadQuota  uint32
+	ReadScale  uint32
+	ShadowMask uint32
+	Added      uint32
 }
 
 // Names of all BPF objects in the ELF.

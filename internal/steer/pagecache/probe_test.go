@@ -74,7 +74,7 @@ func TestAFilesLifeIsFollowed(t *testing.T) {
 
 	must(t, file.Sync())
 	must(t, unix.Fadvise(descriptor, 0, 0, unix.FADV_DONTNEED))
-	expect(Discarded)
+	expect(Dropped)
 	_, err = file.ReadAt(data, 0)
 	must(t, err)
 	expect(Missed)

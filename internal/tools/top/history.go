@@ -14,8 +14,9 @@ func (h history) with(d admin.DeviceStatus) history {
 	if d.Hits < h.last.Hits || d.Misses < h.last.Misses {
 		h = history{} // The daemon restarted, or the device was added again.
 	}
-	if hits, misses := d.Hits-h.last.Hits, d.Misses-h.last.Misses; hits+misses > 0 {
-		h.hits, h.misses = hits, misses
+	fresh := admin.DeviceStatus{Hits: d.Hits - h.last.Hits, Misses: d.Misses - h.last.Misses, ReadAheadHits: d.ReadAheadHits - h.last.ReadAheadHits}
+	if fresh.Hits+fresh.Misses > 0 {
+		h.hits, h.misses = fresh.DemandHits()
 	}
 	h.latencies = append(tail(h.latencies, widestSparkline-1), d.MeanLatencyUS)
 	h.last = d

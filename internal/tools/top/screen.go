@@ -49,13 +49,20 @@ func (s *screen) move(rows int) { s.selected = max(0, min(s.selected+rows, len(s
 
 func (s screen) render() string {
 	table := s.columns()
-	head := []string{bold.Render(printable.Line(s.status.Summary()))}
+	var head []string
+	if s.status.Mode != "" { // an older daemon makes no estimate
+		head = s.paragraph(s.status.Verdict(), "", bold)
+	}
+	head = append(head, printable.Line(s.status.Summary()))
 	if s.pollErr != nil {
 		head = append(head, s.paragraph("Out of date: "+s.pollErr.Error(), "", alarming)...)
 	}
 	head = append(head, "", faint.Render(table.heading()))
 
 	foot := s.peers()
+	if states := s.status.States(); states != "" {
+		foot = append(foot, s.paragraph(states, "", faint)...)
+	}
 	room := max(1, s.height-len(head)-len(foot)-1)
 	body, keys := s.everyDevice(table), "q quit"
 	if len(body) > room {
@@ -108,6 +115,9 @@ func (s screen) details(d admin.DeviceStatus) (lines []string) {
 			style = alarming
 		}
 		lines = append(lines, s.paragraph(note, indent, style)...)
+	}
+	if d.WrittenBytes > 0 {
+		lines = append(lines, fmt.Sprintf("%s%s written; a write takes %s.", indent, size.Format(int64(d.WrittenBytes)), admin.FormatLatency(d.WriteLatencyUS)))
 	}
 	if d.DirtyBytes > 0 {
 		lines = append(lines, indent+size.Format(d.DirtyBytes)+" to write back.")

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +15,20 @@ import (
 func limitGarbage() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(20)
+	}
+}
+
+// hurry raises the daemon's priority where it may, unless the user has lowered
+// it. Whenever it is late, the kernel evicts the pages that it was protecting.
+func hurry() {
+	const nice = -10
+	threads, _ := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name())
+		// The system call gives 20 minus the nice value. New threads inherit it.
+		if inverse, err := unix.Getpriority(unix.PRIO_PROCESS, id); err == nil && 20-inverse <= 0 && 20-inverse > nice {
+			_ = unix.Setpriority(unix.PRIO_PROCESS, id, nice)
+		}
 	}
 }
 
