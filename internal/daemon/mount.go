@@ -108,10 +108,13 @@ func (dev *device) caching() fuse.Caching {
 	}
 	// A model, faults, peers and pins all need the reads to come to the daemon.
 	plain := dev.source.isDirectory && dev.pins.Load() == 0 && dev.model == nil && !dev.config.Shared && len(dev.faults.Active()) == 0
-	if plain && dev.passthrough.passes(dev.partition) {
+	switch {
+	case !plain:
+		return fuse.KernelCache
+	case dev.passthrough.passes(dev.partition):
 		return fuse.Passthrough
 	}
-	return fuse.KernelCache
+	return fuse.PassWrites
 }
 
 func (f *mountFrontEnd) add(dev *device) error {

@@ -34,6 +34,8 @@ type handle struct {
 	writes   bool
 	// cached is set if reads and writes pass through the kernel's cache.
 	cached bool
+	// unflushed is set if the kernel does not tell of each close.
+	unflushed bool
 	// passes is set if the kernel has the source's own file.
 	passes bool
 	// opener has the rights for a mapping's dirty pages, which come with no caller.

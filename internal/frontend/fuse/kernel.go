@@ -57,8 +57,10 @@ const (
 	NoKernelCache Caching = iota
 	// KernelCache lets the kernel keep pages in memory that is otherwise free.
 	KernelCache
-	// Passthrough has the kernel use the source's file itself where it can, and
-	// is KernelCache elsewhere.
+	// PassWrites is KernelCache, but the kernel uses the source's file itself for
+	// one that is only being written.
+	PassWrites
+	// Passthrough has the kernel do that for every file.
 	Passthrough
 )
 
@@ -107,7 +109,7 @@ func (h *handle) open(caller *fuse.Caller, flags uint32, out *fuse.OpenOut) {
 	opened := n.opened
 	if opened == nil {
 		opened = &openedFile{wanted: wanted}
-		if caching == Passthrough && flags&unix.O_DIRECT == 0 {
+		if h.gainsNothing(caching, flags) {
 			opened.backing = h.newBacking(caller)
 		}
 	}
@@ -115,12 +117,15 @@ func (h *handle) open(caller *fuse.Caller, flags uint32, out *fuse.OpenOut) {
 	n.opened, opened.handles = opened, append(opened.handles, h)
 	n.kernelMu.Unlock()
 	n.dropping.Unlock()
+	if h.unflushed = wanted && !h.writes && n.locks.Load() == nil && n.source.scanners.noteOpen(caller.Pid); h.unflushed {
+		out.OpenFlags = fuse.FOPEN_NOFLUSH
+	}
 	if opened.backing != nil {
-		h.passThrough(opened.backing, out)
+		h.passThrough(opened.backing, flags, out)
 		return
 	}
 	h.dropOldPages()
-	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
 	if h.cached {
 		n.notePages(0)
 	} else {

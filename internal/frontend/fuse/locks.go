@@ -100,6 +100,18 @@ func (t *lockTable) next() <-chan struct{} {
 	return t.freed
 }
 
+// hasUnflushed reports whether a lock may outlast its close by a moment.
+func (t *lockTable) hasUnflushed() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, h := range t.holders {
+		if h.through != nil && h.through.unflushed {
+			return true
+		}
+	}
+	return false
+}
+
 // fileOf returns the description of an owner, for the caller to drop.
 func (t *lockTable) fileOf(owner lockOwner, through *handle, n *node, caller *fuse.Caller) (*reference, error) {
 	t.mu.Lock()
@@ -152,6 +164,7 @@ func (fs *fileSystem) onLocks(in *fuse.LkIn, work func(h *handle, fd int) error)
 	if err != nil {
 		return status(err)
 	}
+	h.node.source.scanners.noteLock(in.Pid)
 	file, err := h.node.lockTable().fileOf(ownerOf(in), h, h.node, &in.Caller)
 	if err != nil {
 		return status(err)
@@ -180,12 +193,16 @@ func (fs *fileSystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) f
 
 func (fs *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	return fs.onLocks(in, func(h *handle, fd int) error {
-		freed := h.node.lockTable().next()
-		err := h.tryLock(fd, in)
-		if !errors.Is(err, unix.EAGAIN) || in.LkFlags&fuse.LK_FLOCK == 0 {
+		t := h.node.lockTable()
+		if err := h.tryLock(fd, in); !errors.Is(err, unix.EAGAIN) {
 			return err
 		}
-		select { // the holder may have closed its file already
+		freed := t.next()
+		lags := in.LkFlags&fuse.LK_FLOCK != 0 || t.hasUnflushed()
+		if err := h.tryLock(fd, in); !errors.Is(err, unix.EAGAIN) || !lags {
+			return err
+		}
+		select { // The holder may have closed its file already.
 		case <-freed:
 		case <-time.After(releaseLag):
 		}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -134,5 +135,27 @@ func TestARangeLockShowsWhatWasWrittenBesideOurOwnWrites(t *testing.T) {
 		if must(t, err, lockRange(inside, unix.F_OFD_SETLK, unix.F_UNLCK, 8192, 4)); string(got) != want {
 			t.Fatalf("read %q under the lock, want %q", got, want)
 		}
+	}
+}
+
+func TestAProgramThatReadsManyFilesStillLocksThem(t *testing.T) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	s := serve(t, setup{})
+	for i := range opensToScan + 3 {
+		write(t, s.below(fmt.Sprint(i)), "")
+	}
+	for i := range opensToScan {
+		expect(t, s.above(fmt.Sprint(i)), "")
+	}
+	// Only the first lock can outlast its close, and only as seen from outside.
+	for i, other := range []func(string) string{s.above, s.below, s.below} {
+		name := fmt.Sprint(opensToScan + i)
+		reader, writer := open(t, s.above(name), os.O_RDONLY), open(t, other(name), os.O_RDWR)
+		must(t, lockRange(reader, unix.F_SETLK, unix.F_RDLCK, 0, 0))
+		if err := lockRange(writer, unix.F_OFD_SETLK, unix.F_WRLCK, 0, 0); !errors.Is(err, unix.EAGAIN) {
+			t.Fatalf("a write lock beside a read lock: %v", err)
+		}
+		must(t, reader.Close(), lockRange(writer, unix.F_OFD_SETLK, unix.F_WRLCK, 0, 0))
 	}
 }

@@ -1,6 +1,8 @@
 package fuse
 
 import (
+	"strings"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
@@ -15,10 +17,20 @@ type backing struct {
 	rights *rights
 }
 
+// gainsNothing reports whether the daemon has nothing to add for a node's first handle.
+func (h *handle) gainsNothing(caching Caching, flags uint32) bool {
+	if h.file == nil || caching < PassWrites || flags&(unix.O_DIRECT|unix.O_APPEND) != 0 || h.file.State().SetID {
+		return false
+	}
+	// SQLite reads its log only while the kernel still has the pages that it wrote.
+	onlyWritten := flags&unix.O_ACCMODE == unix.O_WRONLY || h.writes && strings.HasSuffix(h.file.Path(), logSuffix)
+	return caching == Passthrough || onlyWritten && !h.node.hasPages.Load() && !h.file.HasPages()
+}
+
 // newBacking returns nil if the kernel will not take the handle's file.
 func (h *handle) newBacking(caller *fuse.Caller) *backing {
 	fs := h.node.source.fs
-	if h.file == nil || !h.file.IsLocal() || !fs.passesThrough {
+	if !h.file.IsLocal() || !fs.passesThrough {
 		return nil
 	}
 	who := fs.users.rightsOf(caller)
@@ -42,10 +54,12 @@ func (h *handle) newBacking(caller *fuse.Caller) *backing {
 }
 
 // passThrough gives the kernel's flags for a handle of a node that has a backing.
-func (h *handle) passThrough(b *backing, out *fuse.OpenOut) {
+func (h *handle) passThrough(b *backing, flags uint32, out *fuse.OpenOut) {
 	h.file.Bypass(h.writes)
-	h.cached, h.passes, out.BackingID, out.OpenFlags = false, true, b.id, fuse.FOPEN_PASSTHROUGH
-	if h.writes && !sameRights(h.opener, b.rights) { // Its writes must come to the daemon, to get its own rights.
+	h.cached, h.passes, out.BackingID = false, true, b.id
+	out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
+	// Writes come to the daemon if they need other rights, or if RWF_NOAPPEND would be ignored.
+	if h.writes && (!sameRights(h.opener, b.rights) || flags&unix.O_APPEND != 0) {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }

@@ -211,6 +211,8 @@ func TestOperationsMatchAPlainDirectory(t *testing.T) {
 	for name, settings := range map[string]setup{
 		"kernel cache":    {},
 		"no kernel cache": {NoKernelCache: true},
+		"passed writes":   {Caching: PassWrites},
+		"passthrough":     {Caching: Passthrough},
 		"few nodes":       {MaxNodes: 2},
 		"old kernel":      {OldKernel: true, MaxNodes: 2},
 	} {

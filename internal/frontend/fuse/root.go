@@ -34,6 +34,7 @@ type source struct {
 
 	inFlight      *semaphore.Weighted // of bytes
 	closes        chan struct{}
+	scanners      scanners
 	chooseCaching atomic.Pointer[func() Caching]
 	intercept     atomic.Pointer[Intercept]
 	opens         atomic.Int64

@@ -28,6 +28,7 @@ type setup struct {
 	Point, Source                       string
 	NoKernelCache, ReadOnly, AllowOther bool
 	OldKernel                           bool
+	Caching                             Caching // at least KernelCache, unless NoKernelCache is set
 	MaxNodes                            int
 }
 
@@ -76,7 +77,7 @@ func runServer(settings string) error {
 		return err
 	}
 	if !s.NoKernelCache {
-		m.SetCaching("dir", func() Caching { return KernelCache })
+		m.SetCaching("dir", func() Caching { return max(s.Caching, KernelCache) })
 	}
 	fmt.Println("ready")
 	for <-signals == syscall.SIGUSR1 {

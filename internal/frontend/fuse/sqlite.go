@@ -23,8 +23,8 @@ const (
 	// SQLite's source calls these the deadman switch and the pending byte.
 	indexByte, databaseByte = 128, 1 << 30
 	// standInOffset is how far the mount moves its users' locks on them.
-	standInOffset = 1 << 40
-	indexSuffix   = "-shm"
+	standInOffset          = 1 << 40
+	indexSuffix, logSuffix = "-shm", "-wal"
 )
 
 // mountOwner holds the mount's own locks.
@@ -111,7 +111,7 @@ func (h *handle) holdIndex(caller *fuse.Caller) error {
 		}
 		if path := other.file.Path(); path == name {
 			database, files = other, append(files, other)
-		} else if path == name+"-wal" {
+		} else if path == name+logSuffix {
 			files = append(files, other)
 		}
 	}

@@ -174,7 +174,7 @@ func (f *file) label(version Version) (label cache.Label) {
 }
 
 // add records a new handle. The first that can read lends its descriptor to all.
-func (f *file) add(h *Handle, reads bool) error {
+func (f *file) add(h *Handle, reads bool, size int64) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.shut {
@@ -182,7 +182,9 @@ func (f *file) add(h *Handle, reads bool) error {
 	}
 	f.handles = append(f.handles, h)
 	if reads && f.reader == nil {
-		f.reader = source.NewReader(h.descriptor, source.ReaderOptions{Shape: h.shape, Local: h.fileSystem.local, UsesKernelCache: f.dir.options.UsesKernelCache})
+		f.reader = source.NewReader(h.descriptor, source.ReaderOptions{
+			Size: size, Shape: h.shape, Local: h.fileSystem.local, UsesKernelCache: f.dir.options.UsesKernelCache,
+		})
 		if f.pages != nil {
 			f.pages.SetReader(f.reader)
 		}

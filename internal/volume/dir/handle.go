@@ -59,7 +59,7 @@ func (d *Directory) Attach(fd, flags int, path string) (*Handle, error) {
 	}
 	d.noteUsed(path)
 	h.fileSystem = d.fileSystemOf(fd, &stat)
-	if err = h.file.add(h, flags&unix.O_ACCMODE != unix.O_WRONLY); err == nil {
+	if err = h.file.add(h, flags&unix.O_ACCMODE != unix.O_WRONLY, int64(stat.Size)); err == nil {
 		err = h.descriptor.Control(func(fd int) error { return h.validate(fd, &stat) })
 	}
 	if err != nil {
@@ -190,6 +190,9 @@ func (h *Handle) Bypass(writes bool) {
 		h.file.dir.noteBypass(h)
 	}
 }
+
+// HasPages reports whether any of the file is cached.
+func (h *Handle) HasPages() bool { return h.file.worthKeeping() }
 
 // Drop forgets the cached pages that a range overlaps.
 func (h *Handle) Drop(off, length int64) {

@@ -51,6 +51,8 @@ type ReaderOptions struct {
 	Local bool
 	// UsesKernelCache lets that cache serve a read, if it has all the pages.
 	UsesKernelCache bool
+	// Size is the file's at the open.
+	Size int64
 }
 
 // NewReader takes over a descriptor that is open for reading.
@@ -63,6 +65,8 @@ func (r *Reader) ReadAt(p []byte, off int64) (int, error) { return r.shaped.Read
 
 // Close also fails the reads that a model or a fault is holding back.
 func (r *Reader) Close() { _ = r.shaped.Close() } // Reading leaves nothing to report.
+
+const maxSmall = 128 << 10
 
 // uncached reads a file without adding to the kernel's cache.
 type uncached struct {
@@ -78,6 +82,11 @@ type uncached struct {
 }
 
 func (u *uncached) ReadAt(p []byte, off int64) (int, error) {
+	if u.options.Local && u.options.UsesKernelCache && u.options.Size <= maxSmall && off+int64(len(p)) <= maxSmall {
+		if n, err := u.readSmall(p, off); n == len(p) {
+			return n, err
+		}
+	}
 	if u.options.Local && u.isInKernel(off, len(p)) {
 		return u.file.ReadAt(p, off)
 	}
@@ -88,6 +97,17 @@ func (u *uncached) ReadAt(p []byte, off int64) (int, error) {
 		}
 	})
 	return u.direct.ReadAt(p, off)
+}
+
+// readSmall has the kernel read through its cache and keep nothing new (Linux 6.14),
+// which spares a small file the nine system calls that direct I/O takes to set up.
+func (u *uncached) readSmall(p []byte, off int64) (n int, err error) {
+	const dontCache = 0x80 // RWF_DONTCACHE
+	err = u.Control(func(fd int) (err error) {
+		n, err = unix.Preadv2(fd, [][]byte{p}, off, dontCache)
+		return err
+	})
+	return n, err
 }
 
 // isInKernel reports whether to read from the kernel's cache. It is false before
