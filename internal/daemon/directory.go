@@ -49,7 +49,9 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	// A buffered write does not wait for a modelled disk. Its sync does.
 	if dev.config.WriteBack {
 		options.ShapeWrites = func(file devices.Device, _ string) devices.Device { return dev.watch(file) }
-	} else if options.UsesKernelCache {
+		options.ShapeDeferred = dev.shape
+	} else if options.UsesKernelCache && dev.model != nil {
+		options.ShapeDeferred = func(file devices.Device, _ string) devices.Device { return dev.model.Wrap(file) }
 		options.ShapeWrites = func(file devices.Device, path string) devices.Device { return dev.watch(dev.faults.Wrap(file, path)) }
 	}
 	if shared != nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"os"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -41,6 +42,14 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 	}
 	var result fuse.ReadResult
 	if n, ok := h.contents.ReadCached(buffer[:length], off); ok {
+		result = fuse.ReadResultData(buffer[:n])
+	} else if forCache && (off == 0 || length > os.Getpagesize()) && h.node.source.tryTake(length) {
+		// The kernel is reading ahead, and its reader can be killed without the daemon's help.
+		n, err = h.contents.ReadAt(buffer[:length], off)
+		h.node.source.give(length)
+		if h.hurryWatcher(); err != nil && !errors.Is(err, io.EOF) {
+			return nil, status(err)
+		}
 		result = fuse.ReadResultData(buffer[:n])
 	} else if result, err = h.readMiss(interrupted, in, buffer); err != nil {
 		return nil, status(err)

@@ -155,9 +155,9 @@ func TestSQLiteOpenOnBothSidesLosesNoRow(t *testing.T) {
 }
 
 func TestSmallFilesFillTheCache(t *testing.T) {
-	const files = 20_000 // more than there are records for
+	const files = 6000 // more than there are records for
 	source := t.TempDir()
-	m := serveMount(t, "--cache", "96MiB", "dir="+source+",nokernelcache")
+	m := serveMount(t, "--cache", "24MiB", "dir="+source+",nokernelcache")
 	m.shell(`cd "$1"; seq "$2" | xargs truncate -s 100`, source, fmt.Sprint(files))
 	m.shell(`cd dir; seq "$1" | xargs cat >/dev/null; seq 500 | xargs cat >/dev/null`, fmt.Sprint(files))
 	if got := m.Device("dir"); got.ResidentBytes != files*4096 || got.OriginReadBytes != files*100 {

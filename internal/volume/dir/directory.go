@@ -60,9 +60,9 @@ type Options struct {
 	// Shape, if set, puts reads, writes and syncs behind a model and faults. The
 	// path is the one that the file was opened by, or empty for the whole source.
 	Shape func(file devices.Device, path string) devices.Device
-	// ShapeWrites, if set, replaces Shape for writes. The sync that follows them
-	// then passes through Shape as one write.
-	ShapeWrites func(file devices.Device, path string) devices.Device
+	// ShapeWrites, if set, replaces Shape for writes. ShapeDeferred, if set, is what
+	// they were spared: one write passes through it before the next sync.
+	ShapeWrites, ShapeDeferred func(file devices.Device, path string) devices.Device
 	// OnVersion, if set, is told of a file's pages before any I/O on them. It must
 	// not use the directory or wait for I/O.
 	//

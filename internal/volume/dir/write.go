@@ -242,9 +242,11 @@ func (h *Handle) Flush(dataOnly bool) error {
 		}
 		return err
 	}})
-	if !wrote || options.ShapeWrites == nil {
-		return device.Flush()
+	if wrote && options.ShapeDeferred != nil {
+		if _, err := options.ShapeDeferred(request{run: func() error { return nil }}, h.path).WriteAt(nil, 0); err != nil {
+			h.unsynced.Store(true)
+			return err
+		}
 	}
-	_, err := device.WriteAt(nil, 0) // The writes have not waited for a modelled disk yet.
-	return err
+	return device.Flush()
 }
