@@ -110,7 +110,7 @@ func TestSteerDryRunChangesNothing(t *testing.T) {
 	if status := daemon.Run("status"); !strings.Contains(status, "would have saved") {
 		t.Errorf("the status is:\n%s", status)
 	}
-	if err := daemon.Stop(); err != nil || !strings.Contains(daemon.Output(), "would have saved programs") {
+	if err := daemon.Stop(); err != nil || !strings.Contains(daemon.Output(), "Steering would have saved") {
 		t.Errorf("it ended with %v, and no sum", err)
 	}
 }
