@@ -80,9 +80,6 @@ func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, unused [
 		m.Done()
 		return nil, m.err
 	}
-	if len(m.data) == 0 { // The server does not call Done for an empty result.
-		m.Done()
-	}
 	return m, nil
 }
 
@@ -110,9 +107,6 @@ func (m *miss) run(h *handle, off int64, admitted bool) {
 
 func (m *miss) Size() int                          { return len(m.data) }
 func (m *miss) Bytes([]byte) ([]byte, fuse.Status) { return m.data, fuse.OK }
-
-// Slices has the bytes sent from where they are.
-func (m *miss) Slices() ([][]byte, fuse.Status) { return [][]byte{m.data}, fuse.OK }
 
 func (m *miss) Done() {
 	if m.data != nil {

@@ -44,10 +44,10 @@ func Mount(fs fuse.RawFileSystem, point string, options *fuse.MountOptions) (*Se
 	}
 	s := &Session{
 		device:   os.NewFile(uintptr(fd), "/dev/fuse"),
-		protocol: fuse.NewProtocolServer(fs, options),
 		maxWrite: options.MaxWrite,
 		ended:    make(chan struct{}),
 	}
+	s.protocol = fuse.NewProtocolServer(directReplies{fs, s}, options)
 	if s.raw, err = s.device.SyscallConn(); err == nil {
 		err = s.answerInit(fd)
 	}
@@ -79,11 +79,35 @@ func (s *Session) answer(fd int, request []byte, b *buffers) error {
 	switch {
 	case !code.Ok():
 		*(*fuse.OutHeader)(unsafe.Pointer(&reply[0])) = fuse.OutHeader{Length: outHeaderBytes, Status: -int32(code), Unique: headerOf(request).Unique}
-	case length == 0: // It takes no reply.
+	case length == 0 || (*fuse.OutHeader)(unsafe.Pointer(&reply[0])).Status == -int32(replied):
 		return nil
 	}
 	_, err := unix.Write(fd, reply[:binary.NativeEndian.Uint32(reply)])
 	return err
+}
+
+// directReplies sends a read's result from where it lies. go-fuse would copy it
+// to the worker's buffer first, and no budget would then count that.
+type directReplies struct {
+	fuse.RawFileSystem
+	session *Session
+}
+
+// replied stands for a request that has had its reply. No errno is this large.
+const replied = fuse.Status(4095)
+
+func (d directReplies) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+	result, code := d.RawFileSystem.Read(interrupted, in, buffer)
+	if result == nil || !code.Ok() {
+		return result, code
+	}
+	defer result.Done()
+	data, code := result.Bytes(buffer)
+	if !code.Ok() {
+		return nil, code
+	}
+	d.session.send(fuse.OutHeader{Unique: in.Unique}, data)
+	return nil, replied
 }
 
 const outHeaderBytes = uint32(unsafe.Sizeof(fuse.OutHeader{}))
@@ -123,7 +147,11 @@ func (s *Session) control(use func(fd int) error) (errno syscall.Errno) {
 }
 
 func (s *Session) notify(code int32, parts ...[]byte) fuse.Status {
-	header := fuse.OutHeader{Length: outHeaderBytes, Status: -code}
+	return s.send(fuse.OutHeader{Status: -code}, parts...)
+}
+
+func (s *Session) send(header fuse.OutHeader, parts ...[]byte) fuse.Status {
+	header.Length = outHeaderBytes
 	for _, part := range parts {
 		header.Length += uint32(len(part))
 	}
