@@ -38,6 +38,7 @@ type Attachment struct {
 	size      int64
 	cached    *cache.Object
 	lease     atomic.Pointer[lease]
+	lapse     *time.Timer // fires when the lease ends
 
 	open    context.Context
 	shut    context.CancelFunc
@@ -114,6 +115,8 @@ func (s *Service) askTerms(ctx context.Context, address, name string) (*wire.Ter
 func (a *Attachment) Keep(disk *volume.Volume, cached *cache.Object, peerBytes *atomic.Uint64) {
 	a.disk, a.cached, a.peerBytes = disk, cached, peerBytes
 	disk.SetLease(a)
+	// The kernel's hits on a mapping check no lease, so its pages go with the lease.
+	a.lapse = time.AfterFunc(leaseUsed, func() { disk.ChangedByPeer(0, a.size) })
 	a.keeping.Go(a.keepLease)
 }
 
@@ -158,6 +161,9 @@ func (a *Attachment) update(change func()) {
 func (a *Attachment) Close() error {
 	a.shut()
 	a.keeping.Wait()
+	if a.lapse != nil {
+		a.lapse.Stop()
+	}
 	if a.object != nil {
 		a.service.roster.Publish(a.entryName(), nil)
 		a.object.Remove()

@@ -26,11 +26,12 @@ const (
 // lessee is a node that has attached a device, as the home sees it. Home.mu
 // guards it. It is remembered while it has a session or a lease.
 type lessee struct {
-	session uint64 // zero once it has ended
-	wake    wait.Signal
-	asked   bool
-	applied uint64
-	expiry  time.Time
+	session  uint64 // zero once it has ended
+	wake     wait.Signal
+	asked    bool
+	released bool // it has detached for good
+	applied  uint64
+	expiry   time.Time
 	// progress is closed when applied or expiry changes, if a write waits for that.
 	progress chan struct{}
 }
@@ -148,6 +149,9 @@ func (h *Home) startSession(hello *wire.Renewal) (*lessee, *offering, error) {
 	case l.session >= hello.GetSession():
 		return nil, nil, errOldSession
 	}
+	if h.clients[hello.GetHolder()] == nil {
+		h.clients[hello.GetHolder()] = h.disk.ForClient()
+	}
 	l.session, l.wake, l.asked, l.applied = hello.GetSession(), wait.NewSignal(), hello.GetAsk(), hello.GetApplied()
 	l.progressed()
 	return l, h.offering, nil
@@ -165,6 +169,9 @@ func (h *Home) endSession(hello *wire.Renewal, l *lessee) {
 		defer h.mu.Unlock()
 		if h.lessees[hello.GetHolder()] == l && l.session == 0 && !time.Now().Before(l.expiry) {
 			delete(h.lessees, hello.GetHolder())
+			if l.released {
+				delete(h.clients, hello.GetHolder())
+			}
 		}
 	})
 }
@@ -199,7 +206,7 @@ func (h *Home) grant(stream leaseStream, hello *wire.Renewal, l *lessee, t *offe
 		case <-ctx.Done():
 			return errOldSession
 		case <-t.ended:
-			return t.err
+			return t.errs[hello.GetHolder()]
 		}
 	}
 }
@@ -220,7 +227,7 @@ func (h *Home) receiveRenewals(stream leaseStream, session uint64, l *lessee, en
 		l.applied = max(l.applied, renewal.GetApplied())
 		l.progressed()
 		if renewal.GetRelease() {
-			l.expiry, l.asked = time.Time{}, false
+			l.expiry, l.asked, l.released = time.Time{}, false, true
 			h.mu.Unlock()
 			return
 		}

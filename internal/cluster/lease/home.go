@@ -2,6 +2,7 @@ package lease
 
 import (
 	"context"
+	"maps"
 	"os"
 	"slices"
 	"sync"
@@ -37,13 +38,17 @@ type Home struct {
 	last     uint64           // the number of the latest change
 	writes   []*write
 	lessees  map[uint64]*lessee
+	// clients has each attachment's own view of the disk's failed flushes. It
+	// outlasts the lease, since the node may come back with writes not yet flushed.
+	clients  map[uint64]*volume.Volume
+	flushErr error // of the last Withdraw
 }
 
 // offering is the time from one Offer to its Withdraw.
 type offering struct {
 	operations sync.WaitGroup
 	ended      chan struct{}
-	err        error // of the last flush; set before ended is closed
+	errs       map[uint64]error // of each lessee's last flush; set before ended is closed
 }
 
 // write is a change that has its place in the order, and is not yet settled.
@@ -58,7 +63,7 @@ type write struct {
 // its path or URI, by which attached nodes know it again after a restart.
 func (s *Service) Export(name, source string, disk *volume.Volume, cached *cache.Object, peerBytes *atomic.Uint64) *Home {
 	host, _ := os.Hostname() // the address serves without it
-	h := &Home{service: s, name: name, cached: cached, last: 1, lessees: map[uint64]*lessee{}, graceEnd: time.Now().Add(leaseTime)}
+	h := &Home{service: s, name: name, cached: cached, last: 1, lessees: map[uint64]*lessee{}, clients: map[uint64]*volume.Volume{}, graceEnd: time.Now().Add(leaseTime)}
 	h.device = &transfer.Device{ID: coop.DeviceID(wire.NewID()), PeerBytes: peerBytes, Home: s.roster.ID(), Changes: new(transfer.ChangeLog)}
 	h.device.Changes.Add(transfer.Everything(h.last))
 	h.device.Changes.Settle(h.last)
@@ -71,7 +76,7 @@ func (s *Service) Export(name, source string, disk *volume.Volume, cached *cache
 func (h *Home) Offer() {
 	h.mu.Lock()
 	if h.offering == nil {
-		h.offering = &offering{ended: make(chan struct{})}
+		h.offering, h.flushErr = &offering{ended: make(chan struct{})}, nil
 	}
 	h.mu.Unlock()
 	h.service.homes.Store(h.name, h)
@@ -91,16 +96,41 @@ func (h *Home) Withdraw(ctx context.Context) error {
 	h.service.roster.Publish(h.name, nil)
 	go func() {
 		if t.operations.Wait(); used {
-			t.err = h.disk.Flush()
+			t.errs = h.flushForLessees()
 		}
 		close(t.ended)
 	}()
 	select {
 	case <-t.ended:
-		return nil // if the flush failed, closing the device will report that
+		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+func (h *Home) flushForLessees() map[uint64]error {
+	err := h.disk.Sync()
+	h.mu.Lock()
+	h.flushErr = err
+	clients := maps.Clone(h.clients)
+	maps.DeleteFunc(clients, func(holder uint64, _ *volume.Volume) bool { return h.lessees[holder] == nil })
+	h.mu.Unlock()
+	errs := map[uint64]error{}
+	for holder, disk := range clients {
+		// A flush that succeeds now says nothing of one that failed earlier.
+		if errs[holder] = err; err == nil {
+			errs[holder] = disk.Flush()
+		}
+	}
+	return errs
+}
+
+// FlushError returns why the flush in Withdraw failed, if it did. A source may
+// report lost writes only once, so a later flush would not tell.
+func (h *Home) FlushError() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.flushErr
 }
 
 // Close stops exchanging the device's pages. Call Withdraw first.

@@ -5,6 +5,7 @@
 package lease
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -100,7 +101,10 @@ func (h *Home) perform(op *wire.Operation, w *write, outcome *wire.Outcome) (err
 	off, length := op.GetOffset(), op.GetLength()
 	switch op.GetKind() {
 	case wire.Operation_FLUSH:
-		return h.disk.Flush()
+		h.mu.Lock()
+		disk := cmp.Or(h.clients[op.GetHolder()], h.disk)
+		h.mu.Unlock()
+		return disk.Flush()
 	case wire.Operation_EXTENT:
 		outcome.Length, outcome.Hole, err = h.disk.Extent(off, length)
 		return err

@@ -127,6 +127,7 @@ func (a *Attachment) runSession(address string) (began bool, err error) {
 		if errors.Is(err, io.EOF) {
 			s.history.durable, err = true, errHomeStopped
 			a.lease.Store(nil)
+			a.lapse.Reset(0)
 		}
 	})
 	go func() {
@@ -197,6 +198,7 @@ func (a *Attachment) renew(s *session, stream renewalStream, grant *wire.Grant, 
 		a.update(func() {
 			if a.open.Err() == nil {
 				a.lease.Store(&lease{until, until.UnixNano()})
+				a.lapse.Reset(time.Until(until))
 			}
 		})
 		time.AfterFunc(time.Until(next), func() {
