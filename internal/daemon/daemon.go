@@ -57,7 +57,7 @@ type Daemon struct {
 	frontEnds []frontEnd
 	nbd       *nbdFrontEnd              // nil without --nbd
 	mount     *fuse.Mount               // nil without --mount
-	tier      *tier.Tier                // nil without --tier
+	tier      atomic.Pointer[tier.Tier] // nil without --tier, and during a restart
 	peers     *cluster.Node             // nil without --peer-listen
 	endpoints []any                     // keys and values for the log line that ends Start
 	listeners map[string]*listen.Shared // by service

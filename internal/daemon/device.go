@@ -27,9 +27,9 @@ type device struct {
 	source     identity
 	partition  *cache.Partition
 	volume     *volume.Volume
-	tier       *tier.Device   // nil without --tier
-	pages      *cache.Object  // nil for a directory
-	opened     devices.Device // a disk's source, without model or faults; nil for a peer's
+	tier       atomic.Pointer[tier.Device] // nil without --tier, and during a restart
+	pages      *cache.Object               // nil for a directory
+	opened     devices.Device              // a disk's source, without model or faults; nil for a peer's
 	mustReopen atomic.Bool
 	health     *health.Monitor
 	path       *diskPath // nil unless the source is a file or a block device
@@ -74,10 +74,9 @@ func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *devi
 		return nil, err
 	}
 	if dev.volume, err = d.openVolume(dev); err != nil {
-		dev.tier.Close()
+		dev.tier.Load().Close()
 		return nil, errors.Join(err, dev.partition.Close())
 	}
-	dev.tier.SetWeight(c.Weight)
 	return dev, nil
 }
 
@@ -101,7 +100,7 @@ func (d *Daemon) openVolume(dev *device) (*volume.Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.addDiskToTier(dev, pages)
+	d.addToTier(dev)
 	if err := d.shareDisk(dev, disk, pages, source); err != nil {
 		return nil, errors.Join(err, disk.Close())
 	}
@@ -167,7 +166,7 @@ func (dev *device) configure(c config.Device) error {
 	err := dev.partition.Configure(dev.limits(c))
 	if err == nil {
 		dev.settings = c
-		dev.tier.SetWeight(c.Weight)
+		dev.tier.Load().SetWeight(c.Weight)
 	}
 	return err
 }
@@ -217,12 +216,16 @@ func (dev *device) sync() error {
 // close gives up whatever cannot be written, and says how much that is.
 func (dev *device) close() error {
 	dev.faults.Clear()
-	err := dev.withLoss(dev.sync())
+	err := dev.sync()
+	if err == nil && dev.home != nil && dev.home.FlushError() != nil {
+		err = fmt.Errorf("cannot flush %s: %w", dev.config.Name, dev.home.FlushError())
+	}
+	err = dev.withLoss(err)
 	defer dev.health.Begin().Cancel() // to close a file on a hung source hangs too
 	if err == nil {
-		dev.tier.Checkpoint()
+		dev.tier.Load().Checkpoint()
 	}
-	defer dev.tier.Close()
+	defer dev.tier.Load().Close()
 	if closeErr := dev.partition.Close(); err == nil {
 		err = closeErr
 	}

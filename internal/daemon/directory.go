@@ -29,7 +29,7 @@ func isDirectory(c config.Device) bool {
 }
 
 func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
-	dev.tier = d.tier.AddDirectory(dev.config.Name, dev.config.Source)
+	d.addToTier(dev)
 	var shared *transfer.Directory
 	if d.peers != nil && dev.config.Shared {
 		var err error
@@ -57,20 +57,20 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	if shared != nil {
 		options.MaxClosed = func() int { return max(minClosedFiles, int(d.cache.Stats().Size/cachePerFile)) }
 	}
-	if shared != nil || dev.tier != nil {
+	if shared != nil || d.Config().Tier != "" {
 		options.OnVersion = func(c dir.Contents) (release func()) {
 			if c.Path == "" {
 				return func() {}
 			}
 			name := nameOf(c)
-			leaveTier := dev.tier.AddFile(name, time.Unix(0, c.Version.Ctime), c.Pages, c.Current)
+			leaveTier := dev.tier.Load().AddFile(name, time.Unix(0, c.Version.Ctime), c.Pages, c.Current)
 			leavePeers := shared.ShareFile(name.High, name.Low, c.Pages, c.Current)
 			return func() {
 				leavePeers()
 				leaveTier()
 			}
 		}
-		options.BeforeChange = func(c dir.Contents) { dev.tier.RevokeFile(nameOf(c), c.Version.Size) }
+		options.BeforeChange = func(c dir.Contents) { dev.tier.Load().RevokeFile(nameOf(c), c.Version.Size) }
 	}
 	files, err := dir.Open(dev.config.Source, dev.partition, options)
 	if err != nil {

@@ -15,7 +15,8 @@ import (
 //
 //	old → offer     the settings, the listeners and the sources' open files
 //	new → answer    it has started, and serves nothing yet
-//	                The old one writes back its dirty pages, and pauses its clients.
+//	                The old one writes back its dirty pages, pauses its clients,
+//	                and closes its tier.
 //	old → snapshot  the clients' connections and open files
 //	new → answer    it has restored them
 //	old → commit    The new one serves from here on, and the old one never again.

@@ -85,7 +85,7 @@ func (d pathDevice) Cost(bytes int64) int64 {
 	return max(1, (bytes+d.pageSize-1)/d.pageSize) * d.pageSize
 }
 
-func (d pathDevice) WarmTier() (room int64, end func()) { return d.tier.Warm() }
+func (d pathDevice) WarmTier() (room int64, end func()) { return d.tier.Load().Warm() }
 
 // OthersReads counts misses, and the reads ahead of streams. A load makes at most one read.
 func (d pathDevice) OthersReads() int64 {
@@ -131,7 +131,7 @@ func (d pathDirectory) Drop(ctx context.Context, path string) error {
 	dropped := map[dir.ID]bool{}
 	err := d.Walk(ctx, path, func(e *bypath.Entry) {
 		dropped[dir.IDOf(&e.Stat)] = true
-		if resident, _, _ := d.files.Usage(e.Dir, e.Name, &e.Stat); resident == 0 && d.tier == nil {
+		if resident, _, _ := d.files.Usage(e.Dir, e.Name, &e.Stat); resident == 0 && d.tier.Load() == nil {
 			return
 		}
 		if handle, err := d.files.OpenPath(e.Path); err == nil {
@@ -153,7 +153,7 @@ type pathFile struct {
 }
 
 func (f pathFile) Load(off, length int64) error {
-	f.device.tier.AwaitWriter()
+	f.device.tier.Load().AwaitWriter()
 	defer f.device.loads.Add(1)
 	return f.Prefetch(off, length)
 }
@@ -211,7 +211,7 @@ func (d pathDisk) Open(string) (bypath.File, error) { return d, nil }
 func (pathDisk) Close()                             {}
 
 func (d pathDisk) Load(off, length int64) error {
-	d.tier.AwaitWriter()
+	d.tier.Load().AwaitWriter()
 	defer d.loads.Add(1)
 	return d.volume.Prefetch(off, length)
 }

@@ -73,13 +73,13 @@ func (d *Daemon) members() (members []admin.Member) {
 func (dev *device) drop() {
 	// The tier goes first, or it would refill the cache, and again after the peers,
 	// which may have refilled it.
-	dev.tier.Drop()
+	dev.tier.Load().Drop()
 	if dev.home != nil {
 		dev.home.Drop()
 	}
 	dev.partition.Drop()
 	if dev.home != nil || dev.config.Shared {
-		dev.tier.Drop()
+		dev.tier.Load().Drop()
 		dev.partition.Drop()
 	}
 	if mount := dev.mount.Load(); mount != nil {
@@ -109,7 +109,7 @@ func (d *Daemon) attach(dev *device, name string) (*volume.Volume, error) {
 	}
 	disk, pages, err := dev.openDisk(attachment)
 	if err == nil {
-		d.addDiskToTier(dev, pages)
+		d.addToTier(dev)
 		attachment.Keep(disk, pages, &dev.peerBytes)
 	}
 	return disk, err

@@ -102,6 +102,9 @@ func (r *restart) handOver() (labels map[*cache.Object]cache.Label, paused time.
 	if err := cmp.Or(r.checkMovable(), inParallel(r.devices, r.settle)); err != nil {
 		return nil, 0, err
 	}
+	if err := r.releaseTier(); err != nil {
+		return nil, 0, err
+	}
 	files := new(handover.Files)
 	state, labels := r.snapshot(files)
 	if err := r.ask(state, files, restoreTime); err != nil {
@@ -126,8 +129,6 @@ func (r *restart) checkMovable() error {
 		return errors.New("the daemon is process 1, whose exit would end the new one too: " + cure)
 	case r.peers != nil:
 		return errors.New("a node's place among its peers cannot be handed over: " + cure)
-	case r.tier != nil:
-		return errors.New("a tier cannot be handed over: " + cure)
 	case r.config.HasMount():
 		return errors.New("a mount cannot be handed over: " + cure)
 	case r.nbd != nil && r.nbd.server.Encrypted() > 0 && !r.force:

@@ -78,7 +78,7 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		WriteErrors:        stats.WriteErrors,
 	}
 	dev.describeFaults(&status)
-	inTier := dev.tier.Status()
+	inTier := dev.tier.Load().Status()
 	status.TierReadBytes, status.TierResidentBytes, status.TierNote = inTier.ReadBytes, inTier.Resident, inTier.Note
 	d.meter.describe(dev, &status)
 	return status

@@ -156,6 +156,9 @@ func (d *Daemon) restore(channel *handover.Channel) (serve func(), err error) {
 		return nil, fmt.Errorf("the old process has ended: %w", err)
 	}
 	defer files.Close()
+	if err := d.openTier(); err != nil {
+		return nil, err
+	}
 	for _, dev := range d.devices {
 		saved := state.Devices[dev.config.Name]
 		if dev.pages != nil {

@@ -1,9 +1,9 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 
-	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/cluster/transfer"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
@@ -42,42 +42,93 @@ func checkTier(c config.Config) error {
 	return tier.Check(c.Tier)
 }
 
-func (d *Daemon) startTier() (err error) {
+// startTier leaves the tier to a running daemon that this one is to replace.
+func (d *Daemon) startTier() error {
 	c := d.config
 	if c.Tier == "" {
 		return nil
 	}
-	d.tier, err = tier.Open(tier.Config{Dir: c.Tier, Size: int64(c.TierSize), Budget: int64(c.TierWrites), PageSize: int(c.Page), Policy: c.Policy, Log: d.log})
-	if err == nil {
-		d.closers = append(d.closers, d.tier.Close)
-		d.endpoints = append(d.endpoints, "tier", c.Tier, "tier-size", c.TierSize.String())
+	d.closers = append(d.closers, func() { d.tier.Swap(nil).Close() })
+	d.endpoints = append(d.endpoints, "tier", c.Tier, "tier-size", c.TierSize.String())
+	if d.inherited != nil {
+		return nil
 	}
-	return err
+	return d.openTier()
 }
 
-// addDiskToTier comes before the disk's part in the cluster, so that the tier is
+// openTier adds the devices that are open, which must be idle.
+func (d *Daemon) openTier() error {
+	c := d.config
+	if c.Tier == "" {
+		return nil
+	}
+	t, err := tier.Open(tier.Config{Dir: c.Tier, Size: int64(c.TierSize), Budget: int64(c.TierWrites), PageSize: int(c.Page), Policy: c.Policy, Log: d.log})
+	if err != nil {
+		return err
+	}
+	d.tier.Store(t)
+	for _, dev := range d.devices {
+		d.addToTier(dev)
+	}
+	return nil
+}
+
+// addToTier comes before the device's part in the cluster, so that the tier is
 // asked before the peers.
-func (d *Daemon) addDiskToTier(dev *device, pages *cache.Object) {
-	c := dev.config
-	_, leased := c.HomeName()
-	dev.tier = d.tier.AddDisk(tier.Disk{Name: c.Name, Source: c.Source, Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: pages})
+func (d *Daemon) addToTier(dev *device) {
+	t, c := d.tier.Load(), dev.config
+	if dev.source.isDirectory {
+		dev.tier.Store(t.AddDirectory(c.Name, c.Source))
+	} else {
+		_, leased := c.HomeName()
+		dev.tier.Store(t.AddDisk(tier.Disk{Name: c.Name, Source: c.Source, Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: dev.pages}))
+	}
+	dev.tier.Load().SetWeight(dev.settings.Weight)
+}
+
+// releaseTier saves and unlocks the tier for the new process. Clients are paused.
+func (r *restart) releaseTier() error {
+	if r.tier.Load() == nil {
+		return nil
+	}
+	err := inParallel(r.devices, func(dev *device) error {
+		return r.awaitDevice(dev, func() error {
+			dev.tier.Load().Checkpoint()
+			return nil
+		})
+	})
+	if err != nil {
+		return err
+	}
+	for _, dev := range r.devices {
+		dev.tier.Swap(nil).Close()
+	}
+	r.tier.Swap(nil).Close()
+	r.undo = append(r.undo, func() {
+		if err := r.openTier(); err != nil {
+			// Writes will no longer revoke its blocks, so it must not be loaded again.
+			r.log.Error("the tier is lost until the daemon is started again", "error", errors.Join(err, tier.Erase(r.config.Tier)))
+		}
+	})
+	return nil
 }
 
 // tierForPeers returns nil without a tier.
 func (dev *device) tierForPeers() transfer.TierReader {
-	if dev.tier == nil {
+	if dev.tier.Load() == nil {
 		return nil
 	}
 	return func(id, version uint64, p []byte, off int64) bool {
-		return dev.tier.Read(tier.Name{High: id, Low: version}, p, off)
+		return dev.tier.Load().Read(tier.Name{High: id, Low: version}, p, off)
 	}
 }
 
 func (d *Daemon) tierStatus() *admin.TierStatus {
-	if d.tier == nil {
+	t := d.tier.Load()
+	if t == nil {
 		return nil
 	}
-	s := d.tier.Status()
+	s := t.Status()
 	return &admin.TierStatus{
 		Dir: d.Config().Tier, State: s.State, Problems: s.Problems,
 		SizeBytes: s.Size, CapacityBytes: s.Capacity, UsedBytes: s.Used, LatencyUS: s.Latency.Seconds() * 1e6,

@@ -221,3 +221,19 @@ func TestALesseesTierFollowsTheHomesWrites(t *testing.T) {
 		t.Errorf("a small write cost %d bytes", read)
 	}
 }
+
+func TestARestartHandsTheTierOver(t *testing.T) {
+	t.Parallel()
+	path := testenv.RandomFile(t, tieredBytes, 1)
+	d := tieredDisk(t, testenv.Serve(t, tierFlags(t, "data="+path+slowModel)...), path)
+	d.warm()
+	client := dialNBD(t, d.URI("data"))
+	for seed := range byte(3) {
+		mustSucceed(t, client.Write(inAMinute(), testenv.RandomBytes(70000, seed), 5))
+		d.HandOver()
+		testenv.Eventually(t, "the index to load", func() bool { return d.Status().Tier.State == "ok" })
+		if read := d.pass(); read > size.MiB {
+			t.Errorf("the source supplied %d bytes after a restart", read)
+		}
+	}
+}

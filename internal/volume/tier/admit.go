@@ -6,42 +6,81 @@ import (
 	"time"
 )
 
-// recentPerBlock makes the tier remember misses for longer than the policy
-// remembers victims, so that it hides no returning block from the policy.
-const recentPerBlock = 4
+// A full tier is careful about what it writes. Blocks that are read in order get in
+// only at their second miss, so a scan writes and evicts nothing. Other blocks get
+// in at once, but only while enough of their device's misses are repeats.
+const (
+	// recentPerBlock makes the tier remember misses for as long as the policy
+	// remembers victims, so that it hides no returning block from the policy.
+	recentPerBlock = 3
+	// A read of more than maxRandomBlocks counts as being in order.
+	maxRandomBlocks = 8
+	// minRepeats is the share of a device's last repeatMemory random misses that
+	// must be repeats.
+	minRepeats   = 0.05
+	repeatMemory = 64
+)
 
-// recentMisses lets a block into a full tier only at its second miss. A scan
-// therefore causes no writes and evicts nothing. Tier.mu guards it.
+// recentMisses remembers which blocks have missed. Tier.mu guards it.
 type recentMisses struct {
-	tags []uint8 // a byte of each position's hash; a newer miss overwrites an older
+	sets []missSet
 	// latest are the last few first misses. Small reads in a row miss one block
 	// several times, and that counts as once.
-	latest [32]uint64
+	latest [64]uint64
 	next   int
 }
 
-func (r *recentMisses) locate(position uint64) (place *uint8, tag uint8) {
+// missSet holds two bytes of the hashes of a few positions, newest first.
+type missSet [4]uint16
+
+func newRecentMisses(blocks int) recentMisses {
+	return recentMisses{sets: make([]missSet, 1+recentPerBlock*blocks/len(missSet{}))}
+}
+
+func (r *recentMisses) locate(position uint64) (set *missSet, tag uint16) {
 	key := policyKey(position)
-	i, _ := bits.Mul64(key, uint64(len(r.tags)))
-	return &r.tags[i], max(uint8(key), 1)
+	i, _ := bits.Mul64(key, uint64(len(r.sets)))
+	return &r.sets[i], max(uint16(key), 1)
 }
 
 func (r *recentMisses) has(position uint64) bool {
-	place, tag := r.locate(position)
-	return *place == tag && !slices.Contains(r.latest[:], position)
+	set, tag := r.locate(position)
+	return slices.Contains(set[:], tag) && !slices.Contains(r.latest[:], position)
 }
 
 func (r *recentMisses) add(position uint64) {
-	if place, tag := r.locate(position); *place != tag {
-		*place, r.latest[r.next] = tag, position
+	if set, tag := r.locate(position); !slices.Contains(set[:], tag) {
+		*set, r.latest[r.next] = missSet{tag, set[0], set[1], set[2]}, position
 		r.next = (r.next + 1) % len(r.latest)
 	}
 }
 
-// wants reports whether the tier would store a block now. The caller holds the lock.
-func (o *object) wants(block int64) bool {
-	t, position := o.tier, o.base+uint64(block)
-	return o.source.storing && t.find(position) == 0 && (t.pool.Free() > 0 || o.warms > 0 || t.recent.has(position)) && t.mayWrite()
+// miss describes the blocks of one read that the tier lacks.
+type miss struct{ some, repeats, inOrder bool }
+
+// classify runs under the lock.
+func (o *object) classify(first, end int64) miss {
+	t, missing, returning := o.tier, 0, 0
+	for position := o.base + uint64(first); position != o.base+uint64(end); position++ {
+		if t.find(position) == 0 {
+			if missing++; t.recent.has(position) {
+				returning++
+			}
+		}
+	}
+	return miss{
+		some: missing > 0, repeats: 2*returning >= missing,
+		// A walk through small files reads the first block of each.
+		inOrder: first == 0 || end-first > maxRandomBlocks || slices.Contains(t.recent.latest[:], o.base+uint64(first)-1),
+	}
+}
+
+// wants reports whether the tier would now store a miss. Its blocks get in together
+// or not at all, since a read that finds only some of them waits as long as one
+// that finds none. The caller holds the lock.
+func (o *object) wants(m miss) bool {
+	t := o.tier
+	return m.some && o.source.storing && t.mayWrite() && (t.pool.Free() > 0 || o.warms > 0 || m.repeats || !m.inOrder && o.repeats >= minRepeats)
 }
 
 // widen is the tier's [cache.Tier.Widen]. On a slow source, a block takes little
@@ -54,11 +93,9 @@ func (o *object) widen(first, end int64) (int64, int64) {
 	pages := t.blockSize / int64(t.config.PageSize)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if first%pages != 0 && o.wants(first/pages) {
-		first -= first % pages
-	}
-	if end%pages != 0 && o.wants(end/pages) {
-		end += pages - end%pages
+	firstBlock, endBlock := first/pages, (end+pages-1)/pages
+	if (first%pages != 0 || end%pages != 0) && o.wants(o.classify(firstBlock, endBlock)) {
+		return firstBlock * pages, endBlock * pages
 	}
 	return first, end
 }
@@ -72,11 +109,18 @@ func (o *object) offer(data []byte, off int64, took time.Duration, drops uint64)
 	o.source.observe(took, len(data))
 	o.compareSpeeds()
 	stored, end := 0, off+int64(len(data))
-	for block := off / t.blockSize; block*t.blockSize < end && o.source.storing; block++ {
+	firstBlock, endBlock := off/t.blockSize, (end+t.blockSize-1)/t.blockSize
+	m := o.classify(firstBlock, endBlock)
+	wanted := o.wants(m)
+	if m.some && !m.inOrder {
+		if o.repeats *= 1 - 1.0/repeatMemory; m.repeats {
+			o.repeats += 1.0 / repeatMemory
+		}
+	}
+	for block := firstBlock; block < endBlock && o.source.storing; block++ {
 		start, position := block*t.blockSize, o.base+uint64(block)
 		stop := min(start+t.blockSize, o.size)
-		if start < off || stop > end || !o.wants(block) {
-			t.recent.add(position)
+		if t.recent.add(position); !wanted || start < off || stop > end || t.find(position) != 0 || !t.mayWrite() {
 			continue
 		}
 		t.mu.Unlock()

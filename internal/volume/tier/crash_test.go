@@ -92,7 +92,7 @@ func TestNoCrashYieldsAWrongByte(t *testing.T) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
 			random, devices := rand.New(rand.NewPCG(seed, 0)), crashDevices(t)
-			config := Config{Size: MinSize} // smaller than the devices, so blocks are evicted and moved
+			config := Config{Size: 10 * size.MiB} // smaller than the devices, so blocks are evicted and moved
 			r := newRig(t, config)
 			var revived, damaged uint64
 			for run := range 12 {

@@ -22,9 +22,10 @@ type Device struct {
 
 	// Guarded by Tier.mu.
 	source       sourceSpeed
-	drops        uint64 // a read that began before a drop is not stored
-	revocation   uint64 // the device's latest
-	waitsForLoad bool   // the loader may still add blocks that were revoked
+	repeats      float64 // the share of its recent random misses
+	drops        uint64  // a read that began before a drop is not stored
+	revocation   uint64  // the device's latest
+	waitsForLoad bool    // the loader may still add blocks that were revoked
 	written      bool
 	unflushed    []uint64 // positions
 	closed       bool
@@ -193,6 +194,9 @@ func (d *Device) Status() DeviceStatus {
 func (d *Device) Close() {
 	if d == nil {
 		return
+	}
+	if d.disk != nil {
+		d.disk.leave()
 	}
 	t := d.tier
 	t.mu.Lock()

@@ -42,7 +42,8 @@ type seal struct{ key, proof, nonce uint64 }
 
 type disk struct {
 	Disk
-	key uint64
+	key   uint64
+	leave func()
 	// checkpointing is held across I/O on the source.
 	checkpointing sync.Mutex
 }
@@ -59,7 +60,7 @@ func (t *Tier) AddDisk(c Disk) *Device {
 		o := d.object(Name{}, maxOffset, func() bool { return true })
 		tier := o.asTier()
 		tier.Changing = o.changing
-		c.Pages.AddTier(tier)
+		k.leave = c.Pages.AddTier(tier)
 	}
 	return d
 }

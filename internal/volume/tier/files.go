@@ -52,6 +52,9 @@ func Check(dir string) error {
 	}
 }
 
+// Erase removes the index of a tier that is not open, which then starts empty.
+func Erase(dir string) error { return os.Remove(filepath.Join(dir, indexName)) }
+
 func unusable(dir string, err error) error {
 	return fmt.Errorf("cannot keep the tier in %s: %w; give --tier a directory that this user may write", dir, err)
 }

@@ -3,6 +3,7 @@ package tier
 import (
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
@@ -13,8 +14,8 @@ const (
 	// maxBatches bounds the memory for blocks that wait to be written. A block
 	// that finds no room is not stored, so no read waits for the tier's disk.
 	maxBatches = 24
-	// maxReserve is how many segments the cleaner keeps free, at most.
-	maxReserve = 32
+	// These bound how many segments the cleaner keeps free.
+	minReserve, maxReserve = 2, 32
 	// cleanerSample bounds the search for the emptiest segment.
 	cleanerSample = 4096
 	// retryInterval is how long the tier takes no blocks after a write has failed.
@@ -23,12 +24,21 @@ const (
 
 // log is the segments that are being filled and written. Tier.mu guards it.
 type log struct {
-	batches    []*batch // oldest first; only the last may have room
+	batches []*batch // oldest first
+	// heads are the batches that have room. New blocks mostly die young and moved
+	// ones live on, so keeping them apart leaves less to copy.
+	heads      [2]*batch
 	staging    map[segmentID]*batch
 	writeBegan time.Time // zero between writes
 	retryAt    time.Time
 	cursor     int // where the cleaner looks next
 }
+
+// The two heads of the log.
+const (
+	newBlocks = iota
+	movedBlocks
+)
 
 // batch is a segment whose blocks are in memory.
 type batch struct {
@@ -44,17 +54,18 @@ func (t *Tier) mayWrite() bool {
 	return t.loaded && t.readErr == nil && t.indexErr == nil && now.After(t.retryAt) && t.withinBudget(now)
 }
 
-// head returns a batch with room, or nil. It leaves keep segments free.
-func (t *Tier) head(keep int) *batch {
-	if last := len(t.batches) - 1; last >= 0 && t.batches[last].filled < t.perSegment {
-		return t.batches[last]
+// head returns a batch with room, or nil. The last free segment is the cleaner's.
+func (t *Tier) head(kind int) *batch {
+	if b := t.heads[kind]; b != nil && b.filled < t.perSegment {
+		return b
 	}
 	wake(t.wakeWriter)
-	if len(t.free) <= keep || len(t.batches) >= maxBatches {
+	if len(t.free) == 0 || len(t.free) == 1 && kind == newBlocks || len(t.batches) >= maxBatches {
 		return nil
 	}
 	b := &batch{segment: t.free[len(t.free)-1], data: aligned.Get(segmentSize)}
 	t.free, t.batches, t.staging[b.segment] = t.free[:len(t.free)-1], append(t.batches, b), b
+	t.heads[kind] = b
 	return b
 }
 
@@ -81,7 +92,7 @@ func (t *Tier) stagedBlock(s slot) []byte {
 
 // store takes a new block, if there is room. The caller holds the lock.
 func (t *Tier) store(sh *share, e entry, block []byte) bool {
-	b := t.head(1) // the last free segment is the cleaner's
+	b := t.head(newBlocks)
 	if b == nil {
 		return false
 	}
@@ -110,24 +121,24 @@ func (t *Tier) runWriter() {
 			busy = !stopping && t.clean()
 			busy = t.writeBatch(stopping) || busy
 		}
-		if stopping && len(t.batches) > 0 {
-			t.finishBatch()
+		for stopping && len(t.batches) > 0 {
+			t.finishBatch(t.batches[0])
 		}
 		t.mu.Unlock()
 	}
 }
 
-// writeBatch writes the oldest batch if it is full or has waited, and reports
+// writeBatch writes the oldest batch that is full or has waited, and reports
 // whether it did. It releases the lock meanwhile.
 func (t *Tier) writeBatch(now bool) bool {
-	if len(t.batches) == 0 {
+	i := slices.IndexFunc(t.batches, func(b *batch) bool {
+		return b.written < b.filled && (b.filled == t.perSegment || now || time.Since(b.since) >= tickInterval)
+	})
+	if i < 0 {
 		return false
 	}
-	b := t.batches[0]
+	b := t.batches[i]
 	from, to := b.written, b.filled
-	if from == to || to < t.perSegment && !now && time.Since(b.since) < tickInterval {
-		return false
-	}
 	first := t.firstSlot(b.segment)
 	t.writeBegan = time.Now()
 	t.mu.Unlock()
@@ -145,14 +156,13 @@ func (t *Tier) writeBatch(now bool) bool {
 		t.retryAt = time.Now().Add(retryInterval)
 	}
 	if to == t.perSegment {
-		t.finishBatch()
+		t.finishBatch(b)
 	}
 	return true
 }
 
-func (t *Tier) finishBatch() {
-	b := t.batches[0]
-	t.batches = t.batches[1:]
+func (t *Tier) finishBatch(b *batch) {
+	t.batches, b.filled = slices.DeleteFunc(t.batches, func(other *batch) bool { return other == b }), t.perSegment
 	delete(t.staging, b.segment)
 	aligned.Put(b.data)
 	t.release(b.segment)
@@ -160,7 +170,7 @@ func (t *Tier) finishBatch() {
 
 // emptiestSegment returns the one to clean, or -1 if there is no need or no gain.
 func (t *Tier) emptiestSegment() segmentID {
-	reserve := min(max(spareOf(len(t.segments))/3, 2), maxReserve)
+	reserve := min(max(spareOf(len(t.segments))/4, minReserve), maxReserve)
 	best, fewest, coming := segmentID(-1), t.perSegment, len(t.free)
 	if coming >= reserve {
 		return -1
@@ -189,7 +199,7 @@ func (t *Tier) clean() bool {
 		return false
 	}
 	id := t.emptiestSegment()
-	if id < 0 || t.head(0) == nil {
+	if id < 0 || t.head(movedBlocks) == nil {
 		return false
 	}
 	t.segments[id].busy = true
@@ -211,7 +221,7 @@ func (t *Tier) clean() bool {
 			t.kill(s)
 			continue
 		}
-		b := t.head(0)
+		b := t.head(movedBlocks)
 		if b == nil {
 			return false
 		}

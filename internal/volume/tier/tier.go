@@ -34,8 +34,8 @@ const (
 	minBlockSize = 32 * size.KiB
 	segmentSize  = size.MiB
 	// One segment in spareShare holds dead blocks, so that cleaning copies little.
-	spareShare = 10
-	minSpare   = 3
+	spareShare = 8
+	minSpare   = 4
 
 	// tickInterval bounds how long a block waits to be written, and then indexed.
 	tickInterval = 250 * time.Millisecond
@@ -107,7 +107,7 @@ func Open(config Config) (*Tier, error) {
 	t.index = newIndex(pool, segments, t.perSegment)
 	t.log.staging = map[segmentID]*batch{}
 	t.persistence = newPersistence()
-	t.recent.tags = make([]uint8, recentPerBlock*len(t.entries))
+	t.recent = newRecentMisses(len(t.entries))
 	if t.files, err = openFiles(config, segments); err != nil {
 		return nil, err
 	}
@@ -132,8 +132,12 @@ func segmentsIn(bytes int64) int {
 
 func spareOf(segments int) int { return max(minSpare, segments/spareShare) }
 
-// Close writes what is pending and unlocks the tier. Close its devices first.
+// Close writes what is pending and unlocks the tier. Close its devices first. The
+// tier may be nil.
 func (t *Tier) Close() {
+	if t == nil {
+		return
+	}
 	close(t.stop)
 	select {
 	case <-t.indexerDone:

@@ -119,7 +119,7 @@ func TestSmallReadsFillWholeBlocks(t *testing.T) {
 }
 
 func TestAScanNeitherEvictsNorWrites(t *testing.T) {
-	r := newRig(t, Config{Size: MinSize})
+	r := newRig(t, Config{Size: 10 * size.MiB})
 	hot := r.addExclusive("hot", newSource(int(r.Status().Capacity), 1, slowRead))
 	hot.warm()
 	r.awaitSaved()

@@ -50,7 +50,7 @@ func (d *Device) AwaitWriter() {
 	isBehind := func() bool {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		return d.warms > 0 && t.writeErr == nil && (!t.loaded || len(t.batches) > 1 || len(t.free) < minSpare-1)
+		return d.warms > 0 && t.writeErr == nil && (!t.loaded || len(t.batches) > len(t.heads) || len(t.free) < minReserve)
 	}
 	for deadline := time.Now().Add(time.Second); isBehind() && time.Now().Before(deadline); {
 		wake(t.wakeWriter)
