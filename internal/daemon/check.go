@@ -57,7 +57,7 @@ func Check(ctx context.Context, c config.Config, others ...listen.Address) (runn
 		if err := tryOpen(dev, id); err != nil || c.Latency != config.LatencyEBPF {
 			return err
 		}
-		return meter.add(&device{config: dev})
+		return meter.add(&device{config: dev, sourcePath: dev.Source})
 	})
 	if err != nil || running {
 		return running, err

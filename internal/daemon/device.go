@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,8 +24,12 @@ import (
 // device is one source with its partition.
 type device struct {
 	// config is as the device was opened, and settings as it is now.
-	config     config.Device
-	source     identity
+	config config.Device
+	source identity
+	// sourcePath leads to the source while it is being opened. It is the config's,
+	// unless an earlier process's mount hides that: then it leads to covered.
+	sourcePath string
+	covered    *os.File
 	partition  *cache.Partition
 	volume     *volume.Volume
 	tier       atomic.Pointer[tier.Device] // nil without --tier, and during a restart
@@ -61,7 +66,12 @@ func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *devi
 	dev = &device{config: c, settings: c, health: monitor, leaveCluster: func() {}}
 	dev.passthrough.cache = d.cache
 	dev.usesKernelCache = !c.NoKernelCache && d.cache.Stats().Policy != "none"
-	if dev.source, err = identify(c); err != nil {
+	dev.sourcePath = c.Source
+	if c.InPlace && d.inherited != nil {
+		dev.covered = d.inherited.source(c)
+		dev.sourcePath = fmt.Sprintf("/proc/self/fd/%d", dev.covered.Fd())
+	}
+	if dev.source, err = identify(config.Device{Source: dev.sourcePath}); err != nil {
 		return nil, err
 	}
 	dev.sourcePaths = pathsTo(c)
@@ -230,5 +240,8 @@ func (dev *device) close() error {
 		err = closeErr
 	}
 	dev.leaveCluster()
+	if dev.covered != nil {
+		dev.covered.Close()
+	}
 	return errors.Join(err, dev.volume.Close())
 }

@@ -72,7 +72,7 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 		}
 		options.BeforeChange = func(c dir.Contents) { dev.tier.Load().RevokeFile(nameOf(c), c.Version.Size) }
 	}
-	files, err := dir.Open(dev.config.Source, dev.partition, options)
+	files, err := dir.Open(dev.sourcePath, dev.partition, options)
 	if err != nil {
 		shared.Close()
 		return nil, err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/frontend/nbd"
 	"github.com/ballastcache/ballast/internal/handover"
 )
@@ -37,6 +38,7 @@ type offer struct {
 	// Pinned lists the pins that came from `ballast pin`.
 	Pinned    []string
 	Listeners map[string]handover.FD // by service
+	Mounts    map[string]fuse.Offer  // by [Daemon.mountsByKey]
 	Devices   []offeredDevice        // those whose sources are open
 }
 
@@ -50,6 +52,7 @@ type offeredDevice struct {
 
 type snapshot struct {
 	Sessions []nbd.Session
+	Mounts   map[string]fuse.Snapshot
 	Devices  map[string]deviceSnapshot
 }
 
@@ -57,6 +60,8 @@ type deviceSnapshot struct {
 	Faults []admin.ActiveFault
 	// Untold is set if no client has heard of a failed flush.
 	Untold bool
+	// Unsynced is what a directory's next flush must sync.
+	Unsynced map[uint64]string
 }
 
 type commit struct{ Go bool }

@@ -48,7 +48,7 @@ func (f *inPlaceFrontEnd) offer(dev *device) error {
 		return nil
 	}
 	d := f.daemon
-	m, err := fuse.NewInPlace(dev.config.Name, dev.config.Source, dev.volume.Directory(), d.mountOptions())
+	m, err := fuse.NewInPlace(dev.config.Name, dev.config.Source, dev.volume.Directory(), d.mountOptions(dev.config.Name))
 	if err != nil {
 		return err
 	}

@@ -101,7 +101,7 @@ func (m *meter) attach(dev *device, g *gauge) error {
 	if dev.config.IsURI() {
 		return errNoDisk
 	}
-	disks, err := devices.DisksUnder(dev.config.Source)
+	disks, err := devices.DisksUnder(dev.sourcePath)
 	if err != nil {
 		return err
 	}

@@ -44,8 +44,9 @@ func checkOutside(dev *device, m *fuse.Mount) error {
 	return nil
 }
 
-func (d *Daemon) mountOptions() fuse.Options {
-	return fuse.Options{AllowOther: d.config.AllowOther, Log: d.log}
+// mountOptions takes a key of [Daemon.mountsByKey].
+func (d *Daemon) mountOptions(key string) fuse.Options {
+	return fuse.Options{AllowOther: d.config.AllowOther, Log: d.log, Inherited: d.inherited.mount(key)}
 }
 
 // watchMount stops the daemon if the user unmounts its last way in, which is the
@@ -68,7 +69,7 @@ func (d *Daemon) startMount() error {
 	if d.config.Mount == "" {
 		return nil
 	}
-	m, err := fuse.New(d.config.Mount, d.mountOptions())
+	m, err := fuse.New(d.config.Mount, d.mountOptions(""))
 	if err != nil {
 		return err
 	}

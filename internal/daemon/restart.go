@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"os/exec"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/handover"
 	"github.com/ballastcache/ballast/internal/storage/health"
 )
@@ -118,7 +120,11 @@ func (r *restart) handOver() (labels map[*cache.Object]cache.Label, paused time.
 		r.replaced.Store(false)
 		return nil, 0, r.explain(err)
 	}
-	return labels, time.Since(began), nil
+	paused = time.Since(began)
+	for _, m := range r.mountsByKey() {
+		m.Abandon()
+	}
+	return labels, paused, nil
 }
 
 // checkMovable refuses whatever a new process could not take over.
@@ -129,10 +135,15 @@ func (r *restart) checkMovable() error {
 		return errors.New("the daemon is process 1, whose exit would end the new one too: " + cure)
 	case r.peers != nil:
 		return errors.New("a node's place among its peers cannot be handed over: " + cure)
-	case r.config.HasMount():
-		return errors.New("a mount cannot be handed over: " + cure)
 	case r.nbd != nil && r.nbd.server.Encrypted() > 0 && !r.force:
 		return errors.New("NBD connections with TLS cannot be handed over: give --force to cut them, if their clients reconnect")
+	}
+	for _, m := range r.mountsByKey() {
+		select {
+		case <-m.Ended():
+			return fmt.Errorf("%s has been unmounted: %s", m.Point(), cure)
+		default:
+		}
 	}
 	for _, dev := range r.devices {
 		if report := dev.health.Report(); report.State == health.Stalled || dev.path.refusal() != nil {
@@ -149,7 +160,7 @@ func (r *restart) startSuccessor() (err error) {
 	r.log.Info("restart: the new process has started", "pid", r.Command.Process.Pid)
 	go func() { r.exited <- r.Command.Wait() }()
 	files := new(handover.Files)
-	o := offer{Listeners: map[string]handover.FD{}}
+	o := offer{Listeners: map[string]handover.FD{}, Mounts: map[string]fuse.Offer{}}
 	if o.Config, err = r.config.Text(); err != nil {
 		return err
 	}
@@ -160,10 +171,18 @@ func (r *restart) startSuccessor() (err error) {
 	for service, listener := range r.listeners {
 		o.Listeners[service] = files.AddConn(listener)
 	}
+	for key, m := range r.mountsByKey() {
+		o.Mounts[key] = m.Offer(files)
+	}
 	for _, dev := range r.devices {
 		offered := offeredDevice{Name: dev.config.Name, Clients: r.clientsOf(dev)}
 		if dev.path != nil {
 			offered.Source = files.AddConn(dev.opened.(syscall.Conn))
+		} else if dev.config.InPlace {
+			_ = dev.volume.Directory().AtTop(func(top int) error { // It fails only once closed.
+				offered.Source = files.Add(top)
+				return nil
+			})
 		}
 		o.Devices = append(o.Devices, offered)
 	}
@@ -235,18 +254,27 @@ func (r *restart) pause() error {
 			}
 		}
 	}
-	if r.nbd == nil {
-		return nil
+	// NBD comes first, since its writes may need the mount to drop pages.
+	if r.nbd != nil {
+		resume, err := r.nbd.server.Pause(ctx)
+		if r.undo = append(r.undo, resume); err != nil {
+			return err
+		}
 	}
-	resume, err := r.nbd.server.Pause(ctx)
-	r.undo = append(r.undo, resume)
-	return err
+	mounts := slices.Collect(maps.Values(r.mountsByKey()))
+	for _, m := range mounts {
+		r.undo = append(r.undo, m.Resume)
+	}
+	return inParallel(mounts, func(m *fuse.Mount) error { return m.Pause(ctx) })
 }
 
 func (r *restart) snapshot(files *handover.Files) (snapshot, map[*cache.Object]cache.Label) {
-	state, labels := snapshot{Devices: map[string]deviceSnapshot{}}, map[*cache.Object]cache.Label{}
+	state, labels := snapshot{Devices: map[string]deviceSnapshot{}, Mounts: map[string]fuse.Snapshot{}}, map[*cache.Object]cache.Label{}
 	if r.nbd != nil {
 		state.Sessions = r.nbd.server.Sessions(files)
+	}
+	for key, m := range r.mountsByKey() {
+		state.Mounts[key] = m.Save(files)
 	}
 	for _, dev := range r.devices {
 		var status admin.DeviceStatus
@@ -254,6 +282,8 @@ func (r *restart) snapshot(files *handover.Files) (snapshot, map[*cache.Object]c
 		saved := deviceSnapshot{Faults: status.Faults}
 		if dev.pages != nil {
 			saved.Untold, labels[dev.pages] = dev.volume.NobodyTold(), diskLabel(dev.config.Name, dev.pages.Size())
+		} else {
+			saved.Unsynced = dev.volume.Directory().Save(labels)
 		}
 		state.Devices[dev.config.Name] = saved
 	}

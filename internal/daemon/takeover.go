@@ -14,6 +14,7 @@ import (
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/handover"
 )
 
@@ -145,6 +146,15 @@ func (in *inheritance) source(c config.Device) *os.File {
 	return os.NewFile(uintptr(in.files.Take(in.Devices[i].Source)), c.Source)
 }
 
+// mount returns the mount with a key of [Daemon.mountsByKey], or nil. The
+// inheritance may be nil.
+func (in *inheritance) mount(key string) *fuse.Inherited {
+	if in == nil {
+		return nil
+	}
+	return &fuse.Inherited{Offer: in.Mounts[key], Files: in.files}
+}
+
 // restore asks for the snapshot, and returns the function that begins to serve it.
 func (d *Daemon) restore(channel *handover.Channel) (serve func(), err error) {
 	if err := channel.Send(answer{}, nil); err != nil {
@@ -163,6 +173,8 @@ func (d *Daemon) restore(channel *handover.Channel) (serve func(), err error) {
 		saved := state.Devices[dev.config.Name]
 		if dev.pages != nil {
 			dev.volume.Inherit(saved.Untold)
+		} else {
+			dev.volume.Directory().Inherit(saved.Unsynced)
 		}
 		for _, fault := range saved.Faults {
 			request := admin.FaultRequest{Devices: []string{dev.config.Name}, Fault: fault.Fault, ForSeconds: fault.RemainingSeconds, Seed: 1, Add: true}
@@ -172,6 +184,13 @@ func (d *Daemon) restore(channel *handover.Channel) (serve func(), err error) {
 		}
 	}
 	var starts []func()
+	for key, m := range d.mountsByKey() {
+		start, err := m.Restore(state.Mounts[key], files)
+		if err != nil {
+			return nil, err
+		}
+		starts = append(starts, start)
+	}
 	for _, session := range state.Sessions {
 		start, err := d.nbd.server.Adopt(session, files)
 		if err != nil {

@@ -30,7 +30,7 @@ func (d *Daemon) users() (users []string) {
 			users = append(users, fmt.Sprintf("%s on %s", who, client.Export))
 		}
 	}
-	for _, m := range d.allMounts() {
+	for _, m := range d.mountsByKey() {
 		users = append(users, usersOf(m)...)
 	}
 	named := len(users) > 0
@@ -44,13 +44,16 @@ func (d *Daemon) users() (users []string) {
 	return users
 }
 
-func (d *Daemon) allMounts() (mounts []*fuse.Mount) {
+// mountsByKey has each inplace mount under its device's name, and the main one
+// under the empty name.
+func (d *Daemon) mountsByKey() map[string]*fuse.Mount {
+	mounts := map[string]*fuse.Mount{}
 	if d.mount != nil {
-		mounts = append(mounts, d.mount)
+		mounts[""] = d.mount
 	}
 	for _, dev := range d.allDevices() {
 		if m := dev.mount.Load(); m != nil && dev.config.InPlace {
-			mounts = append(mounts, m)
+			mounts[dev.config.Name] = m
 		}
 	}
 	return mounts

@@ -35,6 +35,17 @@ func (b *descriptorBudget) take(user uint32, count int) (release func(), err err
 	if b.byUser[user]+count > 3*(b.free-count) {
 		return nil, unix.EMFILE
 	}
+	return b.chargeLocked(user, count), nil
+}
+
+// charge is take for descriptors that are open already.
+func (b *descriptorBudget) charge(user uint32, count int) (release func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.chargeLocked(user, count)
+}
+
+func (b *descriptorBudget) chargeLocked(user uint32, count int) (release func()) {
 	b.free -= count
 	b.byUser[user] += count
 	return func() {
@@ -44,5 +55,5 @@ func (b *descriptorBudget) take(user uint32, count int) (release func(), err err
 		if b.byUser[user] -= count; b.byUser[user] == 0 {
 			delete(b.byUser, user)
 		}
-	}, nil
+	}
 }

@@ -40,6 +40,7 @@ type handle struct {
 	passes bool
 	// opener has the rights for a mapping's dirty pages, which come with no caller.
 	opener  *rights
+	user    uint32 // who is charged for its descriptors
 	release func() // of descriptors
 	// failed is the last write past the end that was not made in full.
 	failed atomic.Pointer[failedWrite]
@@ -56,7 +57,7 @@ func (fs *fileSystem) handle(id uint64) (*handle, error) {
 // addFile gives the kernel a handle. The file is nil for a disk, and is closed
 // if there is an error.
 func (fs *fileSystem) addFile(caller *fuse.Caller, n *node, file *dir.Handle, flags uint32, out *fuse.OpenOut) (err error) {
-	h := &handle{node: n, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, release: func() {}}
+	h := &handle{node: n, user: caller.Uid, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, release: func() {}}
 	if disk := n.source.disk; file == nil {
 		h.contents = openDisk{disk, disk.ForClient()}
 	} else {

@@ -58,7 +58,7 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 		l := &listing{release: release, dir: newReference(fd), device: dir.IDOf(&stat).Device}
 		f.opened(n, l.dir)
 		f.opens.Add(1)
-		out.Fh = fs.handles.add(&handle{node: n, listing: l})
+		out.Fh = fs.handles.add(&handle{node: n, user: in.Uid, listing: l})
 		return nil
 	}))
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/frontend/fuse/session"
 )
 
 // maxLockPoll bounds the delay in seeing a lock go that was not the mount's.
@@ -42,6 +44,7 @@ type lockOwner struct {
 type holder struct {
 	file    *reference
 	through *handle
+	user    uint32 // who is charged for the descriptor
 	// writeLocked covers every byte that the owner may have locked for writing.
 	writeLocked byteRange
 	release     func() // of the descriptor
@@ -126,7 +129,7 @@ func (t *lockTable) fileOf(owner lockOwner, through *handle, n *node, caller *fu
 			release()
 			return nil, err
 		}
-		t.holders[owner] = &holder{file: newReference(fd), release: release}
+		t.holders[owner] = &holder{file: newReference(fd), user: caller.Uid, release: release}
 	}
 	t.holders[owner].through = through
 	return t.holders[owner].file.share(), nil
@@ -226,9 +229,20 @@ func (fs *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.St
 		select {
 		case <-freed:
 		case <-time.After(pause):
+		case <-fs.server.Pausing():
+			return postponeUnless(interrupted)
 		case <-interrupted:
 			return fuse.EINTR
 		}
+	}
+}
+
+func postponeUnless(interrupted <-chan struct{}) fuse.Status {
+	select {
+	case <-interrupted:
+		return fuse.EINTR
+	default:
+		return session.Postponed
 	}
 }
 

@@ -44,6 +44,8 @@ type Options struct {
 	// NoNameCache keeps the kernel from caching names and attributes, so that every
 	// lookup and stat reaches an [Intercept].
 	NoNameCache bool
+	// Inherited, if set, is taken over, and nothing is mounted. See [Mount.Restore].
+	Inherited *Inherited
 	// Log gets warnings. Nil means the default logger.
 	Log *slog.Logger
 
@@ -107,6 +109,9 @@ func newFileSystem(options Options) *fileSystem {
 }
 
 func (fs *fileSystem) mount(point string) (*Mount, error) {
+	if in := fs.options.Inherited; in != nil {
+		return fs.adopt(in)
+	}
 	point, err := prepare(point)
 	if err != nil {
 		return nil, err
@@ -117,9 +122,7 @@ func (fs *fileSystem) mount(point string) (*Mount, error) {
 	if fs.server, err = session.Mount(interceptor{fs}, point, fs.mountOptions()); err != nil {
 		return nil, fmt.Errorf("cannot mount at %s: %w", point, err)
 	}
-	offered := fs.server.KernelSettings().Flags64() &^ fs.options.lacks
-	fs.mapsDirect = offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
-	fs.passesThrough = offered&fuse.CAP_PASSTHROUGH != 0 && mayMount()
+	fs.noteKernel()
 	m := &Mount{fs: fs, point: point}
 	var root unix.Stat_t
 	if err := errors.Join(fs.server.Serve(point), unix.Stat(point, &root)); err != nil {
@@ -127,6 +130,12 @@ func (fs *fileSystem) mount(point string) (*Mount, error) {
 	}
 	fs.device.Store(root.Dev)
 	return m, nil
+}
+
+func (fs *fileSystem) noteKernel() {
+	offered := fs.server.KernelSettings().Flags64() &^ fs.options.lacks
+	fs.mapsDirect = offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+	fs.passesThrough = offered&fuse.CAP_PASSTHROUGH != 0 && mayMount()
 }
 
 func (fs *fileSystem) mountOptions() *fuse.MountOptions {

@@ -12,7 +12,6 @@ package dir
 
 import (
 	"container/list"
-	"hash/maphash"
 	"io/fs"
 	"maps"
 	"slices"
@@ -87,7 +86,6 @@ type Directory struct {
 	root      *root
 	partition *cache.Partition
 	options   Options
-	seeds     [2]maphash.Seed // for labels
 	flushing  sync.Mutex
 
 	// mu is never held across I/O.
@@ -118,7 +116,6 @@ func Open(path string, partition *cache.Partition, options Options) (*Directory,
 		root:        root,
 		partition:   partition,
 		options:     options,
-		seeds:       [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 		files:       map[ID]*file{},
 		fileSystems: map[uint64]*fileSystem{},
 		unsynced:    map[uint64]string{},

@@ -2,8 +2,8 @@ package dir
 
 import (
 	"container/list"
+	"crypto/sha256"
 	"encoding/binary"
-	"hash/maphash"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -161,16 +161,14 @@ func (p *pages) withdraw() {
 }
 
 // label names one version of the file among all the files that the cache has seen.
-func (f *file) label(version Version) (label cache.Label) {
-	contents := struct {
-		ID
-		generation uint64
-		Version
-	}{f.id, f.generation, version}
-	for i, seed := range f.dir.seeds {
-		binary.NativeEndian.PutUint64(label[8*i:], maphash.Comparable(seed, contents))
+// It is the same in every process, and is part of the hand-over's format.
+func (f *file) label(version Version) cache.Label {
+	text := make([]byte, 0, 64)
+	for _, n := range [...]uint64{f.id.Device, f.id.Inode, f.generation, uint64(version.Size), uint64(version.Mtime), uint64(version.Ctime)} {
+		text = binary.LittleEndian.AppendUint64(text, n)
 	}
-	return label
+	sum := sha256.Sum256(text)
+	return cache.Label(sum[:])
 }
 
 // add records a new handle. The first that can read lends its descriptor to all.

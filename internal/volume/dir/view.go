@@ -1,6 +1,6 @@
 package dir
 
-import "hash/maphash"
+import "encoding/binary"
 
 // A view is a cache of one file that someone else keeps, as the kernel does for
 // each node of the mount. It sees the writes that are made through its own
@@ -65,5 +65,12 @@ func (h *Handle) Seal(then Stamp) Stamp {
 }
 
 func (h *Handle) hashVersion(p *pages) uint64 {
-	return maphash.Comparable(h.file.dir.seeds[0], p.State().Version)
+	label := h.file.label(p.State().Version)
+	return binary.LittleEndian.Uint64(label[:])
 }
+
+// Sealed returns the part of a sealed stamp that is good in another process too.
+func (s Stamp) Sealed() uint64 { return s.version }
+
+// Unseal undoes [Stamp.Sealed].
+func Unseal(sealed uint64) Stamp { return Stamp{version: sealed} }

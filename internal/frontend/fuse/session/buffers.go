@@ -34,12 +34,12 @@ func newBuffers(maxData int) (*buffers, error) {
 
 func (b *buffers) free() { _ = unix.Munmap(b.memory) } // It cannot fail.
 
-// read waits for a request.
+// read waits for a request. It fails with EAGAIN while the session pauses.
 func (b *buffers) read(fd int) ([]byte, error) {
 	for {
 		length, err := unix.Read(fd, b.request)
 		// ENOENT is for a request that was interrupted before it could be read.
-		if err == nil || !errors.Is(err, unix.EINTR) && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EAGAIN) {
+		if err == nil || !errors.Is(err, unix.EINTR) && !errors.Is(err, unix.ENOENT) {
 			return b.request[:max(length, 0)], err
 		}
 	}

@@ -7,6 +7,7 @@
 package session
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -25,6 +26,8 @@ type Session struct {
 	raw      syscall.RawConn // keeps the descriptor from being closed during a call
 	protocol *fuse.ProtocolServer
 	settings fuse.InitIn
+	init     []byte // the request that they came in
+	gate     gate
 	maxWrite int
 	workers  workers
 	ended    chan struct{}
@@ -42,19 +45,30 @@ func Mount(fs fuse.RawFileSystem, point string, options *fuse.MountOptions) (*Se
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{
-		device:   os.NewFile(uintptr(fd), "/dev/fuse"),
-		maxWrite: options.MaxWrite,
-		ended:    make(chan struct{}),
-	}
-	s.protocol = fuse.NewProtocolServer(directReplies{fs, s}, options)
-	if s.raw, err = s.device.SyscallConn(); err == nil {
+	s, err := newSession(fs, fd, options)
+	if err == nil {
 		err = s.answerInit(fd)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("the kernel did not start the mount: %w", err), s.device.Close(), Detach(point))
 	}
 	return s, nil
+}
+
+func newSession(fs fuse.RawFileSystem, fd int, options *fuse.MountOptions) (s *Session, err error) {
+	s = &Session{
+		device:   os.NewFile(uintptr(fd), "/dev/fuse"),
+		maxWrite: options.MaxWrite,
+		ended:    make(chan struct{}),
+	}
+	s.protocol = fuse.NewProtocolServer(directReplies{fs, s}, options)
+	s.raw, err = s.device.SyscallConn()
+	return s, err
+}
+
+func (s *Session) noteInit(request []byte) {
+	s.init = bytes.Clone(request)
+	copy(bytesOf(&s.settings), request)
 }
 
 func (s *Session) answerInit(fd int) error {
@@ -67,7 +81,7 @@ func (s *Session) answerInit(fd int) error {
 	if err != nil {
 		return err
 	}
-	copy(bytesOf(&s.settings), request)
+	s.noteInit(request)
 	return s.answer(fd, request, b)
 }
 
@@ -80,6 +94,9 @@ func (s *Session) answer(fd int, request []byte, b *buffers) error {
 	case !code.Ok():
 		*(*fuse.OutHeader)(unsafe.Pointer(&reply[0])) = fuse.OutHeader{Length: outHeaderBytes, Status: -int32(code), Unique: headerOf(request).Unique}
 	case length == 0 || (*fuse.OutHeader)(unsafe.Pointer(&reply[0])).Status == -int32(replied):
+		return nil
+	case headerOf(request).Opcode == opSetLockWait && (*fuse.OutHeader)(unsafe.Pointer(&reply[0])).Status == -int32(Postponed):
+		s.postpone(request)
 		return nil
 	}
 	_, err := unix.Write(fd, reply[:binary.NativeEndian.Uint32(reply)])

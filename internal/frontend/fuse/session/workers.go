@@ -1,6 +1,7 @@
 package session
 
 import (
+	"errors"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -97,11 +98,15 @@ func (w *workers) run() {
 func (w *workers) work(fd int, b *buffers) error {
 	var p poller
 	for alone := false; ; {
+		w.session.gate.enter()
 		if alone && p.poll(fd) > maxQueued {
 			w.crowd()
 		}
 		request, err := b.read(fd)
 		if err != nil {
+			if w.session.gate.leave(); errors.Is(err, unix.EAGAIN) {
+				continue
+			}
 			return err
 		}
 		began := clock()
@@ -114,6 +119,7 @@ func (w *workers) work(fd int, b *buffers) error {
 			}
 		}
 		_ = w.session.answer(fd, request, b) // The kernel refuses a reply if its caller has been killed.
+		w.session.gate.leave()
 		ended := clock()
 		if ended-began > int64(slowTime) {
 			w.crowd()

@@ -154,6 +154,13 @@ func (f *File) Change(fd int, change func() error) error {
 	return err
 }
 
+// NoteEarlierChange counts a change that the daemon made before a restart.
+func (f *File) NoteEarlierChange() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.changes++
+}
+
 // SetReader gives the file the descriptor that its misses are read through.
 func (f *File) SetReader(r *Reader) {
 	f.mu.Lock()
