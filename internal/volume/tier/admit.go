@@ -1,9 +1,13 @@
 package tier
 
 import (
+	"cmp"
 	"math/bits"
 	"slices"
 	"time"
+
+	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/partition"
 )
 
 // A full tier is careful about what it writes. Blocks that are read in order get in
@@ -19,6 +23,12 @@ const (
 	// must be repeats.
 	minRepeats   = 0.05
 	repeatMemory = 64
+	// A device that the policy has left less than one part in outbidShare would only
+	// churn that part. It stores one stretch of sampleBlocks in sampleRate, which
+	// is enough for the policy to notice if its blocks become worth more.
+	outbidShare  = 32
+	sampleRate   = 16
+	sampleBlocks = 8
 )
 
 // recentMisses remembers which blocks have missed. Tier.mu guards it.
@@ -56,7 +66,7 @@ func (r *recentMisses) add(position uint64) {
 }
 
 // miss describes the blocks of one read that the tier lacks.
-type miss struct{ some, repeats, inOrder bool }
+type miss struct{ some, repeats, inOrder, sampled bool }
 
 // classify runs under the lock.
 func (o *object) classify(first, end int64) miss {
@@ -70,6 +80,7 @@ func (o *object) classify(first, end int64) miss {
 	}
 	return miss{
 		some: missing > 0, repeats: 2*returning >= missing,
+		sampled: policyKey(o.base+uint64(first)/sampleBlocks)%sampleRate == 0,
 		// A walk through small files reads the first block of each.
 		inOrder: first == 0 || end-first > maxRandomBlocks || slices.Contains(t.recent.latest[:], o.base+uint64(first)-1),
 	}
@@ -80,7 +91,18 @@ func (o *object) classify(first, end int64) miss {
 // that finds none. The caller holds the lock.
 func (o *object) wants(m miss) bool {
 	t := o.tier
-	return m.some && o.source.storing && t.mayWrite() && (t.pool.Free() > 0 || o.warms > 0 || m.repeats || !m.inOrder && o.repeats >= minRepeats)
+	deserves := (m.repeats || !m.inOrder && o.repeats >= minRepeats) && (m.sampled || !o.share.outbid)
+	return m.some && o.source.storing && t.mayWrite() && (t.pool.Free() > 0 || o.warms > 0 || deserves)
+}
+
+// markOutbid finds the devices that have had their chance, and whose blocks the
+// default policy still values below its price. The caller holds the lock.
+func (t *Tier) markOutbid() {
+	frames := len(t.slotOf)
+	for _, sh := range t.shares {
+		sh.outbid = cmp.Or(t.config.Policy, policy.Default) == policy.Default && sh.stored > frames/4 &&
+			sh.blocks < frames/outbidShare && t.pool.Status(sh.partition).State == partition.Cool
+	}
 }
 
 // widen is the tier's [cache.Tier.Widen]. On a slow source, a block takes little
@@ -143,6 +165,7 @@ func (o *object) offer(data []byte, off int64, took time.Duration, drops uint64)
 	if stored == 0 || o.closed {
 		return
 	}
+	o.share.stored += stored
 	// The policy divides the tier by the waiting that it saves.
 	saved := max(took-t.speed.timeFor(int64(len(data)), t.blockSize), 1)
 	if t.pool.Observe(o.share.partition, time.Since(t.started), saved, stored) {

@@ -53,6 +53,8 @@ type share struct {
 	partition int    // in the pool
 	blocks    int
 	hits      uint64
+	stored    int  // blocks, in this run
+	outbid    bool // see outbidShare
 	users     int
 	// volatile blocks are never recorded.
 	volatile bool

@@ -70,6 +70,7 @@ func (t *Tier) runProbe() {
 			t.evictSurplus()
 		}
 		t.removeIdleShares()
+		t.markOutbid()
 		t.withinBudget(time.Now())
 		if !t.writeBegan.IsZero() && time.Since(t.writeBegan) > stallTime {
 			t.report("write to the tier", &t.writeErr, fmt.Errorf("it has not answered for %v", stallTime))

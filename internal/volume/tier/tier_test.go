@@ -304,3 +304,34 @@ func TestTheIndexTakesUnderThreeThousandthsOfTheTier(t *testing.T) {
 		t.Errorf("the index takes %.3f%%", 100*float64(used)/tierSize)
 	}
 }
+
+func TestSpaceFollowsTheWaitingSaved(t *testing.T) {
+	r := newRig(t, Config{Size: 12 * size.MiB})
+	capacity := r.Status().Capacity
+	a, b := r.addExclusive("a", newSource(2*int(capacity), 1, slowRead)), r.addExclusive("b", newSource(2*int(capacity), 2, slowRead))
+	readBoth := func() {
+		var readers sync.WaitGroup
+		for i := range 16 {
+			readers.Go(func() {
+				d := []*testDisk{a, b}[i%2]
+				for range 10 {
+					d.check(rand.IntN(len(d.source.data)/minBlockSize)*minBlockSize, minBlockSize)
+				}
+			})
+		}
+		readers.Wait()
+	}
+	// The second round shows that a device that was outbid can come back.
+	for _, dear := range []*testDisk{a, b} {
+		a.SetWeight(1)
+		b.SetWeight(1)
+		dear.SetWeight(100)
+		cheap := map[*testDisk]*testDisk{a: b, b: a}[dear]
+		testenv.Eventually(t, "the dearer disk to take the tier", func() bool {
+			readBoth()
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			return cheap.share.outbid
+		})
+	}
+}
