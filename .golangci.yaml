@@ -22,9 +22,10 @@ linters:
     depguard:
       rules:
         pure:
-          files: ["**/partition/*.go", "**/cache/policy/*.go", "**/internal/cluster/coop/*.go", "!$test"]
+          files: ["**/partition/*.go", "**/cache/policy/*.go", "**/internal/cluster/coop/*.go", "**/tier/admission/*.go", "!$test"]
           list-mode: lax
           allow:
+            - github.com/ballastcache/ballast/cache/policy
             - github.com/ballastcache/ballast/partition
             - github.com/ballastcache/ballast/internal/cluster/pagemap
           deny:

@@ -46,6 +46,7 @@ type simFlags struct {
 	page, stripe             size.Bytes
 	warmup                   float64
 	logGP                    bool
+	tier                     tierFlags
 }
 
 func newSimCommand() *cobra.Command {
@@ -102,6 +103,7 @@ func (f *simFlags) declare(job *simJob) {
 	flags.StringSliceVar(&f.caches, "cache", []string{"10%"}, "cache `SIZES`, such as 64MiB,1GiB, or percentages of the working set")
 	flags.StringSliceVar(&f.policies, "policy", []string{policy.Default, "lru"}, "the `POLICIES` to compare")
 	flags.StringVar(&f.devices, "devices", "hdd", "a `LIST` of models, such as 15xibm9lzx,ibm9lzx@10")
+	f.tier.declare(flags, "put a tier of this size below the cache")
 	flags.Var(&f.page, "page", "page size")
 	flags.Var(&f.stripe, "stripe", "stripe the trace over the devices (RAID-0) in units of this size")
 	flags.IntVar(&plan.Clients, "clients", 1, "requests outstanding at once")
@@ -143,6 +145,9 @@ func (f *simFlags) fill(job *simJob, traces []string) (err error) {
 		plan.Network = sim.PaperNetwork()
 	}
 	if plan.Models, err = model.ParseList(f.devices); err != nil {
+		return err
+	}
+	if plan.Tier, err = f.tier.parse(plan.PageBytes); err != nil {
 		return err
 	}
 	if plan.Sizes, err = parseDistinct(f.caches, sim.ParseCacheSize); err != nil {

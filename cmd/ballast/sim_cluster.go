@@ -63,7 +63,7 @@ func addClusterFlags(cmd *cobra.Command) func(*simJob) (bool, error) {
 // plan builds and checks the part of the plan that does not depend on the trace.
 func (f *clusterFlags) plan(job *simJob) (cluster.Plan, error) {
 	flags, host := job.cmd.Flags(), job.plan
-	for _, name := range []string{"fault", "loggp", "literal-lottery"} {
+	for _, name := range []string{"fault", "loggp", "literal-lottery", "tier-size"} {
 		if flags.Changed(name) {
 			return cluster.Plan{}, fmt.Errorf("--%s is for one host: leave it out, or leave out --nodes", name)
 		}

@@ -19,9 +19,8 @@ func checkTier(c config.Config) error {
 	if c.Tier == "" {
 		return nil
 	}
-	if c.TierSize < tier.MinSize || c.TierSize > tier.MaxSize {
-		return fmt.Errorf("a tier cannot be %s: give --tier-size from %s to %s, with its unit",
-			size.Format(int64(c.TierSize)), size.Format(tier.MinSize), size.Format(tier.MaxSize))
+	if _, _, err := tier.Shape(int64(c.TierSize), int64(c.Page)); err != nil {
+		return err
 	}
 	if limit, holder := size.MemoryLimit(); int64(c.Cache)+int64(c.TierSize)/tierIndexShare > limit {
 		return fmt.Errorf("the cache and the tier's index of up to %s do not fit in %s of %s: lower --cache or --tier-size",

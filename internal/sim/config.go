@@ -58,6 +58,8 @@ type Config struct {
 	// Spare, if set, is the model for any devices in the trace that Devices does not list.
 	Spare       *model.Model
 	StripeBytes int64
+	// Tier, if set, takes the reads that miss the cache. It uses the same policy.
+	Tier *Tier
 	// Network, if set, lies between the cache and its devices.
 	Network *Network
 	Faults  []Fault
@@ -131,6 +133,9 @@ func (c Config) Check() error {
 		return errors.New("the overhead must be from 0 to 1h")
 	case !(c.Warmup < 1):
 		return errors.New("the warm-up must be less than the whole trace")
+	}
+	if err := c.Tier.check(); err != nil {
+		return err
 	}
 	for _, f := range c.Faults {
 		if err := f.check(len(c.Devices)); err != nil {

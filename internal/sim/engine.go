@@ -35,8 +35,10 @@ type replacer interface {
 // device is the state of a Device during a run. Its index is also its partition's.
 type device struct {
 	Device
+	id     int
 	server *Server
 	port   Endpoint
+	tier   tierShare
 
 	accesses, misses, reads, writes int64
 	waited, waitedForWrites         float64 // nanoseconds
@@ -70,6 +72,7 @@ type engine struct {
 	pool        replacer
 	// index holds, for each page, the time at which its data arrives.
 	index   *Index[time.Duration]
+	tier    *tier // nil without one
 	devices []*device
 	port    Endpoint
 
@@ -97,6 +100,12 @@ func newEngine(cfg Config, pool replacer) (*engine, error) {
 		meter:       meter{warmup: cfg.Warmup},
 		timeline:    newTimeline(cfg),
 	}
+	if cfg.Tier != nil {
+		var err error
+		if e.tier, err = newTier(cfg); err != nil {
+			return nil, err
+		}
+	}
 	for _, d := range cfg.Devices {
 		if err := e.addDevice(d); err != nil {
 			return nil, err
@@ -109,7 +118,7 @@ func newEngine(cfg Config, pool replacer) (*engine, error) {
 }
 
 func (e *engine) addDevice(spec Device) error {
-	d := &device{Device: spec, server: NewServer(spec.Model, policy.Key(e.cfg.Seed, int64(len(e.devices))))}
+	d := &device{Device: spec, id: len(e.devices), server: NewServer(spec.Model, policy.Key(e.cfg.Seed, int64(len(e.devices))))}
 	limit := spec.MaxBytes >> e.pageShift
 	if spec.MaxBytes > 0 {
 		limit = max(limit, 1)
@@ -121,6 +130,9 @@ func (e *engine) addDevice(spec Device) error {
 		ExpectedCost: spec.Model.Expected(e.cfg.PageBytes),
 		Hits:         func() uint64 { return uint64(d.accesses - d.misses) },
 	})
+	if err == nil && e.tier != nil {
+		err = e.tier.addDevice(d)
+	}
 	if err != nil {
 		return fmt.Errorf("device %s: %w", spec.Name, err)
 	}
@@ -180,6 +192,9 @@ func (e *engine) passTime(until time.Duration) {
 		}
 		if e.pool.Tick(e.nextTick) {
 			e.trim()
+		}
+		if e.tier != nil {
+			e.tier.tick(e.nextTick, e.devices)
 		}
 		e.nextTick += tickEvery
 	}
@@ -291,7 +306,22 @@ func (e *engine) stripe(object uint64, page int64) (disk uint32, shift, end int6
 
 // call makes the request's one call to a device.
 func (e *engine) call(d *device, r *trace.Request) {
-	offset, length := d.first<<e.pageShift, (d.last-d.first+1)<<e.pageShift
+	start, stop := d.first<<e.pageShift, (d.last+1)<<e.pageShift
+	if d.called = false; e.tier != nil {
+		d.done = e.callThroughTier(d, r, start, stop)
+	} else {
+		d.done = e.callDevice(d, r, start, stop)
+	}
+	wait := float64(d.done - e.now - e.cfg.Overhead)
+	d.waited += wait
+	if r.Write {
+		d.waitedForWrites += wait
+	}
+}
+
+// callDevice returns when the device has served the bytes from start up to stop.
+func (e *engine) callDevice(d *device, r *trace.Request, start, stop int64) time.Duration {
+	offset, length := start, stop-start
 	if r.Object != 0 || e.stripePages > 0 && r.Device != 0 {
 		// Scatter the objects that share a device over 8 GiB of it.
 		offset += int64(policy.Key(objectOf(r), 1) % (8 * size.GiB))
@@ -312,12 +342,7 @@ func (e *engine) call(d *device, r *trace.Request) {
 	if network != nil {
 		at = network.Send(e.now, at, &d.port, &e.port, received)
 	}
-	d.called, d.done = false, at
-	wait := float64(at - e.now - e.cfg.Overhead)
-	d.waited += wait
-	if r.Write {
-		d.waitedForWrites += wait
-	}
+	return at
 }
 
 // forget drops a page whose device call failed.
@@ -367,11 +392,17 @@ func (e *engine) finish(context.Context) (Result, error) {
 			Writes:           d.writes,
 			WaitSeconds:      d.waited / 1e9,
 			WriteWaitSeconds: d.waitedForWrites / 1e9,
-			MeanWaitUS:       d.waited / float64(max(d.reads+d.writes, 1)) / 1e3,
+			MeanWaitUS:       d.waited / float64(max(d.reads+d.tier.reads+d.writes, 1)) / 1e3,
 			Utilization:      d.server.Utilization(e.now),
 			Partition:        e.partition(id),
+			TierReadBytes:    d.tier.readBytes,
 		})
+		if t := e.tier; t != nil {
+			r.TierCapacityBytes, r.TierReadBytes, r.TierWrittenBytes = t.CapacityBytes, r.TierReadBytes+d.tier.readBytes, t.written
+			r.Devices[id].TierResidentBytes = int64(t.pool.Status(id).Resident) * t.BlockBytes
+		}
 	}
+	r.OriginReads = max(0, r.OriginReads-r.TierReadBytes>>e.pageShift)
 	r.HitRatio = 1 - float64(r.PageMisses)/float64(r.PageAccesses)
 	return r, nil
 }

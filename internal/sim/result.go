@@ -14,13 +14,18 @@ type Result struct {
 	PageAccesses int64   `json:"page_accesses"`
 	PageMisses   int64   `json:"page_misses"`
 	HitRatio     float64 `json:"hit_ratio"`
-	// OriginReads is the number of pages that reads missed.
+	// OriginReads is the number of pages that reads missed, in the tier too.
 	OriginReads int64 `json:"origin_reads"`
 	// HotMisses are misses on pages that were accessed before. Only Simulate,
 	// which knows the working set, fills it in.
 	HotMisses int64 `json:"hot_misses"`
 	// Errors is the number of requests that a fault failed.
 	Errors int64 `json:"errors"`
+
+	// These are 0 without a tier.
+	TierCapacityBytes int64 `json:"tier_capacity_bytes,omitempty"`
+	TierReadBytes     int64 `json:"tier_read_bytes"`
+	TierWrittenBytes  int64 `json:"tier_written_bytes"`
 
 	// ThroughputMBs is in MiB a second.
 	ThroughputMBs     float64 `json:"throughput_mb_s"`
@@ -50,6 +55,9 @@ type DeviceResult struct {
 	MeanWaitUS       float64 `json:"mean_wait_us"`
 	// Utilization is the fraction of its channels' time that the device was busy.
 	Utilization float64 `json:"utilization"`
+	// TierResidentBytes is the device's part of the tier at the end of the run.
+	TierReadBytes     int64 `json:"tier_read_bytes"`
+	TierResidentBytes int64 `json:"tier_resident_bytes"`
 	// Partition is the device's partition at the end of the run.
 	Partition
 }

@@ -80,6 +80,10 @@ func resultTable(o sim.Outcome) report.Table {
 		failures = failures || r.Errors > 0
 	}
 	compared := len(bases) > 0 && len(bases) < len(o.Results)
+	tiered := o.Results[0].TierCapacityBytes > 0
+	if tiered {
+		table.Columns = append(table.Columns, "from tier", "tier wrote")
+	}
 	if failures {
 		table.Columns = append(table.Columns, "errors")
 	}
@@ -88,6 +92,10 @@ func resultTable(o sim.Outcome) report.Table {
 	}
 	for _, r := range o.Results {
 		row := []any{r.Policy, size.Bytes(r.CacheBytes), r.ThroughputMBs, micros(r.MeanLatencyUS), micros(r.P99LatencyUS), report.Percent(r.HitRatio), r.PageMisses}
+		if tiered {
+			fromTier := r.TierReadBytes / o.Trace.PageBytes
+			row = append(row, ratio(fromTier, fromTier+r.OriginReads), size.Bytes(r.TierWrittenBytes))
+		}
 		if failures {
 			row = append(row, r.Errors)
 		}
@@ -103,6 +111,10 @@ func resultTable(o sim.Outcome) report.Table {
 // the limit/2 devices with the most waiting.
 func deviceTable(o sim.Outcome, limit int) report.Table {
 	table := report.Table{Columns: []string{"policy", "cache", "device", "model", "hits", "mean wait", "share of wait", "busy", "holds"}}
+	tiered := o.Results[0].TierCapacityBytes > 0
+	if tiered {
+		table.Columns = append(table.Columns, "in tier")
+	}
 	devices := len(o.Results[0].Devices)
 	shown := devices
 	if devices > limit {
@@ -122,8 +134,12 @@ func deviceTable(o sim.Outcome, limit int) report.Table {
 		}
 		for _, i := range largest(waits, shown) {
 			d := r.Devices[i]
-			table.Add(r.Policy, size.Bytes(r.CacheBytes), d.Name, d.Model, ratio(d.PageAccesses-d.PageMisses, d.PageAccesses),
-				micros(d.MeanWaitUS), report.Percent(d.WaitSeconds/total), report.Percent(d.Utilization), size.Bytes(d.ResidentBytes))
+			row := []any{r.Policy, size.Bytes(r.CacheBytes), d.Name, d.Model, ratio(d.PageAccesses-d.PageMisses, d.PageAccesses),
+				micros(d.MeanWaitUS), report.Percent(d.WaitSeconds / total), report.Percent(d.Utilization), size.Bytes(d.ResidentBytes)}
+			if tiered {
+				row = append(row, size.Bytes(d.TierResidentBytes))
+			}
+			table.Add(row...)
 		}
 	}
 	return table
@@ -148,6 +164,10 @@ func WriteCSV(w io.Writer, o sim.Outcome) error {
 	for _, d := range o.Results[0].Devices {
 		table.Columns = append(table.Columns, "wait_s:"+d.Name)
 	}
+	tiered := o.Results[0].TierCapacityBytes > 0
+	if tiered {
+		table.Columns = append(table.Columns, "tier_read_bytes", "tier_written_bytes")
+	}
 	for _, r := range o.Results {
 		row := []any{
 			r.Policy, r.CacheBytes, r.Requests, r.PageAccesses, r.PageMisses, r.HitRatio, r.OriginReads, r.HotMisses, r.Errors,
@@ -155,6 +175,9 @@ func WriteCSV(w io.Writer, o sim.Outcome) error {
 		}
 		for _, d := range r.Devices {
 			row = append(row, d.WaitSeconds)
+		}
+		if tiered {
+			row = append(row, r.TierReadBytes, r.TierWrittenBytes)
 		}
 		table.Add(row...)
 	}

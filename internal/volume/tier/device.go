@@ -7,6 +7,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/volume/tier/admission"
 )
 
 // Device is one disk or directory in the tier. Its methods do nothing if it is nil.
@@ -21,11 +22,11 @@ type Device struct {
 	disk      *disk // nil for a directory
 
 	// Guarded by Tier.mu.
-	source       sourceSpeed
-	repeats      float64 // the share of its recent random misses
-	drops        uint64  // a read that began before a drop is not stored
-	revocation   uint64  // the device's latest
-	waitsForLoad bool    // the loader may still add blocks that were revoked
+	source       admission.Source
+	announced    bool   // that the tier is bypassed
+	drops        uint64 // a read that began before a drop is not stored
+	revocation   uint64 // the device's latest
+	waitsForLoad bool   // the loader may still add blocks that were revoked
 	written      bool
 	unflushed    []uint64 // positions
 	closed       bool
@@ -181,7 +182,7 @@ func (d *Device) Status() DeviceStatus {
 	defer d.tier.mu.Unlock()
 	s := DeviceStatus{ReadBytes: d.readBytes.Load(), Resident: int64(d.share.blocks) * d.tier.blockSize}
 	switch {
-	case d.source.bypassed || d.source.reads == sourceMemory && !d.source.storing:
+	case d.source.Bypassed || d.source.IsKnown() && !d.source.Storing:
 		s.Note = "Takes no room in the tier: its source is about as fast, or faster."
 	case d.disk != nil && !d.disk.Leased && d.share.volatile:
 		s.Note = "Starts cold in the tier, which cannot tell whether it changed meanwhile: if only Ballast writes it, add the option exclusive."

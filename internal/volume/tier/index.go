@@ -54,7 +54,7 @@ type share struct {
 	blocks    int
 	hits      uint64
 	stored    int  // blocks, in this run
-	outbid    bool // see outbidShare
+	outbid    bool // see [admission.IsOutbid]
 	users     int
 	// volatile blocks are never recorded.
 	volatile bool

@@ -77,7 +77,7 @@ func (o *object) read(p []byte, off int64) (gap byteRange, drops uint64) {
 	t.mu.Lock()
 	drops, t.speed.used = o.drops, true
 	o.compareSpeeds()
-	usable := t.readErr == nil && !o.source.bypassed && !o.closed && (t.loaded || !o.waitsForLoad)
+	usable := t.readErr == nil && !o.source.Bypassed && !o.closed && (t.loaded || !o.waitsForLoad)
 	for block := off / t.blockSize; block*t.blockSize < off+int64(len(p)); block++ {
 		position := o.base + uint64(block)
 		s := t.find(position)

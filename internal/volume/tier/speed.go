@@ -20,19 +20,9 @@ const (
 	// stallTime is how long a write may take before the tier counts as failed.
 	stallTime = 5 * time.Second
 
-	// These stand in until the tier's disk, or a source, has been timed.
-	assumedLatency    = 200 * time.Microsecond
-	assumedBulkTime   = time.Millisecond
-	assumedSourceTime = 10 * time.Millisecond
-
-	// A source gets space once it takes storeRatio times as long as the tier, and
-	// is read directly once it takes less than bypassRatio times as long.
-	storeRatio  = 1.5
-	bypassRatio = 1.1
-	// doubt, over the root of the number of timings, is added to the logarithm of
-	// storeRatio. One read must be 7 times slower, and sourceMemory reads twice.
-	doubt        = 1.5
-	sourceMemory = 32
+	// These stand in until the tier's disk has been timed.
+	assumedLatency  = 200 * time.Microsecond
+	assumedBulkTime = time.Millisecond
 )
 
 // speed is how long reads of the tier take. Tier.mu guards it.
@@ -135,42 +125,16 @@ func (t *Tier) probeOffset() int64 {
 	return 0
 }
 
-// sourceSpeed compares what is below a device's tier with the tier. Tier.mu guards it.
-type sourceSpeed struct {
-	reads             int
-	logTime, logBytes float64 // means
-	// storing is set while the source is slow enough to be given space, and
-	// bypassed while the tier is no faster.
-	storing, bypassed bool
-	announced         bool // that it is bypassed
-}
-
-func (s *sourceSpeed) observe(took time.Duration, bytes int) {
-	s.reads = min(s.reads+1, sourceMemory)
-	s.logTime += (math.Log(float64(max(took, 1))) - s.logTime) / float64(s.reads)
-	s.logBytes += (math.Log(float64(bytes)) - s.logBytes) / float64(s.reads)
-}
-
 // compareSpeeds decides whether the device uses the tier. The caller holds the lock.
 func (d *Device) compareSpeeds() {
 	t, s := d.tier, &d.source
-	source, bytes := assumedSourceTime, t.blockSize
-	if s.reads > 0 {
-		source, bytes = time.Duration(math.Exp(s.logTime)), int64(math.Exp(s.logBytes))
-	}
-	tier := t.speed.timeFor(bytes, t.blockSize)
-	switch ratio := float64(source) / float64(tier); {
-	case ratio < bypassRatio:
-		s.storing, s.bypassed = false, true
-	case s.reads > 0 && ratio > storeRatio*math.Exp(doubt/math.Sqrt(float64(s.reads))):
-		s.storing, s.bypassed = true, false
-	}
+	source, tier := s.Compare(t.blockSize, func(bytes int64) time.Duration { return t.speed.timeFor(bytes, t.blockSize) })
 	// A device that has never used the tier is mentioned once that is certain.
-	if s.bypassed && !s.announced && (d.share.blocks > 0 || s.reads == sourceMemory) {
-		s.announced = true
+	if s.Bypassed && !d.announced && (d.share.blocks > 0 || s.IsKnown()) {
+		d.announced = true
 		d.log.Warn("the tier is no faster than the source, and is bypassed", "source-latency", source, "tier-latency", tier)
-	} else if !s.bypassed && s.announced {
-		s.announced = false
+	} else if !s.Bypassed && d.announced {
+		d.announced = false
 		d.log.Info("the tier is faster than the source, and is used again", "source-latency", source, "tier-latency", tier)
 	}
 }

@@ -15,6 +15,7 @@ package tier
 
 import (
 	"cmp"
+	"fmt"
 	"log/slog"
 	"sync"
 	"time"
@@ -22,6 +23,7 @@ import (
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/tier/admission"
 )
 
 const (
@@ -83,7 +85,7 @@ type Tier struct {
 	persistence
 	speed  speed
 	wear   wear
-	recent recentMisses
+	recent admission.Recent
 	// readErr and writeErr are set while the data file fails.
 	readErr, writeErr error
 	damagedBlocks     uint64
@@ -107,7 +109,7 @@ func Open(config Config) (*Tier, error) {
 	t.index = newIndex(pool, segments, t.perSegment)
 	t.log.staging = map[segmentID]*batch{}
 	t.persistence = newPersistence()
-	t.recent = newRecentMisses(len(t.entries))
+	t.recent = admission.NewRecent(len(t.entries))
 	if t.files, err = openFiles(config, segments); err != nil {
 		return nil, err
 	}
@@ -124,6 +126,16 @@ func Open(config Config) (*Tier, error) {
 	case <-time.After(loadWait):
 	}
 	return t, nil
+}
+
+// Shape returns how many bytes of live blocks a tier holds, and the size of a block.
+// It fails for a size that no tier can have.
+func Shape(bytes, pageSize int64) (capacity, blockSize int64, err error) {
+	if bytes < MinSize || bytes > MaxSize {
+		return 0, 0, fmt.Errorf("a tier cannot be %s: give --tier-size from %s to %s, with its unit", size.Format(bytes), size.Format(MinSize), size.Format(MaxSize))
+	}
+	segments := segmentsIn(bytes)
+	return int64(segments-spareOf(segments)) * segmentSize, max(minBlockSize, pageSize), nil
 }
 
 func segmentsIn(bytes int64) int {

@@ -12,7 +12,7 @@ func (d *Device) Warm() (room int64, end func()) {
 	t := d.tier
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if d.source.bypassed || t.loaded && !t.mayWrite() {
+	if d.source.Bypassed || t.loaded && !t.mayWrite() {
 		return 0, func() {}
 	}
 	d.warms++
