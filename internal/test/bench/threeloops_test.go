@@ -83,7 +83,11 @@ func steadyRate(b *testing.B, disks []io.ReaderAt) float64 {
 
 // kernelCacheRate is steadyRate through the kernel's page cache, which a cgroup
 // holds to the same memory. It is told that reads are random, which helps it.
-func kernelCacheRate(b *testing.B, loops []string) (rate float64) {
+func kernelCacheRate(b *testing.B, loops []string) float64 {
+	return kernelCacheRateIn(b, loops, loopCache)
+}
+
+func kernelCacheRateIn(b *testing.B, loops []string, memory int64) (rate float64) {
 	var disks []io.ReaderAt
 	for _, path := range loops {
 		file, err := os.Open(path)
@@ -98,11 +102,11 @@ func kernelCacheRate(b *testing.B, loops []string) (rate float64) {
 		disks = append(disks, file)
 	}
 	// The 3% is for its bookkeeping, which a cgroup counts and --cache does not.
-	group := testenv.MemoryCgroup(b, loopCache*103/100)
+	group := testenv.MemoryCgroup(b, memory*103/100)
 	group.Inside(func() { rate = steadyRate(b, disks) })
 	cached := group.PageCache()
 	b.Logf("kernel: %.0f reads/s with %s cached", rate, size.Format(cached))
-	if cached < loopCache*95/100 {
+	if cached < memory*95/100 {
 		b.Errorf("the kernel used only %s, so the race is not fair", size.Format(cached))
 	}
 	return rate
