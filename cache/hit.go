@@ -38,6 +38,7 @@ func (o *Object) noteUse(f policy.Frame, state uint32, page int64) bool {
 		return false
 	}
 	c.frames[f].state.And(^uint32(unused))
+	o.partition.aheadHits.Add(1)
 	return true
 }
 

@@ -35,6 +35,7 @@ type Partition struct {
 	id          int
 	writeBack   atomic.Bool
 	noReadAhead atomic.Bool
+	aheadHits   atomic.Uint64
 
 	// Guarded by Cache.mu.
 	limits          policy.PartitionConfig

@@ -40,6 +40,8 @@ type Counts struct {
 	ReadBytes, ReadAheadBytes, WrittenBytes uint64
 	// ReadTime is the time that Reads took, in all.
 	ReadTime time.Duration
+	// ReadAheadHits are those of Hits that were the first use of a page read ahead.
+	ReadAheadHits uint64
 }
 
 // PartitionStats describes a partition as it is now.
@@ -60,7 +62,7 @@ func (p *Partition) Stats() PartitionStats {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	stats := PartitionStats{Counts: p.counts, Dirty: c.bytes(p.dirtyPages)}
-	stats.Hits = p.hits.total()
+	stats.Hits, stats.ReadAheadHits = p.hits.total(), p.aheadHits.Load()
 	if !p.closed {
 		status := c.pool.Status(p.id)
 		stats.State, stats.Reason, stats.MissCost = status.State, status.Reason, status.Cost

@@ -51,6 +51,7 @@ type Daemon struct {
 	stopErr error
 
 	taps  taps
+	rival rival
 	paths *bypath.Service
 
 	// Set during Start.

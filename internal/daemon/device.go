@@ -14,6 +14,7 @@ import (
 	"github.com/ballastcache/ballast/internal/cluster/lease"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
+	"github.com/ballastcache/ballast/internal/shadow"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/inject"
 	"github.com/ballastcache/ballast/internal/storage/model"
@@ -40,6 +41,7 @@ type device struct {
 	path       *diskPath // nil unless the source is a file or a block device
 	// usesKernelCache lets the kernel keep the pages of the device's files in the mount.
 	usesKernelCache bool
+	ledger          *shadow.Ledger
 	passthrough     passthroughJudge
 	mount           atomic.Pointer[fuse.Mount] // nil unless a mount shows the device
 	grownTo         atomic.Int64               // the source's size at the last look
@@ -87,6 +89,8 @@ func (d *Daemon) openDevice(c config.Device, monitor *health.Monitor) (dev *devi
 		dev.tier.Load().Close()
 		return nil, errors.Join(err, dev.partition.Close())
 	}
+	dev.ledger = d.newLedger(dev)
+	dev.volume.SetLedger(dev.ledger)
 	return dev, nil
 }
 

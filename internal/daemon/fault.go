@@ -70,7 +70,7 @@ func (d *Daemon) clearFaults(dev *device, scope model.Scope) {
 // intercept has the mount count the device's requests, and apply its faults to
 // metadata. Data feels them below the cache. If nothing is cached, nothing escapes.
 func (dev *device) intercept(uncached bool) fuse.Intercept {
-	intercept := fuse.Intercept{Traffic: &dev.volume.Traffic, Faults: &dev.faults}
+	intercept := fuse.Intercept{Traffic: &dev.volume.Traffic, Ledger: dev.ledger, Faults: &dev.faults}
 	if dev.volume.Directory() != nil {
 		intercept.Ops, intercept.Health = model.MetadataOps, dev.health
 	}

@@ -73,11 +73,13 @@ func (d *Daemon) deviceStatus(dev *device, c config.Device) admin.DeviceStatus {
 		OriginWrites:       stats.Writes,
 		OriginWrittenBytes: stats.WrittenBytes,
 		ReadAheadBytes:     stats.ReadAheadBytes,
+		ReadAheadHits:      stats.ReadAheadHits,
 		PeerReadBytes:      dev.peerBytes.Load(),
 		ReadErrors:         stats.ReadErrors,
 		WriteErrors:        stats.WriteErrors,
 	}
 	dev.describeFaults(&status)
+	dev.describeSaving(&status)
 	inTier := dev.tier.Load().Status()
 	status.TierReadBytes, status.TierResidentBytes, status.TierNote = inTier.ReadBytes, inTier.Resident, inTier.Note
 	d.meter.describe(dev, &status)

@@ -1,6 +1,9 @@
 package volume
 
-import "io"
+import (
+	"io"
+	"time"
+)
 
 // Pages is the cached bytes of a disk. It is a *cache.Object, except in tests of
 // front ends, and its methods are documented there.
@@ -26,18 +29,21 @@ func (v *Volume) ReadAt(p []byte, off int64) (int, error) {
 			return 0, err
 		}
 	}
-	return v.pages.ReadAt(p, off)
+	began := time.Now()
+	n, err := v.pages.ReadAt(p, off)
+	v.noteRead(off, n, time.Since(began))
+	return n, err
 }
 
 // ReadCached fills p and reports true if it can do so without blocking.
 func (v *Volume) ReadCached(p []byte, off int64) bool {
-	return v.leased() && v.pages.ReadCached(p, off)
+	return v.leased() && v.pages.ReadCached(p, off) && v.noteRead(off, len(p), 0)
 }
 
 // ViewCached is ReadCached without the copy. It lends the range to use, in
 // order, and use must not block.
 func (v *Volume) ViewCached(off int64, length int, use func(pieces [][]byte)) bool {
-	return v.leased() && v.pages.ViewCached(off, length, use)
+	return v.leased() && v.pages.ViewCached(off, length, use) && v.noteRead(off, length, 0)
 }
 
 // Prefetch reads a range into the cache.
@@ -50,6 +56,8 @@ func (v *Volume) Extent(off, limit int64) (length int64, hole bool, err error) {
 
 // WriteAt implements [io.WriterAt].
 func (v *Volume) WriteAt(p []byte, off int64) (n int, err error) {
+	began := time.Now()
+	defer func() { v.noteWrite(off, n, time.Since(began)) }()
 	err = v.change(off, int64(len(p)), func() (err error) {
 		n, err = v.pages.WriteAt(p, off)
 		return err

@@ -41,6 +41,7 @@ func (v *Volume) Failures() uint64 {
 // FlushRange makes the changes to one range durable. before is what Failures
 // returned before they were made: any later failure may have lost them.
 func (v *Volume) FlushRange(off, length int64, before uint64) error {
+	v.ledger.Flush()
 	if err := v.pages.FlushRange(off, length); err != nil {
 		return err
 	}

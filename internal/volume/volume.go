@@ -11,6 +11,7 @@ import (
 	"io"
 	"sync/atomic"
 
+	"github.com/ballastcache/ballast/internal/shadow"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/traffic"
 	"github.com/ballastcache/ballast/internal/volume/dir"
@@ -49,6 +50,7 @@ type state struct {
 	lease      Lease  // nil unless another node is the disk's home
 	order      Order  // nil unless this node is
 	kernel     kernelCache
+	ledger     *shadow.Ledger  // may be nil
 	health     *health.Monitor // may be nil
 }
 

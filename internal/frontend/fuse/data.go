@@ -41,7 +41,12 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 		h.node.notePages(length)
 	}
 	var result fuse.ReadResult
-	if n, ok := h.contents.ReadCached(buffer[:length], off); ok {
+	n, hit := h.contents.ReadCached(buffer[:length], off)
+	var began time.Time
+	if !hit {
+		began = time.Now()
+	}
+	if hit {
 		result = fuse.ReadResultData(buffer[:n])
 	} else if forCache && (off == 0 || length > os.Getpagesize()) && h.node.source.tryTake(length) {
 		// The kernel is reading ahead, and its reader can be killed without the daemon's help.
@@ -53,6 +58,11 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 		result = fuse.ReadResultData(buffer[:n])
 	} else if result, err = h.readMiss(interrupted, in, buffer); err != nil {
 		return nil, status(err)
+	}
+	if ledger, file := h.fileLedger(); hit {
+		ledger.Read(file, off, n, 0)
+	} else {
+		ledger.Read(file, off, result.Size(), time.Since(began))
 	}
 	if forCache && result.Size() < length {
 		h.node.noteShortRead(off + int64(result.Size()))
@@ -121,7 +131,7 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	if err != nil {
 		return 0, status(err)
 	}
-	off, written := int64(in.Offset), 0
+	off, written, began := int64(in.Offset), 0, time.Now()
 	fromMapping := in.WriteFlags&fuse.WRITE_CACHE != 0
 	var appends bool
 	var wait func()
@@ -163,6 +173,8 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		h.failed.Store(&failedWrite{in.Pid, time.Now()})
 	}
 	if written > 0 {
+		ledger, file := h.fileLedger()
+		ledger.Write(file, off, written, time.Since(began), false)
 		h.node.noteWritten(off + int64(written))
 		// The kernel dropped these pages before the write, but may have read them again since.
 		if !h.cached && !fromMapping && h.node.hasPages.Load() {

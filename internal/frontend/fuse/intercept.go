@@ -8,6 +8,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/shadow"
 	"github.com/ballastcache/ballast/internal/storage/health"
 	"github.com/ballastcache/ballast/internal/storage/inject"
 	"github.com/ballastcache/ballast/internal/storage/model"
@@ -18,6 +19,7 @@ import (
 // arrive from the kernel.
 type Intercept struct {
 	Traffic *traffic.Meter
+	Ledger  *shadow.Ledger // may be nil
 	Faults  *inject.Injector
 	// Health, if set, hears of calls about metadata. It hears of data below the cache.
 	Health *health.Monitor

@@ -167,6 +167,10 @@ type DeviceStatus struct {
 	LatencySource     string  `json:"latency_source"`
 	MeanLatencyUS     float64 `json:"mean_latency_us"`
 	Weight            float64 `json:"weight"`
+	SavedSeconds      float64 `json:"saved_s"`
+	OverheadSeconds   float64 `json:"overhead_s"`
+	WrittenBytes      int64   `json:"written_bytes"`
+	ReadAheadHits     int64   `json:"readahead_hits"`
 	Steering          struct {
 		DroppedBytes     int64   `json:"dropped_bytes"`
 		WouldSaveSeconds float64 `json:"would_save_s"`

@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 	"unsafe"
 
@@ -29,6 +30,8 @@ type Session struct {
 	init     []byte // the request that they came in
 	gate     gate
 	maxWrite int
+	timer    Timer        // may be nil
+	trip     atomic.Int64 // in nanoseconds
 	workers  workers
 	ended    chan struct{}
 }
@@ -61,6 +64,8 @@ func newSession(fs fuse.RawFileSystem, fd int, options *fuse.MountOptions) (s *S
 		maxWrite: options.MaxWrite,
 		ended:    make(chan struct{}),
 	}
+	s.timer, _ = fs.(Timer)
+	s.trip.Store(int64(usualTrip))
 	s.protocol = fuse.NewProtocolServer(directReplies{fs, s}, options)
 	s.raw, err = s.device.SyscallConn()
 	return s, err

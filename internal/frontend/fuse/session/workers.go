@@ -97,6 +97,7 @@ func (w *workers) run() {
 // work returns nil when the worker is not needed, and an error when the mount has gone.
 func (w *workers) work(fd int, b *buffers) error {
 	var p poller
+	var ended int64
 	for alone := false; ; {
 		w.session.gate.enter()
 		if alone && p.poll(fd) > maxQueued {
@@ -120,7 +121,9 @@ func (w *workers) work(fd int, b *buffers) error {
 		}
 		_ = w.session.answer(fd, request, b) // The kernel refuses a reply if its caller has been killed.
 		w.session.gate.leave()
-		ended := clock()
+		idle := began - ended
+		ended = clock()
+		w.session.report(headerOf(request), idle, ended-began)
 		if ended-began > int64(slowTime) {
 			w.crowd()
 		}

@@ -1,0 +1,181 @@
+package shadow
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	pageShift = 12
+	// refreshInterval is how often the memory and the prices are asked for.
+	refreshInterval = time.Second
+)
+
+// Kernel is a [Cache] that the devices of a daemon share. It is safe for concurrent use.
+type Kernel struct {
+	memory  func() int64
+	mask    atomic.Uint64
+	ledgers atomic.Uint64
+
+	mu      sync.Mutex
+	cache   *Cache
+	resized time.Time
+}
+
+// NewKernel asks memory, now and then, how many bytes the kernel alone could cache.
+func NewKernel(memory func() int64) *Kernel {
+	k := &Kernel{memory: memory, cache: New(memory()>>pageShift, 1<<pageShift), resized: time.Now()}
+	k.mask.Store(k.cache.Mask())
+	return k
+}
+
+// access is [Cache.Access] in bytes, with results as shares of the request. Most
+// requests have no page in the sample, and take no lock.
+func (k *Kernel) access(file uint64, off int64, length int, wereCached bool) (missed, sampled, turnover float64) {
+	first := uint64(off) >> pageShift
+	pages := uint64(off+int64(length)+1<<pageShift-1)>>pageShift - first
+	if length <= 0 || -(first+Offset(file))&k.mask.Load() >= pages {
+		return 0, 0, 0
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if time.Since(k.resized) > refreshInterval {
+		k.resized = time.Now()
+		go k.resize()
+	}
+	missed, sampled = k.cache.Access(file, first, pages, Use, wereCached)
+	return missed / float64(pages), sampled / float64(pages), k.cache.turnover
+}
+
+func (k *Kernel) resize() {
+	pages := k.memory() >> pageShift
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.cache.Resize(pages, 1<<pageShift)
+	k.mask.Store(k.cache.Mask())
+}
+
+// Source is what a [Ledger] needs to know of a device's source.
+type Source struct {
+	// Reads, ReadBytes and ReadTime sum up the daemon's reads of it.
+	Reads, ReadBytes uint64
+	ReadTime         time.Duration
+	// ReadAheadHits counts the bytes that were hits only because they were read ahead.
+	ReadAheadHits uint64
+	// Tiered is set if a miss can be served from a tier or a peer.
+	Tiered bool
+}
+
+// Ledger adds up the waiting that a daemon saves one device's clients, against
+// their reading the source through the kernel's cache. It is safe for concurrent
+// use, and a nil Ledger ignores everything.
+type Ledger struct {
+	kernel *Kernel
+	salt   uint64
+	source func() Source
+
+	saved, overhead atomic.Int64 // in nanoseconds
+	written         atomic.Uint64
+	writeTime       atomic.Int64 // a recent mean
+	unflushed       atomic.Bool
+	ends            [8]atomic.Uint64 // of recent reads, to tell a sequential one
+
+	mu              sync.Mutex
+	last            Source
+	priced          time.Time
+	perRead, perKiB time.Duration
+}
+
+// NewLedger takes source, which must not block.
+func (k *Kernel) NewLedger(source func() Source) *Ledger {
+	return &Ledger{kernel: k, salt: k.ledgers.Add(1) << 48, source: source}
+}
+
+// Trip records time that a request has lost by coming to the daemon.
+func (l *Ledger) Trip(lost time.Duration) {
+	if l != nil {
+		l.overhead.Add(int64(lost))
+	}
+}
+
+// Read records a client's read, and how long it waited for a miss, if it did.
+func (l *Ledger) Read(file uint64, off int64, length int, waited time.Duration) {
+	if l == nil {
+		return
+	}
+	file ^= l.salt
+	start := file<<40 ^ uint64(off)
+	sequential := l.ends[file%uint64(len(l.ends))].Swap(file<<40^uint64(off+int64(length))) == start
+	missed, sampled, turnover := l.kernel.access(file, off, length, waited == 0)
+	if sampled == 0 {
+		return
+	}
+	perRead, perKiB, tiered := l.prices(turnover)
+	cost := perRead
+	if sequential { // The kernel would have read ahead.
+		cost = perKiB * time.Duration(length>>10)
+	}
+	if waited > 0 && (!tiered || waited > cost) { // Where both miss, both wait as long.
+		cost = waited
+	}
+	l.saved.Add(int64(missed*float64(cost) - sampled*float64(waited)))
+}
+
+// prices gives what the source's reads have cost of late.
+func (l *Ledger) prices(turnover float64) (perRead, perKiB time.Duration, tiered bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if time.Since(l.priced) > refreshInterval || l.perRead == 0 {
+		now := l.source()
+		// A hit on a page that was read ahead has been counted as saving a miss,
+		// but the kernel would have read it ahead too.
+		l.saved.Add(-int64(turnover * float64(l.perKiB) * float64((now.ReadAheadHits-l.last.ReadAheadHits)>>10)))
+		if took := now.ReadTime - l.last.ReadTime; now.Reads > l.last.Reads {
+			l.perRead = took / time.Duration(now.Reads-l.last.Reads)
+			l.perKiB = took / time.Duration(max(1, (now.ReadBytes-l.last.ReadBytes)>>10))
+		}
+		l.last, l.priced = now, time.Now()
+	}
+	return l.perRead, l.perKiB, l.last.Tiered
+}
+
+// Write records a client's write, and how long it took. If that was a wait for the
+// source, the kernel would have buffered the write instead.
+func (l *Ledger) Write(file uint64, off int64, length int, took time.Duration, waitedForSource bool) {
+	if l == nil {
+		return
+	}
+	l.kernel.access(file^l.salt, off, length, false)
+	l.written.Add(uint64(length))
+	if mean := l.writeTime.Load(); mean == 0 {
+		l.writeTime.Store(int64(took))
+	} else {
+		l.writeTime.Store(mean + (int64(took)-mean)/16)
+	}
+	if waitedForSource {
+		l.saved.Add(-int64(took))
+		l.unflushed.Store(true)
+	}
+}
+
+// Flush records a client's flush, at which the kernel would have waited for its writes.
+func (l *Ledger) Flush() {
+	if l != nil && l.unflushed.Swap(false) {
+		l.saved.Add(l.writeTime.Load())
+	}
+}
+
+// Balance is a [Ledger]'s sums.
+type Balance struct {
+	// Saved is negative if waiting was added. Overhead has been taken off it.
+	Saved, Overhead time.Duration
+	WrittenBytes    uint64
+	WriteLatency    time.Duration
+}
+
+// Balance returns the sums so far.
+func (l *Ledger) Balance() Balance {
+	overhead := l.overhead.Load()
+	return Balance{time.Duration(l.saved.Load() - overhead), time.Duration(overhead), l.written.Load(), time.Duration(l.writeTime.Load())}
+}

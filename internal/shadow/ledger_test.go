@@ -1,0 +1,48 @@
+package shadow
+
+import (
+	"math"
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+func TestALedgerHoldsReadsAgainstTheKernelsCache(t *testing.T) {
+	const memory, reads, latency = 64 << 20, 400_000, time.Millisecond
+	for name, c := range map[string]struct {
+		fileBytes int64
+		waited    time.Duration
+		want      float64 // latencies saved for each read
+	}{
+		"hits where the kernel would miss three in four": {4 * memory, 0, 0.75},
+		"misses where it would miss as often":            {400 * memory, latency, 0},
+		"misses where it would hit":                      {memory / 2, latency, -1},
+		"hits where it would hit too":                    {memory / 2, 0, 0},
+	} {
+		source := Source{Reads: 1, ReadBytes: 4096, ReadTime: latency}
+		ledger, random := NewKernel(func() int64 { return memory }).NewLedger(func() Source { return source }), rand.New(rand.NewPCG(1, 2))
+		var before time.Duration
+		for range 2 { // The first round warms the model.
+			before = ledger.Balance().Saved
+			for range reads {
+				ledger.Read(1, random.Int64N(c.fileBytes/4096)*4096, 4096, c.waited)
+			}
+		}
+		if got := float64(ledger.Balance().Saved-before) / reads / float64(latency); math.Abs(got-c.want) > 0.05 {
+			t.Errorf("%s: %.2f of a miss is saved for each read, want %.2f", name, got, c.want)
+		}
+	}
+}
+
+func TestALedgerChargesTripsAndWritesThatTheKernelWouldBuffer(t *testing.T) {
+	ledger := NewKernel(func() int64 { return 1 << 20 }).NewLedger(func() Source { return Source{} })
+	ledger.Trip(time.Second)
+	for range 3 {
+		ledger.Write(1, 0, 100, time.Second, true)
+	}
+	ledger.Flush()
+	ledger.Flush()
+	if got, want := ledger.Balance(), (Balance{-3 * time.Second, time.Second, 300, time.Second}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}

@@ -1,0 +1,147 @@
+package bench
+
+import (
+	"io"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/test/testenv"
+	"github.com/ballastcache/ballast/internal/text/size"
+)
+
+// client runs a workload for a time, and gives its operations a second.
+type client func(time.Duration) float64
+
+// trial is one client's workload, which runs with the kernel alone and then with Ballast.
+type trial struct {
+	alone client
+	// start starts the daemon, and gives the same client under it.
+	start  func() (*testenv.Daemon, client)
+	warmUp time.Duration
+}
+
+func (c client) inside(group *testenv.Cgroup) client {
+	return func(duration time.Duration) (rate float64) {
+		group.Inside(func() { rate = c(duration) })
+		return rate
+	}
+}
+
+func stepping(step func()) client {
+	return func(duration time.Duration) float64 { return callRate(duration, step) }
+}
+
+var trials = []struct {
+	name    string
+	prepare func(*testing.B) trial
+}{
+	{"gain/serve-three-disks", servedDisksTrial},
+	{"gain/steer-postgres", steeredPostgresTrial},
+	{"loss/serve-git", gitTrial},
+	{"loss/serve-hits", func(b *testing.B) trial { return hitsTrial(b, ",nokernelcache") }},
+	{"even/serve-hits", func(b *testing.B) trial { return hitsTrial(b, "") }},
+	{"even/steer-spare-memory", spareMemoryTrial},
+}
+
+// BenchmarkVerdict holds what `ballast status` says against a measurement. Both
+// are speed-ups: the time that the work would have taken without Ballast, over
+// the time that it took.
+func BenchmarkVerdict(b *testing.B) {
+	const window = 5 * time.Second
+	for _, t := range trials {
+		b.Run(t.name, func(b *testing.B) {
+			t := t.prepare(b)
+			t.alone(min(t.warmUp, 10*time.Second))
+			alone := t.alone(window)
+			daemon, run := t.start()
+			saved := func() (seconds float64) {
+				for _, device := range daemon.Status().Devices {
+					seconds += device.SavedSeconds
+				}
+				return seconds
+			}
+			run(t.warmUp)
+			before, began := saved(), time.Now()
+			measured := run(window) / alone
+			took := time.Since(began).Seconds()
+			claimed := 1 + (saved()-before)/took
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(measured, "measured")
+			b.ReportMetric(claimed, "status")
+			b.ReportMetric(claimed/measured, "status/measured")
+		})
+	}
+}
+
+// openRandom opens files for reads at random places.
+func openRandom(b *testing.B, paths ...string) (files []io.ReaderAt) {
+	for _, path := range paths {
+		file, err := os.Open(path)
+		if err != nil {
+			b.Fatal(err)
+		}
+		b.Cleanup(func() { file.Close() })
+		_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) // It is only advice.
+		files = append(files, file)
+	}
+	return files
+}
+
+func servedDisksTrial(b *testing.B) trial {
+	disks, group := newSteeredDisks(b, loopNames, loopDelays), testenv.MemoryCgroup(b, (loopCache+daemonOverhead)*103/100)
+	return trial{client(disks.run).inside(group), func() (*testenv.Daemon, client) {
+		point := testenv.MountPoint(b)
+		var paths []string
+		for i, file := range disks.files {
+			testenv.Evict(b, file.Paths...)
+			name, _ := filepath.Rel(disks.systems[i].Dir, file.Paths[0]) // It is inside.
+			paths = append(paths, filepath.Join(point, loopNames[i], name))
+		}
+		daemon := testenv.ServeIn(b, group, append([]string{"--cache", size.Bytes(loopCache).String(), "--mount", point}, disks.devices...)...)
+		return daemon, client(loopClient(b, openRandom(b, paths...))).inside(group)
+	}, 25 * time.Second}
+}
+
+func steeredPostgresTrial(b *testing.B) trial {
+	d, random := newTwoDatabases(b), rand.New(rand.NewPCG(1, 2))
+	slow, fast := d.session("slow", random), d.session("fast", random)
+	run := stepping(func() { slow(); fast() })
+	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second}
+}
+
+// mountedTrial runs the client that in makes for a directory, on source and through a mount of it.
+func mountedTrial(b *testing.B, source, options string, in func(dir string) client) trial {
+	return trial{in(source), func() (*testenv.Daemon, client) {
+		point := testenv.MountPoint(b)
+		daemon := testenv.Serve(b, "--cache", "256MiB", "--mount", point, "dir="+source+options)
+		return daemon, in(point + "/dir")
+	}, time.Second}
+}
+
+func gitTrial(b *testing.B) trial {
+	testenv.NeedTools(b, "git", "go")
+	source := b.TempDir()
+	testenv.Run(b, "sh", "-ec", `cp -R "$(go env GOROOT)/src/go" "$0"; chmod -R u+w "$0"; git init -q "$0"; git -C "$0" add -A; sync -f "$0"`, source)
+	return mountedTrial(b, source, "", func(dir string) client {
+		return stepping(func() { testenv.Run(b, "git", "-C", dir, "grep", "--threads=1", "--count", "package") })
+	})
+}
+
+func hitsTrial(b *testing.B, options string) trial {
+	source, name := filepath.Split(testenv.RandomFile(b, loopBytes, 1))
+	return mountedTrial(b, source, options, func(dir string) client { return loopClient(b, openRandom(b, filepath.Join(dir, name))) })
+}
+
+func spareMemoryTrial(b *testing.B) trial {
+	disks, group := newSteeredDisks(b, loopNames[:2], loopDelays[:2]), testenv.MemoryCgroup(b, 4*loopBytes)
+	for _, file := range disks.files {
+		group.Inside(file.ReadAll)
+	}
+	run := client(disks.run).inside(group)
+	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, 2 * time.Second}
+}
