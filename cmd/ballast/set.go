@@ -18,7 +18,8 @@ func newSetCommand() *cobra.Command {
 		Short: "Change the cache's size or tuning, or a device's limits, while it serves",
 		Long: `Change a running daemon. Either every change is made, or none. Changes last until
 the daemon stops or reloads its config. Zero unpins W, T or I, and lifts a min
-or a max. A smaller cache gives its memory back before the command returns.`,
+or a max. Under serve, a smaller cache gives its memory back before the command
+returns; under steer, within a few seconds.`,
 		Example: `  ballast set --cache 2GiB
   ballast set hdd --min 512MiB --max 1GiB
   ballast set hdd --writeback=false`,

@@ -17,6 +17,7 @@ import (
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
 	"github.com/ballastcache/ballast/internal/storage/topology"
 	"github.com/ballastcache/ballast/internal/text/printable"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // device is one file system with its partition.
@@ -31,6 +32,10 @@ type device struct {
 	settings partitionSettings
 	evictor  *evictor
 	yields   bool
+	// listed is how far the listing of its cached files has come.
+	listed pagecache.Inode
+	// answered is when its disks were last seen idle, or finishing a request.
+	answered time.Duration
 
 	pricedBy string
 	price    price
@@ -257,7 +262,7 @@ func (s *Steerer) watch(d *device, f topology.FileSystem) error {
 		return fmt.Errorf("cannot follow %s: %w", d.point, err)
 	}
 	d.fileSystem, d.evictor, d.counts = f, startEvictor(s.pages, f), pagecache.Counts{}
-	s.byNumber[f.Number] = d
+	s.byNumber[f.Number], d.listed, d.answered = d, 0, s.model.now
 	// Another device may have had the probe on the same disks for a while.
 	reads, writes := s.requestsOf(d, mountStats())
 	d.price = price{seen: d.price.seen, last: reads, lastExtents: d.share.missedExtents}
@@ -352,6 +357,9 @@ func (s *Steerer) findDomain() error {
 	if s.stopped {
 		domain.Close()
 		return nil
+	}
+	if domain.Limit != s.domain.Limit || domain.Cgroup != s.domain.Cgroup {
+		s.log.Info("the memory to steer has changed", "memory", size.Format(domain.Limit), "of", cmp.Or(domain.Cgroup, "the host"))
 	}
 	s.domain.Close()
 	s.domain = domain

@@ -45,7 +45,9 @@ type evictor struct {
 	pending   atomic.Int64 // pages handed over and not yet dropped
 	busySince atomic.Int64 // in Unix nanoseconds, or 0
 	hasDirty  atomic.Bool
-	trouble   atomic.Pointer[error]
+	// root is the inode at a mount point, until the listing of cached files takes it.
+	root    atomic.Uint64
+	trouble atomic.Pointer[error]
 
 	files     *rate.Limiter
 	dirty     []run
@@ -67,6 +69,10 @@ func startEvictor(probe *pagecache.Probe, fileSystem topology.FileSystem) *evict
 		files:   rate.NewLimiter(filesPerSecond, filesPerSecond),
 	}
 	go func() {
+		if !e.opener.isRemote && !isFUSE(fileSystem) {
+			top, _ := e.opener.describe(fileSystem.Mounts[0])
+			e.root.Store(uint64(top.Inode))
+		}
 		for b := range e.batches {
 			e.busySince.Store(time.Now().UnixNano())
 			e.work(b)

@@ -68,6 +68,7 @@ type extent struct {
 	partition uint16
 	order     uint8 // of the largest folio
 	mapped    bool
+	proven    bool // it has been used more than once
 }
 
 func (e *extent) isVictim() bool { return e.wanted == 0 }

@@ -34,7 +34,9 @@ type share struct {
 	// cost is the waiting for one extent that misses, or 0 if it is not known.
 	cost time.Duration
 
-	frames, mappedFrames int
+	frames, provenFrames int
+	mappedPages          int64
+	recent               evidence
 	wanted, present      int64
 	victims              victimList
 	victimPages          int64
@@ -92,14 +94,17 @@ func (m *model) removeShare(s *share) {
 func (m *model) count(e *extent, sign int64) {
 	s := m.shares[e.partition]
 	s.present += sign * e.present.len()
+	if e.mapped {
+		s.mappedPages += sign * e.present.len()
+	}
 	if e.isVictim() {
 		s.victimPages += sign * e.present.len()
 		return
 	}
 	s.wanted += sign * e.wanted.len()
 	s.frames += int(sign)
-	if e.mapped {
-		s.mappedFrames += int(sign)
+	if e.proven {
+		s.provenFrames += int(sign)
 	}
 }
 
@@ -143,9 +148,16 @@ func (m *model) access(s *share, id extentID, key extentKey, pages pageSet, even
 			}
 		}
 		id = m.addVictim(s, key)
+		s.recent.arrived++
 	}
 	e := m.extents.at(id)
 	before := *e
+	// The first use of a page is part of its miss, or no scan could be told from
+	// reuse. Nor is it reuse if a read begins in the page where the last one ended.
+	again := pages & (before.wanted | before.present) &^ before.unused
+	if event.Sequential && !before.proven && uint64(key.index) == event.First/extentPages {
+		again &^= 1 << (event.First % extentPages)
+	}
 	admitted := e.isVictim() && m.admit(s, id, event)
 	m.count(e, -1)
 	if admitted {
@@ -157,22 +169,30 @@ func (m *model) access(s *share, id extentID, key extentKey, pages pageSet, even
 		e.wanted |= e.present
 	}
 	e.order, e.mapped = max(e.order, event.Order), event.Mapped
-	if event.Kind == pagecache.Used {
+	switch event.Kind {
+	case pagecache.Used:
 		e.unused &^= pages
-	} else {
+	case pagecache.Missed:
 		e.unused |= pages &^ before.present
+		again &^= before.present // this event has come after that of the first use
+	default:
+		again = 0
 	}
+	e.proven = e.proven || again != 0
 	m.count(e, 1)
 
-	// The first use of a page is part of its miss, or no scan could be told from reuse.
-	if !before.isVictim() && pages&before.wanted&^before.unused != 0 {
-		m.pool.Touch(e.frame)
-		s.hits, s.lastHit = s.hits+uint64(event.Weight), m.now
-	}
-	lucky := event.Kind == pagecache.Used && before.isVictim() && pages&before.present&^before.unused != 0
-	if lucky {
-		s.lastHit = m.now
-		s.luckyHits += uint64(event.Weight)
+	lucky := again != 0 && before.isVictim()
+	if again != 0 {
+		s.lastHit, s.recent.hits = m.now, s.recent.hits+float64(event.Weight)
+		if !before.proven {
+			s.recent.proved++
+		}
+		if lucky {
+			s.luckyHits += uint64(event.Weight)
+		} else {
+			m.pool.Touch(e.frame)
+			s.hits += uint64(event.Weight)
+		}
 	}
 	if event.Kind == pagecache.Missed {
 		s.missedExtents++

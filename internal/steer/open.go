@@ -71,17 +71,25 @@ func (o *opener) rootOf(mount string) (string, bool) {
 	if root, known := o.roots[mount]; known {
 		return root, true
 	}
+	top, known := o.describe(mount)
+	if known {
+		o.roots[mount] = top.Path
+	}
+	return top.Path, known
+}
+
+// describe returns the directory that shows at a mount point.
+func (o *opener) describe(mount string) (pagecache.File, bool) {
 	handle, err := o.walk(mount, "")
 	if err != nil {
-		return "", false
+		return pagecache.File{}, false
 	}
 	defer unix.Close(handle)
 	top, err := o.probe.InspectOpen(handle)
 	if err != nil || top.FileSystem != o.fileSystem || !top.Named {
-		return "", false // another mount hides this one
+		return pagecache.File{}, false // another mount hides this one
 	}
-	o.roots[mount] = top.Path
-	return top.Path, true
+	return top, true
 }
 
 // walk returns a handle on a path below a mount point. On a disk it uses only

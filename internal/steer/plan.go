@@ -10,6 +10,7 @@ import (
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
+	"github.com/ballastcache/ballast/internal/storage/topology"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/partition"
 )
@@ -49,6 +50,9 @@ func (s *Steerer) plan() {
 	m, last := s.model, s.planned
 	s.planned = planned{m.now, m.admitted, m.admittedPages, m.lostPages}
 	s.updatePrices()
+	for _, d := range s.devices {
+		d.share.recent.fade(m.now - last.at)
+	}
 	s.chooseWhoYields()
 
 	var present, wanted, protected, ahead int64
@@ -133,10 +137,7 @@ func (s *Steerer) chooseWhoYields() {
 	slices.SortStableFunc(s.devices, func(a, b *device) int { return cmp.Compare(a.weighted(a.share.cost), b.weighted(b.share.cost)) })
 	exact := s.isExact()
 	for _, d := range s.devices {
-		cost := d.weighted(d.share.cost)
-		d.yields = d.canDrop() && (exact || cost > 0 && !d.isRemote() && slices.ContainsFunc(s.devices, func(slow *device) bool {
-			return s.needsRoom(slow.share) && slow.weighted(slow.share.cost) >= leastCostRatio*cost && slow.weighted(slow.price.latency())-cost >= leastCostGap
-		}))
+		d.yields = d.canDrop() && (exact || !d.isRemote() && s.helpsAnother(d))
 	}
 	engaged := s.anyYields()
 	for _, d := range s.devices {
@@ -148,6 +149,21 @@ func (s *Steerer) chooseWhoYields() {
 		}
 		d.share.needlessMisses, d.share.luckyHits = 0, 0
 	}
+}
+
+// helpsAnother reports whether a slower device has a use for d's memory.
+func (s *Steerer) helpsAnother(d *device) (helps bool) {
+	cost := d.weighted(d.share.cost)
+	for _, slow := range s.devices {
+		if cost == 0 || slow.weighted(slow.share.cost) < leastCostRatio*cost || slow.weighted(slow.price.latency())-cost < leastCostGap {
+			continue
+		}
+		if slow.share.isUnproven(s.model.frames) && d.share.hasHotPages() {
+			return false
+		}
+		helps = helps || s.needsRoom(slow.share)
+	}
+	return helps
 }
 
 // needsRoom reports whether a device has anything at stake. If none has, there
@@ -167,8 +183,10 @@ func (d *device) weighted(cost time.Duration) time.Duration {
 
 // canDrop is false for FUSE, whose server could hold up an open, and so the
 // daemon's exit, beyond the reach of any signal.
-func (d *device) canDrop() bool {
-	return d.isMounted() && !strings.HasPrefix(d.fileSystem.Type, "fuse") && d.fileSystem.Type != "virtiofs"
+func (d *device) canDrop() bool { return d.isMounted() && !isFUSE(d.fileSystem) }
+
+func isFUSE(f topology.FileSystem) bool {
+	return strings.HasPrefix(f.Type, "fuse") || f.Type == "virtiofs"
 }
 
 // isRemote devices yield only if the user asks for it. To open a file there may
@@ -195,7 +213,7 @@ func (s *Steerer) fitPartitions(frames int) {
 			// A frame that is a quarter full buys its hits with a quarter of the memory.
 			weight: cmp.Or(d.config.Weight, 1) * float64(uint(1)<<(bits.Len(uint(extentPages/fill))-1)),
 			// A page that is already mapped is used without any event.
-			seesHits: s.pages.Sight() != pagecache.NoHits && d.share.mappedFrames <= d.share.frames/4,
+			seesHits: s.pages.Sight() != pagecache.NoHits && d.share.mappedPages <= d.share.present/4,
 		}
 		unpromised -= next.min
 		// If another device has yet to lower its minimum, the next plan succeeds.

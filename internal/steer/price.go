@@ -91,6 +91,9 @@ func (s *Steerer) updatePrices() {
 		}
 		s.updateCounts(d)
 		reads, writes := s.requestsOf(d, nfs)
+		if reads != d.price.last || writes != d.writes.last || !slices.ContainsFunc(d.fileSystem.Disks, topology.Local().IsBusy) {
+			d.answered = s.model.now
+		}
 		d.price.update(reads, d.share.missedExtents)
 		d.writes.update(writes, 0)
 		d.share.cost = d.price.cost()

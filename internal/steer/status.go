@@ -5,9 +5,15 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/release"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
+	"github.com/ballastcache/ballast/internal/storage/bpfload"
+	"github.com/ballastcache/ballast/internal/storage/health"
+	"github.com/ballastcache/ballast/partition"
 )
 
 // totals counts a device's pages and events since it was added.
@@ -43,7 +49,7 @@ func (s *Steerer) Status() admin.Status {
 		Version:       release.Version(),
 		UptimeSeconds: time.Since(s.started).Seconds(),
 		Policy:        s.config.Policy,
-		CacheBytes:    cmp.Or(int64(s.config.Cache), s.budget.bytes),
+		CacheBytes:    int64(s.config.Cache),
 		PageBytes:     int(pageBytes),
 		Epochs:        s.model.pool.Epochs(),
 		Window:        tuning.Window,
@@ -56,9 +62,11 @@ func (s *Steerer) Status() admin.Status {
 	}
 	// The policy counts frames, which differ in size from one device to the next.
 	var promised float64
+	var present int64
 	for _, d := range s.devices {
-		promised += s.targetPages(d)
+		promised, present = promised+s.targetPages(d), present+d.share.present*pageBytes
 	}
+	status.CacheBytes = cmp.Or(status.CacheBytes, max(s.budget.bytes, present))
 	for _, c := range s.config.Devices {
 		if d := s.deviceNamed(c.Name); d != nil {
 			target := s.targetPages(d) * min(float64(pageBytes), float64(s.budget.bytes)/max(promised, 1))
@@ -76,6 +84,9 @@ func (s *Steerer) notes() (notes []string) {
 	if s.domain.Cgroup != "" {
 		notes = append(notes, fmt.Sprintf("Only the programs in %s are steered, since it limits the daemon's memory.", s.domain.Cgroup))
 	}
+	if !s.dryRun && !bpfload.HasCapability(unix.CAP_DAC_READ_SEARCH) && !bpfload.HasCapability(unix.CAP_DAC_OVERRIDE) {
+		notes = append(notes, "Without CAP_DAC_READ_SEARCH only the files that this user may read are steered: run as root, or as ballast-steer.service.")
+	}
 	switch s.pages.Sight() {
 	case pagecache.ReadHits:
 		notes = append(notes, "This kernel shows the hits of read calls, but not those through mappings.")
@@ -89,7 +100,7 @@ func (s *Steerer) deviceStatus(d *device, target int64) admin.DeviceStatus {
 	if d.isMounted() {
 		s.updateCounts(d)
 	}
-	partition := s.model.pool.Status(d.share.partition)
+	part := s.model.pool.Status(d.share.partition)
 	if d.config.Max > 0 {
 		target = min(target, int64(d.config.Max))
 	}
@@ -97,8 +108,8 @@ func (s *Steerer) deviceStatus(d *device, target int64) admin.DeviceStatus {
 		Name:   d.config.Name,
 		Source: d.config.Source,
 
-		State:         partition.State.String(),
-		Reason:        partition.Reason,
+		State:         part.State.String(),
+		Reason:        s.reason(d, part),
 		TargetBytes:   max(target, min(int64(d.config.Min), s.budget.bytes)),
 		ResidentBytes: d.share.present * pageBytes,
 		MinBytes:      int64(d.config.Min),
@@ -129,12 +140,36 @@ func (s *Steerer) deviceStatus(d *device, target int64) admin.DeviceStatus {
 			Note:             s.noteOn(d),
 		},
 	}
+	if waited := s.model.now - d.answered; d.isMounted() && waited >= health.StallTime {
+		status.Health, status.StalledSeconds = health.Stalled, waited.Seconds()
+		status.Problems = []string{fmt.Sprintf("its disk has finished no request for %v; check the disk and its link", waited.Round(time.Second))}
+	}
 	if d.pricedBy == byProbe {
 		status.ProbeLatencyUS = status.MeanLatencyUS
 	} else {
 		status.OwnLatencyUS = status.MeanLatencyUS
 	}
 	return status
+}
+
+// reason stands in for the policy's own, which counts in frames of unlike sizes.
+func (s *Steerer) reason(d *device, status policy.PartitionStatus) string {
+	cost := "A miss costs " + admin.FormatLatency(float64(d.share.cost)/float64(time.Microsecond))
+	switch {
+	case d.settings.max > 0 && status.Target >= d.settings.max:
+		return "Held at its max."
+	case d.settings.min > 0 && status.Target <= d.settings.min:
+		return "Held at its min."
+	case d.share.lastAccess == 0:
+		return "Has not been used since the start."
+	case d.share.cost == 0:
+		return "Has had no miss to price."
+	case s.model.pool.Free() > s.model.frames/16 || len(s.devices) == 1:
+		return cost + ", and it need not compete for memory."
+	case status.State == partition.Cool:
+		return cost + ", and more memory would save it no more waiting than it saves others."
+	}
+	return cost + ", and its pages save more waiting than others'."
 }
 
 func (s *Steerer) noteOn(d *device) string {
@@ -147,6 +182,8 @@ func (s *Steerer) noteOn(d *device) string {
 		return fmt.Sprintf("Has not answered for %s, so its pages are left to the kernel.", d.evictor.busyFor().Round(time.Second))
 	case d.evictor.trouble.Load() != nil:
 		return fmt.Sprintf("Not steered in full: %v.", *d.evictor.trouble.Load())
+	case d.canDrop() && (d.config.Max > 0 || s.config.Cache > 0):
+		return "Gives up the pages beyond its limit, even with memory to spare."
 	case d.yields:
 		return "Gives up the pages beyond its target when memory is short."
 	case d.canDrop() && d.isRemote():
@@ -154,5 +191,5 @@ func (s *Steerer) noteOn(d *device) string {
 	case !d.canDrop():
 		return "Faster devices make room for it, but Ballast drops no pages of a FUSE file system."
 	}
-	return "Its pages are left to the kernel, since no device in use is much slower."
+	return "Its pages are left to the kernel, since no much slower device has a use for the memory."
 }

@@ -1,6 +1,7 @@
 package steer
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
@@ -9,7 +10,9 @@ import (
 
 const (
 	// nodesPerTick surveys about a gigabyte of small pages in a second.
-	nodesPerTick   = 400
+	nodesPerTick = 400
+	// A call that lists files takes as long as this many that copy a node.
+	listingCost    = 8
 	mostSurveys    = 256
 	surveyInterval = time.Minute
 )
@@ -34,7 +37,7 @@ type surveys struct {
 
 func (all *surveys) request(event *pagecache.Event, now time.Duration) {
 	// The use of a small file from its start shows all its pages.
-	if event.First == 0 || len(all.waiting) == mostSurveys {
+	if event.First == 0 || len(all.waiting) >= mostSurveys {
 		return
 	}
 	last := &all.recent[policy.Key(uint64(event.Inode), 0)%mostSurveys]
@@ -47,7 +50,14 @@ func (all *surveys) request(event *pagecache.Event, now time.Duration) {
 // survey goes on with the surveys that wait, for one tick.
 func (s *Steerer) survey() {
 	all := &s.model.surveys
-	for left := nodesPerTick; left > 0 && len(all.waiting) > 0; left-- {
+	for left := nodesPerTick; left > 0; left-- {
+		if len(all.waiting) == 0 {
+			if !s.listMore() {
+				return
+			}
+			left -= listingCost
+			continue
+		}
 		file := &all.waiting[0]
 		d := s.byNumber[file.fileSystem]
 		if d != nil {
@@ -59,4 +69,25 @@ func (s *Steerer) survey() {
 			all.waiting = all.waiting[1:]
 		}
 	}
+}
+
+// listMore asks for surveys of a few more of the files that were cached before
+// their file system was watched, and reports whether there may be others. In a
+// cgroup it does not, since most of those pages belong to other programs.
+func (s *Steerer) listMore() bool {
+	all := &s.model.surveys
+	for _, d := range s.devices {
+		if !d.isMounted() || s.domain.Cgroup != "" || s.model.extents.len >= s.model.mostExtents {
+			continue
+		}
+		from, root := d.listed, pagecache.Inode(d.evictor.root.Swap(0))
+		if from == 0 && root == 0 {
+			continue
+		}
+		d.listed = s.pages.ListCached(cmp.Or(root, from), root != 0, func(inode pagecache.Inode) {
+			all.waiting = append(all.waiting, survey{fileSystem: d.fileSystem.Number, inode: inode})
+		})
+		return true
+	}
+	return false
 }

@@ -31,6 +31,7 @@ func (s *Steerer) compare(d *device, event *pagecache.Event) {
 		saved = missed * float64(d.price.latency()) / float64(pages)
 	case pagecache.Missed:
 		missed, sampled := s.kernel.Access(file, event.First, pages, shadow.Load, false)
+		d.share.recent.hits += (sampled - missed) / extentPages // had they not been dropped
 		saved = (missed - sampled) * float64(d.share.cost) / float64(min(pages, extentPages))
 	case pagecache.Written:
 		s.kernel.Access(file, event.First, pages, shadow.Use, false)

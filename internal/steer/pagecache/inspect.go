@@ -120,3 +120,30 @@ func (p *Probe) Survey(fileSystem uint32, inode Inode, from uint64, found func(f
 	}
 	return (base + slots) << node.Shift
 }
+
+// ListCached reports some of a file system's files that have pages in the cache:
+// those that follow an inode, or with fromStart the first of the inode's file
+// system. It returns the inode to go on from, or 0 at the end. The list is read
+// without a lock, so it may end early.
+func (p *Probe) ListCached(inode Inode, fromStart bool, found func(Inode)) (next Inode) {
+	arguments := [2]uint64{uint64(inode), 0}
+	if fromStart {
+		arguments[1] = 1
+	}
+	var listing probeListing
+	p.inspecting.Lock()
+	n, err := p.objects.Programs[probeProgListFiles].Run(&ebpf.RunOptions{Context: &arguments})
+	if err == nil {
+		err = p.objects.Variables[probeVarListing].Get(&listing)
+	}
+	p.inspecting.Unlock()
+	if err != nil {
+		return 0
+	}
+	for _, file := range listing.Files[:n] {
+		if file.CachedPages > 0 {
+			found(Inode(file.Inode))
+		}
+	}
+	return Inode(listing.Last)
+}

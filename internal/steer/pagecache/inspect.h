@@ -173,6 +173,12 @@ int copy_node(__u64 *args)
 	struct inode *inode = (void *)args[0];
 	__u64 page = args[1], entry = (__u64)BPF_CORE_READ(inode, i_mapping, i_pages.xa_head);
 	node.device = BPF_CORE_READ(inode, i_sb, s_dev);
+	if (entry && !(entry & 3) && page == 0) { // the file's only page
+		__builtin_memset(node.slots, 0, sizeof node.slots);
+		node.slots[0] = entry;
+		node.shift = 0;
+		return 1;
+	}
 	int height = 0;
 	for (; height < MAX_TREE_HEIGHT && (entry & 3) == 2 && entry > 4096; height++) {
 		struct xa_node *at = (void *)(entry - 2);
@@ -185,4 +191,38 @@ int copy_node(__u64 *args)
 		entry = node.slots[page >> shift & NODE_SLOTS - 1];
 	}
 	return height;
+}
+
+#define LISTING_FILES 64
+
+struct listing {
+	__u64 last; // the inode to go on from, or 0 at the end
+	struct {
+		__u64 inode, cached_pages;
+	} files[LISTING_FILES];
+};
+struct listing listing SEC(".data.listing");
+
+// Lists the inodes of a file system that follow the one at args[0], or with
+// args[1] its first ones. Those that are no regular files show no pages.
+SEC("raw_tp")
+int list_files(__u64 *args)
+{
+	struct inode *inode = (void *)args[0];
+	struct super_block *owner = BPF_CORE_READ(inode, i_sb);
+	struct list_head *head = &owner->s_inodes, *at = args[1] ? head : &inode->i_sb_list;
+	int n = 0;
+	for (listing.last = 0; n < LISTING_FILES; n++) {
+		struct list_head *next = BPF_CORE_READ(at, next);
+		inode = (void *)next - bpf_core_field_offset(struct inode, i_sb_list);
+		// An inode that has left the list points to itself.
+		if (next == head || next == at || BPF_CORE_READ(inode, i_sb) != owner)
+			return n;
+		__u64 regular = (BPF_CORE_READ(inode, i_mode) & S_IFMT) == S_IFREG;
+		listing.files[n].inode = (__u64)inode;
+		listing.files[n].cached_pages = BPF_CORE_READ(inode, i_mapping, nrpages) * regular;
+		at = next;
+	}
+	listing.last = (__u64)inode;
+	return n;
 }

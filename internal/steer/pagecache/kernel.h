@@ -66,6 +66,7 @@ struct xa_node {
 
 struct super_block {
 	__u32 s_dev;
+	struct list_head s_inodes;
 };
 
 struct file_lock_context {
@@ -89,6 +90,7 @@ struct inode {
 	struct rw_semaphore i_rwsem;
 	struct hlist_head i_dentry;
 	atomic_t i_writecount;
+	struct list_head i_sb_list;
 	struct file_lock_context *i_flctx;
 };
 

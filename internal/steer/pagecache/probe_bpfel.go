@@ -80,6 +80,16 @@ type probeInspection struct {
 	Path [2304]uint8
 }
 
+type probeListing struct {
+	_     structs.HostLayout
+	Last  uint64
+	Files [64]struct {
+		_           structs.HostLayout
+		Inode       uint64
+		CachedPages uint64
+	}
+}
+
 type probeNode struct {
 	_      structs.HostLayout
 	Slots  [64]uint64
@@ -111,6 +121,7 @@ const (
 	probeProgFlush       = "flush"
 	probeProgInspect     = "inspect"
 	probeProgLeaseWanted = "lease_wanted"
+	probeProgListFiles   = "list_files"
 	probeProgPageAdded   = "page_added"
 	probeProgPageRemoved = "page_removed"
 	probeProgPagesMapped = "pages_mapped"
@@ -119,6 +130,7 @@ const (
 	probeVarEveryRead    = "every_read"
 	probeVarInspection   = "inspection"
 	probeVarLeaseTakers  = "lease_takers"
+	probeVarListing      = "listing"
 	probeVarNode         = "node"
 	probeVarOwnProcess   = "own_process"
 	probeVarPace         = "pace"
@@ -175,6 +187,7 @@ type probeProgramSpecs struct {
 	Flush       *ebpf.ProgramSpec `ebpf:"flush"`
 	Inspect     *ebpf.ProgramSpec `ebpf:"inspect"`
 	LeaseWanted *ebpf.ProgramSpec `ebpf:"lease_wanted"`
+	ListFiles   *ebpf.ProgramSpec `ebpf:"list_files"`
 	PageAdded   *ebpf.ProgramSpec `ebpf:"page_added"`
 	PageRemoved *ebpf.ProgramSpec `ebpf:"page_removed"`
 	PagesMapped *ebpf.ProgramSpec `ebpf:"pages_mapped"`
@@ -198,6 +211,7 @@ type probeVariableSpecs struct {
 	EveryRead   *ebpf.VariableSpec `ebpf:"every_read"`
 	Inspection  *ebpf.VariableSpec `ebpf:"inspection"`
 	LeaseTakers *ebpf.VariableSpec `ebpf:"lease_takers"`
+	Listing     *ebpf.VariableSpec `ebpf:"listing"`
 	Node        *ebpf.VariableSpec `ebpf:"node"`
 	OwnProcess  *ebpf.VariableSpec `ebpf:"own_process"`
 	Pace        *ebpf.VariableSpec `ebpf:"pace"`
@@ -247,6 +261,7 @@ type probeVariables struct {
 	EveryRead   *ebpf.Variable `ebpf:"every_read"`
 	Inspection  *ebpf.Variable `ebpf:"inspection"`
 	LeaseTakers *ebpf.Variable `ebpf:"lease_takers"`
+	Listing     *ebpf.Variable `ebpf:"listing"`
 	Node        *ebpf.Variable `ebpf:"node"`
 	OwnProcess  *ebpf.Variable `ebpf:"own_process"`
 	Pace        *ebpf.Variable `ebpf:"pace"`
@@ -265,6 +280,7 @@ type probePrograms struct {
 	Flush       *ebpf.Program `ebpf:"flush"`
 	Inspect     *ebpf.Program `ebpf:"inspect"`
 	LeaseWanted *ebpf.Program `ebpf:"lease_wanted"`
+	ListFiles   *ebpf.Program `ebpf:"list_files"`
 	PageAdded   *ebpf.Program `ebpf:"page_added"`
 	PageRemoved *ebpf.Program `ebpf:"page_removed"`
 	PagesMapped *ebpf.Program `ebpf:"pages_mapped"`
@@ -279,6 +295,7 @@ func (p *probePrograms) Close() error {
 		p.Flush,
 		p.Inspect,
 		p.LeaseWanted,
+		p.ListFiles,
 		p.PageAdded,
 		p.PageRemoved,
 		p.PagesMapped,

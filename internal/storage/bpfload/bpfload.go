@@ -32,12 +32,16 @@ var (
 
 // privileged reports whether this thread holds the capabilities to trace.
 func privileged() bool {
+	return HasCapability(unix.CAP_SYS_ADMIN) || HasCapability(unix.CAP_BPF) && HasCapability(unix.CAP_PERFMON)
+}
+
+// HasCapability reports whether this thread holds a capability.
+func HasCapability(capability uint) bool {
 	var sets [2]unix.CapUserData
 	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {
 		return true // Try to load, and let the kernel decide.
 	}
-	has := func(capability uint) bool { return sets[capability/32].Effective>>(capability%32)&1 == 1 }
-	return has(unix.CAP_SYS_ADMIN) || has(unix.CAP_BPF) && has(unix.CAP_PERFMON)
+	return sets[capability/32].Effective>>(capability%32)&1 == 1
 }
 
 // Explain turns the kernel's refusal to load or attach into an error that says

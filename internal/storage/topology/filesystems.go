@@ -105,3 +105,8 @@ func (h Host) LifetimeReads(disk string) (count uint64, total time.Duration) {
 	}
 	return count, total
 }
+
+// IsBusy reports whether a disk has requests in flight.
+func (h Host) IsBusy(disk string) bool {
+	return strings.Trim(h.attribute(disk, "inflight"), " 0") != ""
+}

@@ -47,10 +47,41 @@ func TestSteerDropsPagesThatWereCachedBeforeItStarted(t *testing.T) {
 	set := testenv.WriteDataSet(t, fs.Dir, 1, 32*size.MiB)
 	set.ReadAll()
 	daemon := testenv.Steer(t, nil, "disk="+fs.Dir+",max=1MiB")
+	// In a cgroup with a limit, a file is found only by a hit.
+	inCgroup := strings.Contains(daemon.Run("status"), "Only the programs in")
 	daemon.Await("the file to be dropped", func() bool {
-		if _, err := set.ReadAt(make([]byte, 4096), size.MiB); err != nil {
-			t.Fatal(err)
+		if inCgroup {
+			if _, err := set.ReadAt(make([]byte, 4096), size.MiB); err != nil {
+				t.Fatal(err)
+			}
 		}
 		return set.CachedShare() < 0.25
 	})
+}
+
+// The policy hopes that a slow device's new pages will be used again. That hope
+// must not cost a fast device the pages that it is using.
+func TestSteerSparesAFastHotSetFromABackup(t *testing.T) {
+	const hotBytes, backupBytes = 32 * size.MiB, 160 * size.MiB
+	group := testenv.MemoryCgroup(t, 80*size.MiB)
+	fast, slow := testenv.FastFileSystem(t, "ext4", 2*hotBytes), testenv.SlowFileSystem(t, "ext4", 2*backupBytes)
+	hot, backup := testenv.WriteDataSet(t, fast.Dir, 1, hotBytes), testenv.WriteDataSet(t, slow.Dir, 1, backupBytes)
+	slow.SetDelay(slowDelay)
+	daemon := testenv.Steer(t, group, "fast="+fast.Dir, "slow="+slow.Dir)
+	readHot, block := hot.RandomReader(1), make([]byte, 256*size.KiB)
+	group.Inside(func() {
+		hot.ReadAll()
+		hot.ReadAll()
+		for offset := int64(0); offset < backupBytes; offset += int64(len(block)) {
+			if _, err := backup.ReadAt(block, offset); err != nil {
+				t.Fatal(err)
+			}
+			for range 20 {
+				readHot()
+			}
+		}
+	})
+	if device := daemon.Status().Devices[0]; device.Steering.DroppedBytes > hotBytes/8 {
+		t.Errorf("%s of the hot set were dropped:\n%s", size.Format(int64(device.Steering.DroppedBytes)), daemon.Run("status"))
+	}
 }
