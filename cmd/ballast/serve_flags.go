@@ -92,6 +92,7 @@ func (s configSource) load() (c config.Config, err error) {
 func (s configSource) override(c *config.Config) (err error) {
 	bound := pflag.NewFlagSet("", pflag.ContinueOnError)
 	bindServeFlags(bound, c)
+	bindStateFlag(bound, c)
 	s.flags.Visit(func(given *pflag.Flag) {
 		target := bound.Lookup(given.Name)
 		if list, ok := given.Value.(pflag.SliceValue); ok {

@@ -43,6 +43,7 @@ capabilities that ballast-steer.service lists.`,
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	dryRun := flags.Bool("dry-run", false, "change nothing, and report the waiting that steering would have saved")
+	bindStateFlag(flags, new(config.Config))
 	flags.StringVar(&source.file, "config", "", "read settings from a TOML `FILE`")
 	shared := pflag.NewFlagSet("", pflag.ContinueOnError)
 	shared.SortFlags = false
@@ -68,6 +69,10 @@ capabilities that ballast-steer.service lists.`,
 		return printDryRun(cmd.OutOrStdout(), steerer.Status())
 	}
 	return cmd
+}
+
+func bindStateFlag(flags *pflag.FlagSet, c *config.Config) {
+	flags.StringVar(&c.State, "state", c.State, "remember in `DIR` what is worth keeping, and load it again after a boot")
 }
 
 func printDryRun(out io.Writer, status admin.Status) error {

@@ -118,7 +118,7 @@ func (s *Service) list(ctx context.Context, request admin.Paths, send func([]adm
 	const filesPerPart = 256
 	var part []admin.File
 	add := func(p place, id ID, file admin.File) {
-		file.Pinned = s.isPinned(p.Device, id)
+		file.Pinned = file.Pinned || s.isPinned(p.Device, id)
 		if file.ResidentBytes == 0 && file.Hits+file.Misses == 0 && !file.Pinned && (file.Path != p.path || len(request.Paths) == 0) {
 			return
 		}

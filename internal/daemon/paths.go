@@ -20,6 +20,9 @@ import (
 type pathHost struct{ *Daemon }
 
 func (d *Daemon) startPins() error {
+	if d.inherited != nil { // [TakeOver] starts them once it has the pages.
+		return nil
+	}
 	if len(d.devices) == len(d.config.Devices) { // Otherwise a pin may be on a source that is absent.
 		if err := d.paths.CheckPins(); err != nil {
 			return err

@@ -90,6 +90,7 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 	if changeErr != nil {
 		log.Error("the config's devices were not applied", "error", changeErr)
 	}
+	d.paths.Start()
 	_ = channel.Send(answerTo(changeErr), nil) // the log has it too
 	return d, nil
 }

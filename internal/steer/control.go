@@ -46,10 +46,8 @@ func (s *Steerer) listen(c config.Config) (endpoints []any, err error) {
 func (s *Steerer) routes() *http.ServeMux {
 	mux := http.NewServeMux()
 	admin.GetStatus.Handle(mux, func(context.Context, admin.None) (admin.Status, error) { return s.Status(), nil })
-	admin.GetConfig.Handle(mux, func(context.Context, admin.None) (admin.ConfigFile, error) {
-		text, err := s.Config().Text()
-		return admin.ConfigFile{TOML: text}, err
-	})
+	admin.HandleConfig(mux, s.Config)
+	s.paths.Handle(mux)
 	admin.Set.Handle(mux, changes(s, func(settings admin.Settings, c *config.Config) error {
 		if err := settings.Check(); err != nil {
 			return err
@@ -67,6 +65,7 @@ func (s *Steerer) routes() *http.ServeMux {
 			}
 		}
 		c.Devices = slices.DeleteFunc(c.Devices, func(d config.Device) bool { return slices.Contains(gone.Devices, d.Name) })
+		s.paths.RemovePinsOf(c)
 		return nil
 	}))
 	admin.HandleReload(mux, s.reload)

@@ -40,8 +40,10 @@ type device struct {
 	pricedBy string
 	price    price
 	// counts are the probe's for this mount, and totals run across mounts.
-	counts           pagecache.Counts
-	totals           totals
+	counts pagecache.Counts
+	totals totals
+	// loadedPages counts those that warm, pins and the saved state have read.
+	loadedPages      int64
 	lastDrop         time.Duration
 	saved, wouldSave time.Duration
 	// writes follows the disks' writes as price does their reads.
@@ -60,6 +62,9 @@ func (s *Steerer) Change(edit func(*config.Config) error) error {
 		return err
 	}
 	if err := errors.Join(next.CheckForSteer(), old.CheckChange(next)); err != nil {
+		return err
+	}
+	if err := s.paths.Check(s.working, old, next); err != nil {
 		return err
 	}
 	mounted, err := topology.Local().FileSystems()

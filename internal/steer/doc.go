@@ -13,4 +13,7 @@
 // can let go, and its mapping keeps a mount busy, keeps a deleted file's space,
 // and denies leases. A daemon that holds nothing can be late, stopped or killed,
 // and the kernel simply evicts as it always did.
+//
+// The daemon reads files only when told to: for warm, for a pin, and for the state
+// that --state has saved. Each file is open only while it is read.
 package steer

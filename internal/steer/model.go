@@ -19,6 +19,9 @@ type model struct {
 	shares      []*share // by partition; nil where one was removed
 
 	surveys surveys
+	pins    map[pagecache.Inode]pinnedInode
+	// pinnedFrames is the most that the pins hold.
+	pinnedFrames int
 
 	now time.Duration
 	// These run from the start.
@@ -124,18 +127,23 @@ func (m *model) apply(s *share, event *pagecache.Event) {
 		s.streams.used(event)
 	}
 	for key, pages := range extentsOf(event.Inode, event.First, uint64(event.Pages)) {
-		id := m.extents.find(key)
-		if id != 0 && int(m.extents.at(id).partition) != s.partition {
-			m.forget(id) // the address was that of a file elsewhere
-			id = 0
-		}
-		switch {
+		switch id := m.find(s, key); {
 		case event.Kind <= pagecache.Used:
 			m.access(s, id, key, pages, event)
 		case id != 0:
 			m.lose(id, pages, event.Kind)
 		}
 	}
+}
+
+// find returns 0 if the device has no such extent.
+func (m *model) find(s *share, key extentKey) extentID {
+	id := m.extents.find(key)
+	if id != 0 && int(m.extents.at(id).partition) != s.partition {
+		m.forget(id) // the address was that of a file elsewhere
+		return 0
+	}
+	return id
 }
 
 // access notes that pages of one extent came in or were used.

@@ -83,7 +83,7 @@ func (s *Steerer) plan() {
 	if n := m.admitted - last.admitted; spare > 0 && n > 0 && m.pool.Free() < m.frames/8 {
 		each = max(pageBytes, (m.admittedPages-last.admittedPages)*pageBytes/n)
 	}
-	frames := max(leastFrames, min(inUse+int(spare/each), m.mostExtents-m.mostExtents/8))
+	frames := max(m.leastFrames(), min(inUse+int(spare/each), m.mostExtents-m.mostExtents/8))
 	if change := frames - m.frames; max(change, -change) < max(2, m.frames/512) {
 		frames = m.frames
 	}
@@ -137,7 +137,7 @@ func (s *Steerer) chooseWhoYields() {
 	slices.SortStableFunc(s.devices, func(a, b *device) int { return cmp.Compare(a.weighted(a.share.cost), b.weighted(b.share.cost)) })
 	exact := s.isExact()
 	for _, d := range s.devices {
-		d.yields = d.canDrop() && (exact || !d.isRemote() && s.helpsAnother(d))
+		d.yields = d.canDrop() && (exact || !d.isRemote() && (s.model.pinnedFrames > 0 || s.helpsAnother(d)))
 	}
 	engaged := s.anyYields()
 	for _, d := range s.devices {
@@ -203,7 +203,7 @@ type partitionSettings struct {
 // fitPartitions turns each device's limits from bytes into frames.
 func (s *Steerer) fitPartitions(frames int) {
 	// The minimums give way when programs take the memory.
-	unpromised := frames - frames/16
+	unpromised := max(0, frames-frames/16-s.model.pinnedFrames)
 	for _, d := range s.devices {
 		fill := d.share.fill()
 		inFrames := func(bytes size.Memory) int { return int(math.Ceil(float64(bytes) / float64(pageBytes) / fill)) }

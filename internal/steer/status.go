@@ -73,6 +73,7 @@ func (s *Steerer) Status() admin.Status {
 			status.Devices = append(status.Devices, s.deviceStatus(d, int64(target)))
 		}
 	}
+	s.paths.Describe(&status)
 	return status
 }
 

@@ -1,6 +1,7 @@
 package steer
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/ballastcache/ballast/bpf"
 	"github.com/ballastcache/ballast/cache/policy"
+	"github.com/ballastcache/ballast/internal/bypath"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/shadow"
 	"github.com/ballastcache/ballast/internal/steer/memory"
@@ -42,6 +44,10 @@ type Steerer struct {
 	done    chan struct{}
 	running sync.WaitGroup
 	closers []func()
+	paths   *bypath.Service
+	// working ends when the daemon stops.
+	working       context.Context
+	memoryAtStart int64
 
 	// everything is set if no device was named, and all file systems are steered.
 	everything bool
@@ -54,6 +60,7 @@ type Steerer struct {
 	domain   *memory.Domain
 	budget   budget
 	model    *model
+	counts   fileCounts
 	devices  []*device // cheapest first
 	byNumber map[uint32]*device
 	ticks    uint32
@@ -71,6 +78,9 @@ func Start(c config.Config, dryRun bool, log *slog.Logger, reload func() error) 
 	s.reload = reload
 	var endpoints []any
 	err := s.start(c)
+	if err == nil {
+		err = s.startPaths(c)
+	}
 	if err == nil {
 		endpoints, err = s.listen(c)
 	}
@@ -98,6 +108,10 @@ func (s *Steerer) start(c config.Config) (err error) {
 	if s.domain, err = memory.Find(); err != nil {
 		return err
 	}
+	working, endWork := context.WithCancelCause(context.Background())
+	s.closers = append(s.closers, func() { endWork(errors.New("the daemon is stopping")) })
+	s.working, s.paths = working, bypath.New(working, pathHost{s}, s.log)
+	s.memoryAtStart, s.counts = s.domain.Limit, newFileCounts(s.domain.Limit)
 	if err := s.loadProbes(); err != nil {
 		return err
 	}
@@ -168,6 +182,7 @@ func (s *Steerer) step(now time.Time, ticked bool) error {
 			s.compare(d, event)
 			if event.Weight > 0 {
 				s.model.apply(d.share, event)
+				s.counts.note(event)
 			}
 		}
 	})

@@ -61,6 +61,8 @@ type Config struct {
 
 	// Pins are the files and folders that are kept in memory.
 	Pins []string `toml:"pin"`
+	// State is the directory in which `steer` remembers what was worth keeping.
+	State string `toml:"state"`
 
 	LogFormat string     `toml:"log-format"`
 	LogLevel  slog.Level `toml:"log-level"`
@@ -132,7 +134,7 @@ func (c Config) Check() error {
 		policy.Tuning{Window: c.Window, Threshold: c.Threshold, Increment: c.Increment}.Check(len(c.Devices)),
 		c.checkAddresses(),
 		c.checkPeers(),
-		c.checkPins(),
+		c.checkPaths(),
 	} {
 		if err != nil {
 			return err
@@ -194,7 +196,10 @@ func (c Config) checkDevices() error {
 	return nil
 }
 
-func (c Config) checkPins() error {
+func (c Config) checkPaths() error {
+	if c.State != "" {
+		return errors.New("state is a setting of ballast steer: to start warm, serve takes tier")
+	}
 	if slices.Contains(c.Pins, "") {
 		return errors.New("a pin is empty: give the path of a file or a folder")
 	}

@@ -49,7 +49,7 @@ func Parse(text []byte) (Config, error) {
 
 // ResolvePaths makes the config's relative paths start from dir.
 func (c *Config) ResolvePaths(dir string) {
-	for _, path := range []*string{&c.Mount, &c.Tier, &c.TLSCertificates, &c.Key} {
+	for _, path := range []*string{&c.Mount, &c.Tier, &c.State, &c.TLSCertificates, &c.Key} {
 		resolvePath(path, dir)
 	}
 	for _, address := range []*listen.Address{&c.NBD, &c.Admin, &c.Metrics} {

@@ -12,7 +12,7 @@ import (
 var (
 	steerKeys = []string{
 		"version", "cache", "policy", "window", "threshold", "increment", "admin", "metrics",
-		"socket-mode", "tls-certificates", "insecure", "log-format", "log-level", "device",
+		"socket-mode", "tls-certificates", "insecure", "log-format", "log-level", "pin", "state", "device",
 	}
 	steerDeviceKeys = []string{"name", "source", "min", "max", "weight"}
 )
@@ -53,5 +53,6 @@ func (c Config) CheckForSteer() error {
 	case int64(c.Cache) > limit:
 		return fmt.Errorf("a cache of %s does not fit in %s of %s: lower --cache, or leave it out", c.Cache, holder, size.Format(limit))
 	}
+	c.State = ""
 	return c.Check()
 }

@@ -308,6 +308,17 @@ func TestPinsInTheConfigFollowAReload(t *testing.T) {
 	wantRefusal(t, 1, "/elsewhere is on none", "serve", "--config", file, "--admin", "unix:"+testenv.SocketPath(t), "--nbd", "unix:"+testenv.SocketPath(t), "disk="+testenv.SparseFile(t, size.MiB))
 }
 
+func TestPinsOutlastARestart(t *testing.T) {
+	disk := testenv.RandomFile(t, size.MiB, 1)
+	d := testenv.Serve(t, "--cache", "8MiB", "--latency", "self", "disk="+disk)
+	d.Run("pin", disk)
+	d.HandOver()
+	testenv.Eventually(t, "the new process to pin the disk", func() bool { return cachedFiles(t, d)[disk].Pinned })
+	if now := d.Device("disk"); now.ResidentBytes != size.MiB || now.OriginReadBytes > size.MiB {
+		t.Errorf("after the restart, the disk is %+v", now)
+	}
+}
+
 func TestPathsWorkInPlace(t *testing.T) {
 	source := testenv.MountPoint(t)
 	putFile(t, source+"/f", size.MiB, 1)
