@@ -52,6 +52,9 @@ package() {
 		-ldflags "-s -w -X github.com/ballastcache/ballast/internal/release.version=$version" ./cmd/ballast
 	cp -r "$work/share" "$root/usr/share"
 	install -Dm644 -t "$root/usr/lib/systemd/system" packaging/*.service
+	mkdir -p "$root/usr/sbin" "$root/usr/lib/systemd/system-generators"
+	ln -s ../bin/ballast "$root/usr/sbin/mount.ballast"
+	ln -s ../../../bin/ballast "$root/usr/lib/systemd/system-generators/ballast-generator"
 	install -Dm644 -t "$root/etc/ballast" packaging/*.toml
 
 	install -Dm755 -t "$root/DEBIAN" packaging/debian/{postinst,prerm,postrm}

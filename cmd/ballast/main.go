@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -46,6 +47,9 @@ most memory to the devices that make you wait.`,
 	return root
 }
 
+// helperNames are the links by which mount and systemd run a command.
+var helperNames = map[string]string{"mount.ballast": "mount", "ballast-generator": "systemd-generator"}
+
 func main() { os.Exit(run()) }
 
 func run() int {
@@ -57,6 +61,9 @@ func run() int {
 	})()
 
 	root := newRootCommand()
+	if command, ok := helperNames[filepath.Base(os.Args[0])]; ok {
+		root.SetArgs(append([]string{command}, os.Args[1:]...))
+	}
 	// Whatever cobra refuses before a command starts is a usage error.
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {

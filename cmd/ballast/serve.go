@@ -36,6 +36,7 @@ Options for a device:
                 in the tier outlive a restart
   noreadahead   never read ahead of sequential streams
   inplace       mount a directory over itself, so that programs keep their paths
+  at=DIR        mount a directory by itself at DIR
   optional      start without it if it cannot be opened, and serve it once it can
   nokernelcache send every read through the mount to the daemon, for fault
                 experiments and exact budgets; --policy none implies it

@@ -49,8 +49,8 @@ func Check(ctx context.Context, c config.Config, others ...listen.Address) (runn
 				return nil
 			}
 		}
-		if dev.InPlace {
-			if err := fuse.CheckPoint(dev.Source, c.AllowOther); err != nil {
+		if point := dev.OwnMount(); point != "" {
+			if err := fuse.CheckPoint(point, c.AllowOther); err != nil {
 				return err
 			}
 		}

@@ -11,7 +11,8 @@ import (
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 )
 
-// inPlaceFrontEnd gives each inplace device a mount of its own, over its source.
+// inPlaceFrontEnd gives a directory a mount of its own: over its source with
+// inplace, or elsewhere with at.
 type inPlaceFrontEnd struct {
 	daemon *Daemon
 
@@ -24,6 +25,11 @@ type inPlaceFrontEnd struct {
 // brings back the source of one whose daemon was killed.
 func checkInPlace(c config.Config, dev config.Device) error {
 	for _, other := range c.Devices {
+		if other.At != "" {
+			if err := fuse.CheckSource(dev.Source, other.At); err != nil {
+				return err
+			}
+		}
 		if other.InPlace && other.Name != dev.Name && fuse.CheckSource(dev.Source, other.Source) != nil {
 			return fmt.Errorf("%s overlaps the source of %s, which is served in place: serve only one of them", dev.Source, other.Name)
 		}
@@ -44,11 +50,11 @@ func (f *inPlaceFrontEnd) offer(dev *device) error {
 			return err
 		}
 	}
-	if !dev.config.InPlace || f.mountOf(dev) != nil {
+	if dev.config.OwnMount() == "" || f.mountOf(dev) != nil {
 		return nil
 	}
 	d := f.daemon
-	m, err := fuse.NewInPlace(dev.config.Name, dev.config.Source, dev.volume.Directory(), d.mountOptions(dev.config.Name))
+	m, err := fuse.NewInPlace(dev.config.Name, dev.config.OwnMount(), dev.volume.Directory(), d.mountOptions(dev.config.Name))
 	if err != nil {
 		return err
 	}
@@ -60,6 +66,9 @@ func (f *inPlaceFrontEnd) offer(dev *device) error {
 	f.mu.Unlock()
 	if stopped {
 		return m.Close()
+	}
+	if dev.config.At != "" {
+		dev.volume.Directory().Avoid(m.Device())
 	}
 	dev.showIn(m, d.config.Policy == "none")
 	d.log.Info("serving in place", "device", dev.config.Name, "mount", m.Point())

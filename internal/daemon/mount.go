@@ -30,7 +30,7 @@ func checkMountable(c config.Config, dev config.Device) error {
 	switch {
 	case c.Mount != "":
 		return fuse.CheckSource(dev.Source, c.Mount)
-	case !dev.InPlace && isDirectory(dev):
+	case dev.OwnMount() == "" && isDirectory(dev):
 		return fmt.Errorf("%s is a directory, which only a mount can show: start the daemon with --mount DIR, or give it the option inplace", dev.Source)
 	}
 	return nil
@@ -84,8 +84,8 @@ func (f *mountFrontEnd) offer(dev *device) error {
 	if err := checkOutside(dev, f.Mount); err != nil {
 		return err
 	}
-	if dev.config.InPlace {
-		target, err := filepath.Abs(dev.config.Source)
+	if point := dev.config.OwnMount(); point != "" {
+		target, err := filepath.Abs(point)
 		return cmp.Or(err, f.AddLink(dev.config.Name, target))
 	}
 	if err := f.add(dev); err != nil {

@@ -52,7 +52,9 @@ func (h pathHost) Trees() (trees []bypath.Tree) {
 	mount, _ := filepath.Abs(h.Config().Mount)
 	for _, dev := range h.allDevices() {
 		tops := dev.sourcePaths
-		if m := dev.mount.Load(); m != nil && !dev.config.InPlace {
+		if m := dev.mount.Load(); m != nil && dev.config.At != "" {
+			tops = append([]string{m.Point()}, tops...)
+		} else if m != nil && !dev.config.InPlace {
 			tops = slices.Concat([]string{filepath.Join(m.Point(), dev.config.Name), filepath.Join(mount, dev.config.Name)}, tops)
 		} else if h.Config().Mount != "" {
 			tops = append(slices.Clip(tops), filepath.Join(mount, dev.config.Name))

@@ -69,6 +69,9 @@ func checkSource(c config.Config, dev config.Device, others map[string]identity,
 	if id, err = identify(dev); err != nil {
 		return id, err
 	}
+	if dev.At != "" && !id.isDirectory {
+		return id, mistake{fmt.Errorf("only a directory can have a mount of its own, and %s is not one: leave out at", dev.Source)}
+	}
 	if dev.InPlace && !id.isDirectory {
 		return id, mistake{fmt.Errorf("only a directory can be served in place, and %s is not one: leave out inplace", dev.Source)}
 	}

@@ -29,9 +29,7 @@ func checkTier(c config.Config) error {
 	// The test is of a file in the tier, whose directory may well hold a mount point.
 	points := []string{c.Mount}
 	for _, dev := range c.Devices {
-		if dev.InPlace {
-			points = append(points, dev.Source)
-		}
+		points = append(points, dev.OwnMount())
 	}
 	for _, point := range points {
 		if point != "" && fuse.CheckSource(c.Tier+"/file", point) != nil {

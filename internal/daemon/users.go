@@ -44,7 +44,7 @@ func (d *Daemon) users() (users []string) {
 	return users
 }
 
-// mountsByKey has each inplace mount under its device's name, and the main one
+// mountsByKey has each directory's own mount under its device's name, and the main one
 // under the empty name.
 func (d *Daemon) mountsByKey() map[string]*fuse.Mount {
 	mounts := map[string]*fuse.Mount{}
@@ -52,7 +52,7 @@ func (d *Daemon) mountsByKey() map[string]*fuse.Mount {
 		mounts[""] = d.mount
 	}
 	for _, dev := range d.allDevices() {
-		if m := dev.mount.Load(); m != nil && dev.config.InPlace {
+		if m := dev.mount.Load(); m != nil && dev.config.OwnMount() != "" {
 			mounts[dev.config.Name] = m
 		}
 	}

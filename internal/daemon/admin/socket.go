@@ -54,14 +54,20 @@ func checkDefaultDirectory() error {
 	return nil
 }
 
+// MakeDefaultDirectory returns the directory of [DefaultAddress].
+func MakeDefaultDirectory() (string, error) {
+	dir := defaultDirectory()
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return "", fmt.Errorf("cannot make a place for the admin socket (%w): give --admin", err)
+	}
+	return dir, checkDefaultDirectory()
+}
+
 // ListenDefault opens the default socket. If another daemon is using that, it
 // opens admin-PID.sock in the same directory.
 func ListenDefault() (net.Listener, error) {
-	dir := defaultDirectory()
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return nil, fmt.Errorf("cannot make a place for the admin socket (%w): give --admin", err)
-	}
-	if err := checkDefaultDirectory(); err != nil {
+	dir, err := MakeDefaultDirectory()
+	if err != nil {
 		return nil, err
 	}
 	listener, err := listen.Listen(DefaultAddress(), 0o600)

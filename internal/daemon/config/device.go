@@ -28,6 +28,7 @@ type Device struct {
 	NoReadAhead   bool        `toml:"noreadahead" json:"noreadahead,omitempty"`
 	NoKernelCache bool        `toml:"nokernelcache" json:"nokernelcache,omitempty"`
 	InPlace       bool        `toml:"inplace" json:"inplace,omitempty"`
+	At            string      `toml:"at" json:"at,omitempty"`
 	Optional      bool        `toml:"optional" json:"optional,omitempty"`
 	Min           size.Memory `toml:"min" json:"min,omitempty"`
 	Max           size.Memory `toml:"max" json:"max,omitempty"`
@@ -36,7 +37,7 @@ type Device struct {
 }
 
 var (
-	optionNames = []string{"ro", "writeback", "shared", "exclusive", "noreadahead", "nokernelcache", "inplace", "optional", "min", "max", "weight", "model"}
+	optionNames = []string{"ro", "writeback", "shared", "exclusive", "noreadahead", "nokernelcache", "inplace", "at", "optional", "min", "max", "weight", "model"}
 	extension   = regexp.MustCompile(`\.[a-zA-Z]+$`)
 	uriScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
 )
@@ -92,6 +93,10 @@ func (d *Device) setOption(key, value string, hasValue bool) (err error) {
 		if d.Weight, err = strconv.ParseFloat(value, 64); err != nil || d.Weight == 0 {
 			err = fmt.Errorf("%q is not a number above 0: write it like weight=2.5", value)
 		}
+	case "at":
+		if d.At = value; value == "" {
+			err = errors.New("it is empty: write it like at=/mnt/fast")
+		}
 	case "model":
 		if d.Model = value; value == "" {
 			err = errors.New("it is empty: write it like model=hdd")
@@ -116,6 +121,8 @@ func (d Device) Check() error {
 		return fmt.Errorf("%s has no source: give a file, a block device, a directory or a URI", d.Name)
 	case d.ReadOnly && d.WriteBack:
 		return fmt.Errorf("%s is both ro and writeback: keep one", d.Name)
+	case d.At != "" && (d.InPlace || d.IsURI()):
+		return fmt.Errorf("%s: at gives a directory a mount point other than its own: leave out at or inplace", d.Name)
 	case d.InPlace && d.IsURI():
 		return fmt.Errorf("%s: only a directory can be served in place: leave out inplace", d.Name)
 	case d.Exclusive && strings.HasPrefix(d.Source, "peer://"):
@@ -133,9 +140,17 @@ func (d Device) Check() error {
 // IsURI reports whether the source is a URI, and not a path.
 func (d Device) IsURI() bool { return uriScheme.MatchString(d.Source) }
 
+// OwnMount returns where a directory is mounted by itself, if it is.
+func (d Device) OwnMount() string {
+	if d.InPlace {
+		return d.Source
+	}
+	return d.At
+}
+
 // HasMount reports whether any device is shown through a mount.
 func (c Config) HasMount() bool {
-	return c.Mount != "" || slices.ContainsFunc(c.Devices, func(d Device) bool { return d.InPlace })
+	return c.Mount != "" || slices.ContainsFunc(c.Devices, func(d Device) bool { return d.OwnMount() != "" })
 }
 
 // ResolvePaths makes the device's relative paths start from dir.
@@ -143,8 +158,12 @@ func (d *Device) ResolvePaths(dir string) {
 	if !d.IsURI() {
 		resolvePath(&d.Source, dir)
 	}
+	resolvePath(&d.At, dir)
 	// A model with a slash or an extension is the path of a profile.
 	if strings.Contains(d.Model, "/") || extension.MatchString(d.Model) {
 		resolvePath(&d.Model, dir)
 	}
 }
+
+// IsDeviceOption reports whether a device has an option of that name.
+func IsDeviceOption(name string) bool { return slices.Contains(optionNames, name) }

@@ -11,7 +11,8 @@ import (
 )
 
 // NewInPlace mounts a directory device over its own source, at path. The device
-// must have been opened with [dir.Options.Covered]. The mount holds nothing else.
+// must have been opened with [dir.Options.Covered], unless path lies elsewhere. The
+// mount holds nothing else.
 func NewInPlace(name, path string, directory *dir.Directory, options Options) (*Mount, error) {
 	// Whoever could use the path before must still be able to.
 	options.AllowOther = options.AllowOther || mayMount()
