@@ -9,7 +9,11 @@ import (
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
+
+// cachePerNode holds the records of a directory's inodes to a few percent of the cache.
+const cachePerNode = 64 * size.KiB
 
 // mountFrontEnd shows every device as a file or a folder.
 type mountFrontEnd struct {
@@ -46,7 +50,8 @@ func checkOutside(dev *device, m *fuse.Mount) error {
 
 // mountOptions takes a key of [Daemon.mountsByKey].
 func (d *Daemon) mountOptions(key string) fuse.Options {
-	return fuse.Options{AllowOther: d.config.AllowOther, Log: d.log, Inherited: d.inherited.mount(key)}
+	maxNodes := max(fuse.DefaultMaxNodes, int(d.config.Cache/cachePerNode))
+	return fuse.Options{AllowOther: d.config.AllowOther, MaxNodes: maxNodes, Log: d.log, Inherited: d.inherited.mount(key)}
 }
 
 // watchMount stops the daemon if the user unmounts its last way in, which is the

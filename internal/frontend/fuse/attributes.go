@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -42,49 +41,78 @@ func (s *source) describe(stat *unix.Statx_t, out *fuse.Attr) {
 	}
 }
 
-func (n *node) attributes(caller *fuse.Caller, out *fuse.Attr) error {
+// attributes describes a node. It returns the file's birth time, or zero.
+func (n *node) attributes(caller *fuse.Caller, out *fuse.Attr) (born unix.StatxTimestamp, err error) {
 	if n.source.disk != nil {
-		return n.source.disk.attributes(n.source, out)
+		return born, n.source.disk.attributes(n.source, out)
 	}
 	if n.source.folder == nil { // a link
 		*out = n.source.first
-		return nil
+		return born, nil
 	}
 	r, err := n.hold(caller)
 	if err != nil {
-		return err
+		return born, err
 	}
 	defer r.drop()
 	return n.source.folder.tell(n, r, out)
 }
 
-func (f *folder) tell(n *node, r *reference, out *fuse.Attr) error {
+func (f *folder) tell(n *node, r *reference, out *fuse.Attr) (born unix.StatxTimestamp, err error) {
 	var stat unix.Statx_t
 	if err := f.dir.Stat(r.fd, "", &stat); err != nil {
-		return err
+		return born, err
 	}
 	f.describe(&stat, out)
 	n.noteAttributes(dir.VersionOf(&stat))
-	return nil
+	if stat.Mask&unix.STATX_BTIME != 0 {
+		born = stat.Btime
+	}
+	return born, nil
+}
+
+func (fs *fileSystem) attributes(in *fuse.InHeader, out *fuse.Attr) (born unix.StatxTimestamp, err error) {
+	if fs.listsDevices(in.NodeId) {
+		fs.rootAttributes(out)
+		return born, nil
+	}
+	n, err := fs.node(in.NodeId)
+	if err != nil {
+		return born, err
+	}
+	return n.attributes(&in.Caller, out)
+}
+
+// Statx is asked instead of GetAttr when a program wants the birth time.
+func (fs *fileSystem) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
+	var a fuse.Attr
+	born, err := fs.attributes(&in.InHeader, &a)
+	out.SetTimeout(dir.Timeout)
+	out.Statx = fuse.Statx{
+		Mask: unix.STATX_BASIC_STATS, Blksize: a.Blksize, Nlink: a.Nlink, Uid: a.Uid, Gid: a.Gid,
+		Mode: uint16(a.Mode), Ino: a.Ino, Size: a.Size, Blocks: a.Blocks,
+		Atime:     fuse.SxTime{Sec: a.Atime, Nsec: a.Atimensec},
+		Mtime:     fuse.SxTime{Sec: a.Mtime, Nsec: a.Mtimensec},
+		Ctime:     fuse.SxTime{Sec: a.Ctime, Nsec: a.Ctimensec},
+		RdevMajor: unix.Major(uint64(a.Rdev)), RdevMinor: unix.Minor(uint64(a.Rdev)),
+	}
+	if born != (unix.StatxTimestamp{}) {
+		out.Mask |= unix.STATX_BTIME
+		out.Btime.FromStatxTimestamp(&born)
+	}
+	return status(err)
 }
 
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	out.SetTimeout(dir.Timeout)
-	if fs.listsDevices(in.NodeId) {
-		fs.rootAttributes(&out.Attr)
-		return fuse.OK
-	}
-	n, err := fs.node(in.NodeId)
-	if err != nil {
-		return status(err)
-	}
-	return status(n.attributes(&in.Caller, &out.Attr))
+	_, err := fs.attributes(&in.InHeader, &out.Attr)
+	return status(err)
 }
 
 func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	out.SetTimeout(dir.Timeout)
 	if n, err := fs.node(in.NodeId); err == nil && n.source.disk != nil {
-		return status(cmp.Or(n.source.disk.change(in), n.attributes(&in.Caller, &out.Attr)))
+		return status(cmp.Or(n.source.disk.change(in), n.source.disk.attributes(n.source, &out.Attr)))
 	}
 	f, n, err := fs.writable(in.NodeId)
 	if err != nil {
@@ -109,7 +137,8 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	if err != nil {
 		return status(err)
 	}
-	return status(f.tell(n, r, &out.Attr))
+	_, err = f.tell(n, r, &out.Attr)
+	return status(err)
 }
 
 func (f *folder) setAttributes(in *fuse.SetAttrIn, r *reference) error {
@@ -122,17 +151,17 @@ func (f *folder) setAttributes(in *fuse.SetAttrIn, r *reference) error {
 			}
 		}
 		if mode, ok := in.GetMode(); ok {
-			if err := unix.Chmod(r.path(), mode); err != nil {
+			if err := r.chmod(mode); err != nil {
 				return err
 			}
 		}
 		if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
 			return nil
 		}
-		return unix.UtimesNanoAt(unix.AT_FDCWD, r.path(), []unix.Timespec{
+		return r.setTimes([]unix.Timespec{
 			timeToSet(in.Valid, fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
 			timeToSet(in.Valid, fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
-		}, 0)
+		})
 	})
 }
 
@@ -157,6 +186,7 @@ func (fs *fileSystem) inspect(in *fuse.InHeader, look func(*reference) error) fu
 	if err != nil {
 		return status(err)
 	}
+	defer n.source.admit()()
 	r, err := n.hold(&in.Caller)
 	if err != nil {
 		return status(err)
@@ -178,7 +208,7 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string
 	}
 	length := 0
 	code := fs.inspect(in, func(r *reference) (err error) {
-		length, err = unix.Getxattr(r.path(), name, value)
+		length, err = r.getXAttr(name, value)
 		if isACL && errors.Is(err, unix.EOPNOTSUPP) {
 			return unix.ENODATA // or the kernel would fail its own permission check
 		}
@@ -229,17 +259,4 @@ func (fs *fileSystem) changeXAttr(in *fuse.InHeader, change func(path string) er
 	}
 	defer r.drop()
 	return status(f.alter(&in.Caller, r, func() error { return change(r.path()) }))
-}
-
-func (fs *fileSystem) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	if !fs.inFolder(in.NodeId) {
-		fs.rootSpace(out)
-		return fuse.OK
-	}
-	return fs.inspect(in, func(r *reference) error {
-		var space syscall.Statfs_t
-		err := syscall.Fstatfs(r.fd, &space)
-		out.FromStatfsT(&space)
-		return err
-	})
 }

@@ -95,18 +95,17 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 
 // adopt takes over the descriptor of a new file.
 func (s search) adopt(fd int, e *entry, path string, flags uint32, out *fuse.CreateOut) error {
-	anchor, err := unix.Open(procPath(fd), unix.O_PATH|unix.O_CLOEXEC, 0)
+	r, err := duplicate(fd)
 	if err != nil {
 		unix.Close(fd)
 		return err
 	}
-	r := newReference(anchor)
 	defer r.drop()
 	file, err := s.dir.Attach(fd, unix.O_RDWR, path)
 	if err != nil {
 		return err
 	}
-	n, err := s.enterOpen(anchor, e, &out.EntryOut)
+	n, err := s.enterOpen(r.fd, e, &out.EntryOut)
 	if err != nil {
 		file.Close()
 		return err

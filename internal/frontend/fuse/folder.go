@@ -31,13 +31,15 @@ type folder struct {
 	renames sync.RWMutex
 
 	// mu is never held across I/O.
-	mu       sync.Mutex
-	byID     map[dir.ID]*node
-	byName   map[link]*node
-	openDirs map[*node]struct{}
-	age      list.List // of the nodes that the kernel has, longest unused first
-	added    int       // since the last pruning
-	retrying map[uint32]*retry
+	mu        sync.Mutex
+	byID      map[dir.ID]*node
+	byName    map[link]*node
+	openDirs  map[*node]struct{}
+	age       list.List // of the nodes that the kernel has, longest unused first
+	forgotten list.List // of the nodes that are kept for file handles, oldest first
+	exported  bool      // A file handle has been used.
+	added     int       // since the last pruning
+	retrying  map[uint32]*retry
 	// displacements counts the nodes that have been displaced.
 	displacements uint64
 	// notices has a channel for each name that the kernel is being told to drop,
@@ -45,6 +47,8 @@ type folder struct {
 	notices map[chan struct{}]struct{}
 
 	crowded chan struct{}
+	lookers lookers
+	walkers scanners // of directories
 }
 
 // AddDirectory shows a directory device as a folder.

@@ -17,6 +17,7 @@ func NewInPlace(name, path string, directory *dir.Directory, options Options) (*
 	// Whoever could use the path before must still be able to.
 	options.AllowOther = options.AllowOther || mayMount()
 	fs := newFileSystem(options)
+	first := fs.nodes.last
 	fs.inPlace, fs.nodes.last = true, 0 // so that the directory's top gets the root's number
 	var space unix.Statfs_t
 	if err := directory.AtTop(func(top int) error { return unix.Fstatfs(top, &space) }); err != nil {
@@ -26,6 +27,7 @@ func NewInPlace(name, path string, directory *dir.Directory, options Options) (*
 	if err := fs.addDirectory(name, directory); err != nil {
 		return nil, err
 	}
+	fs.nodes.last = first
 	m, err := fs.mount(path)
 	if err != nil {
 		fs.source(name).close()

@@ -16,7 +16,15 @@ type interceptor struct{ *fileSystem }
 func (w interceptor) on(op model.Op, stop <-chan struct{}, in *fuse.InHeader, name string, serve func() fuse.Status) fuse.Status {
 	// The kernel opens and describes an inode that it has without asking the disk.
 	request := model.Request{Op: op, Cached: op == model.Open || op == model.Stat}
-	return w.around(&call{Request: request, header: in, interrupted: stop, name: name}, func() (int, fuse.Status) { return 0, serve() })
+	return w.around(&call{Request: request, header: in, interrupted: stop, name: name}, func() (int, fuse.Status) { return 0, w.admitted(in, serve) })
+}
+
+// admitted keeps a source that hangs from taking ever more threads.
+func (w interceptor) admitted(in *fuse.InHeader, serve func() fuse.Status) fuse.Status {
+	if n := w.nodes.get(in.NodeId); n != nil {
+		defer n.source.admit()()
+	}
+	return serve()
 }
 
 // onEntry is on for a call whose answer the kernel would cache.
@@ -95,7 +103,9 @@ func (w interceptor) Fsync(stop <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 func (w interceptor) FsyncDir(stop <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	c := call{Request: model.Request{Op: model.Fsync}, header: &in.InHeader, interrupted: stop, skipsCache: true}
-	return w.around(&c, func() (int, fuse.Status) { return 0, w.fileSystem.FsyncDir(stop, in) })
+	return w.around(&c, func() (int, fuse.Status) {
+		return 0, w.admitted(&in.InHeader, func() fuse.Status { return w.fileSystem.FsyncDir(stop, in) })
+	})
 }
 
 func (w interceptor) Open(stop <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -109,7 +119,7 @@ func (w interceptor) OpenDir(stop <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 // list treats a listing as one call, however many pieces the kernel fetches it in.
 func (w interceptor) list(stop <-chan struct{}, in *fuse.ReadIn, serve func() fuse.Status) fuse.Status {
 	if in.Offset > 0 {
-		return serve()
+		return w.admitted(&in.InHeader, serve)
 	}
 	return w.on(model.Readdir, stop, &in.InHeader, "", serve)
 }

@@ -1,12 +1,16 @@
 package fuse
 
 import (
+	"errors"
 	"io"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/storage/aligned"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/volume/dir"
 )
@@ -23,6 +27,10 @@ type listing struct {
 	buffer []byte
 	unread []byte // the entries from offset on that were read and not yet sent
 	offset uint64
+	// described counts the entries that were sent with attributes.
+	described int
+	fills     *listed     // until its first read, if the kernel emptied its cache for this handle
+	watcher   *time.Timer // while the kernel may list the directory from its cache
 }
 
 func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -41,35 +49,50 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 	}
 	defer r.drop()
 	defer f.endCall(in.Pid)
-	var stat unix.Statx_t
-	if err := f.dir.Stat(r.fd, "", &stat); err != nil {
+	l := new(listing)
+	if l.release, err = descriptors.take(in.Uid, 1); err != nil {
 		return status(err)
 	}
-	release, err := descriptors.take(in.Uid, 1)
+	var seen sighting
+	err = fs.users.as(&in.Caller, func() (err error) {
+		l.dir, err = r.openDirectory()
+		return err
+	})
+	if err == nil { // After the open, NFS has asked its server.
+		err = f.look(l.dir.fd, "", &seen)
+	}
 	if err != nil {
+		l.close()
 		return status(err)
 	}
-	return status(fs.users.as(&in.Caller, func() error {
-		fd, err := unix.Open(r.path(), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-		if err != nil {
-			release()
-			return err
-		}
-		l := &listing{release: release, dir: newReference(fd), device: dir.IDOf(&stat).Device}
-		f.opened(n, l.dir)
-		f.opens.Add(1)
-		out.Fh = fs.handles.add(&handle{node: n, user: in.Uid, listing: l})
-		return nil
-	}))
+	l.device = dir.IDOf(&seen.stat).Device
+	f.opened(n, l.dir)
+	f.opens.Add(1)
+	out.OpenFlags = f.cacheListing(in.Pid, n, l, &seen)
+	out.Fh = fs.handles.add(&handle{node: n, user: in.Uid, listing: l})
+	return fuse.OK
 }
 
 func (fs *fileSystem) ReleaseDir(in *fuse.ReleaseIn) {
 	if h := fs.handles.remove(in.Fh); h != nil && h.node != nil {
 		h.node.source.opens.Add(-1)
 		h.node.source.folder.closed(h.node)
-		h.listing.dir.drop()
-		h.listing.release()
+		h.listing.close()
 	}
+}
+
+func (l *listing) close() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.watcher != nil {
+		l.watcher.Stop()
+		l.watcher = nil
+	}
+	if l.buffer != nil {
+		aligned.Put(l.buffer)
+	}
+	l.dir.drop()
+	l.release()
 }
 
 func (fs *fileSystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
@@ -87,19 +110,50 @@ func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 // ReadDirPlus leaves out attributes that it cannot get, and those of sources,
 // which may be stalled. The kernel looks them up when it needs them.
 func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return fs.list(in, func(h *handle, name fuse.DirEntry) bool {
+	var wanted []plusEntry
+	var listed *handle
+	code := fs.list(in, func(h *handle, name fuse.DirEntry) bool {
 		details := out.AddDirLookupEntry(name)
-		if details != nil && h.node != nil && name.Name != "." && name.Name != ".." {
-			f := h.node.source.folder
-			f.renames.RLock()
-			defer f.renames.RUnlock()
-			s := search{folder: f, caller: &in.Caller, lenient: true}
-			if s.enterName(h.listing.dir.fd, &entry{at: link{h.node, name.Name}}, details) == nil {
-				out.FixMode(details.Mode)
-			}
+		if details != nil && h.node != nil && name.Name != "." && name.Name != ".." && h.listing.wantsAttributes(h.node.source.folder, in.Pid) {
+			listed, wanted = h, append(wanted, plusEntry{name.Name, details})
 		}
 		return details != nil
 	})
+	if listed != nil {
+		search{folder: listed.node.source.folder, caller: &in.Caller, lenient: true}.enterAll(listed.node, listed.listing.dir.fd, wanted)
+	}
+	return code
+}
+
+type plusEntry struct {
+	name string
+	out  *fuse.EntryOut
+}
+
+// enterAll takes the caller's rights once for each batch of names.
+func (s search) enterAll(parent *node, fd int, wanted []plusEntry) {
+	s.renames.RLock()
+	defer s.renames.RUnlock()
+	var entries [32]entry
+	for batch := range slices.Chunk(wanted, len(entries)) {
+		clear(entries[:])
+		_ = s.fs.users.search(s.caller, func() error { // An entry with no link is left out.
+			for i, w := range batch {
+				if err := s.look(fd, w.name, &entries[i].sighting); err == nil {
+					entries[i].at = link{parent, w.name}
+				} else if errors.Is(err, unix.EACCES) {
+					return err
+				}
+			}
+			return nil
+		})
+		for i, w := range batch {
+			if e := &entries[i]; e.at.parent != nil {
+				s.checkHardLinks(e)
+				_, _ = s.enter(e, w.out)
+			}
+		}
+	}
 }
 
 // list calls add with the entries from the request's offset until one does not fit.
@@ -120,6 +174,7 @@ func (fs *fileSystem) list(in *fuse.ReadIn, add func(*handle, fuse.DirEntry) boo
 		}
 		return fuse.OK
 	}
+	h.node.source.folder.noteRead(l)
 	if in.Offset != l.offset {
 		if _, err := unix.Seek(l.dir.fd, int64(in.Offset), io.SeekStart); err != nil {
 			return status(err)
@@ -146,7 +201,7 @@ func (l *listing) refill() error {
 		return nil
 	}
 	if l.buffer == nil {
-		l.buffer = make([]byte, 16*size.KiB)
+		l.buffer = aligned.Get(32 * size.KiB)
 	}
 	n, err := unix.Getdents(l.dir.fd, l.buffer)
 	l.unread = l.buffer[:max(n, 0)]

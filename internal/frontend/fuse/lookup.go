@@ -11,6 +11,9 @@ import (
 
 // Lookup caches no absence, so that a new file is seen at once.
 func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if name == "." || name == ".." {
+		return status(fs.lookupHandle(in, name, out))
+	}
 	if fs.listsDevices(in.NodeId) {
 		return fs.lookupSource(name, out)
 	}
@@ -18,10 +21,8 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, 
 	if err != nil {
 		return status(err)
 	}
-	if name == "." || name == ".." { // asked only on behalf of a file handle
-		return status(unix.ESTALE)
-	}
 	f := parent.source.folder
+	f.lookers.note(in.Pid)
 	return status(f.retryIfStale(&in.Caller, parent, f.lookup(&in.Caller, link{parent, name}, out)))
 }
 
@@ -46,7 +47,7 @@ func (f *folder) lookup(caller *fuse.Caller, at link, out *fuse.EntryOut) error 
 	}
 
 	var fd int
-	if err := f.fs.users.either(caller, func() (err error) {
+	if err := f.fs.users.search(caller, func() (err error) {
 		fd, err = unix.Openat(parent.fd, at.name, pathFlags, 0)
 		return err
 	}); err != nil {
@@ -81,7 +82,7 @@ func (f *folder) noteAbsent(at link, err error) error {
 
 // enterName tells the kernel of an entry's name, in the directory parent.
 func (s search) enterName(parent int, e *entry, out *fuse.EntryOut) error {
-	if err := s.fs.users.either(s.caller, func() error { return s.look(parent, e.at.name, &e.sighting) }); err != nil {
+	if err := s.fs.users.search(s.caller, func() error { return s.look(parent, e.at.name, &e.sighting) }); err != nil {
 		return err
 	}
 	s.checkHardLinks(e)

@@ -46,13 +46,15 @@ type Options struct {
 	NoNameCache bool
 	// Inherited, if set, is taken over, and nothing is mounted. See [Mount.Restore].
 	Inherited *Inherited
+	// MaxNodes is how many inodes of one folder the kernel may remember, and so
+	// cache the pages of. Each takes about 500 bytes. Zero means [DefaultMaxNodes].
+	MaxNodes int
 	// Log gets warnings. Nil means the default logger.
 	Log *slog.Logger
 
-	// Tests use these to stand in for a big tree and an older kernel.
-	maxNodes int
-	lacks    uint64
-	noPrune  bool
+	// Tests use these to stand in for an older kernel.
+	lacks   uint64
+	noPrune bool
 }
 
 // Mount is a mounted file system. It is safe for concurrent use.
@@ -94,8 +96,8 @@ func newFileSystem(options Options) *fileSystem {
 	if options.Log == nil {
 		options.Log = slog.Default()
 	}
-	if options.maxNodes == 0 {
-		options.maxNodes = defaultMaxNodes
+	if options.MaxNodes == 0 {
+		options.MaxNodes = DefaultMaxNodes
 	}
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
@@ -104,7 +106,8 @@ func newFileSystem(options Options) *fileSystem {
 		sources:       map[string]*source{},
 		modified:      time.Now(),
 	}
-	fs.nodes.last = fuse.FUSE_ROOT_ID
+	// A file handle holds a node's number, and must not reach another file after a restart.
+	fs.nodes.last = uint64(time.Now().UnixNano())
 	return fs
 }
 
@@ -141,7 +144,7 @@ func (fs *fileSystem) noteKernel() {
 func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 	// The source applies the umask, since a default ACL overrides it, and clears
 	// privilege bits, which the kernel would ask of callers who may not chmod.
-	capabilities := uint64(fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DONT_MASK |
+	capabilities := uint64(fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_EXPORT_SUPPORT | fuse.CAP_DONT_MASK |
 		fuse.CAP_HANDLE_KILLPRIV | fuse.CAP_HANDLE_KILLPRIV_V2)
 	if mayMount() {
 		// Asynchronous requests take background slots, which all sources share and

@@ -81,7 +81,7 @@ func TestAWalkLeavesFewNodesAndNoDescriptors(t *testing.T) {
 		for _, path := range paths {
 			expect(t, path, "")
 		}
-		s.Await("nodes and descriptors to go", func() bool { return s.nodes() <= 2*limit && s.descriptors() == 0 })
+		s.Await("nodes and descriptors to go", func() bool { return s.nodes() <= (2+forgottenPerNode)*limit && s.descriptors() == 0 })
 	}
 }
 

@@ -72,9 +72,7 @@ func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out 
 			return err
 		}
 		defer old.drop()
-		err = f.alter(&in.Caller, old.reference, func() error {
-			return unix.Linkat(unix.AT_FDCWD, old.path(), p.fd, name, unix.AT_SYMLINK_FOLLOW)
-		})
+		err = f.alter(&in.Caller, old.reference, func() error { return old.linkAt(p.fd, name) })
 		if err == nil {
 			_, err = s.enterOpen(old.fd, &entry{at: link{parent, name}, sameAs: n}, out)
 		}

@@ -53,9 +53,10 @@ type node struct {
 	opens    int32
 	retries  int32 // that keep it open
 	lookups  uint64
-	names    []binding  // one at most for a directory
-	anchor   *reference // while it is open
-	age      *list.Element
+	names    []binding     // one at most for a directory
+	anchor   *reference    // while it is open
+	age      *list.Element // in folder.age, or with no lookups in folder.forgotten
+	listed   *listed       // nil unless the kernel may have a directory's entries
 	lostOpen time.Duration // when a directory last lost an open file
 	// displaced is set once the node has lost a leased name.
 	displaced *displacement
@@ -121,11 +122,7 @@ func (f *folder) enter(e *entry, out *fuse.EntryOut) (*node, error) {
 			f.bind(binding{link: e.at}, n)
 		}
 	}
-	if n.lookups++; n.age == nil {
-		n.age = f.age.PushBack(n)
-		f.noteGrowth()
-	}
-	f.age.MoveToBack(n.age)
+	f.noteLookup(n)
 	n.noteAttributes(dir.VersionOf(&e.stat))
 
 	out.NodeId = n.id
@@ -257,10 +254,22 @@ func (f *folder) disown(n *node) {
 	}
 }
 
-// discardIfUnused keeps a directory that the kernel has forgotten for as long as
-// a name in it leads to a node, as a hard link's can.
+// noteLookup counts one more time that the kernel has been given a node.
+func (f *folder) noteLookup(n *node) {
+	if n.lookups++; n.lookups > 1 {
+		f.age.MoveToBack(n.age)
+		return
+	}
+	if n.age != nil {
+		f.forgotten.Remove(n.age)
+	}
+	n.age = f.age.PushBack(n)
+	f.noteGrowth()
+}
+
+// discardIfUnused keeps a directory for as long as a name in it leads to a node.
 func (f *folder) discardIfUnused(n *node) {
-	if n.lookups == 0 && n.children == 0 && n != f.top {
+	if n.lookups == 0 && n.age == nil && n.children == 0 && n != f.top {
 		f.disown(n)
 		f.fs.nodes.remove(n.id)
 	}
@@ -278,9 +287,10 @@ func (fs *fileSystem) Forget(id, lookups uint64) {
 		return
 	}
 	f.age.Remove(n.age)
-	n.age = nil
+	n.age, n.listed = nil, nil
+	n.hasPages.Store(false)
 	for i := range n.names {
 		n.names[i].leaseEnd = 0
 	}
-	f.discardIfUnused(n)
+	f.remember(n)
 }

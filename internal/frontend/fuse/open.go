@@ -29,15 +29,12 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return status(fs.addFile(&in.Caller, n, nil, in.Flags, out))
 	}
 	f := n.source.folder
-	r, path, err := f.locate(&in.Caller, n)
+	f.lookers.note(in.Pid)
+	r, file, err := f.openNode(&in.Caller, n, int(in.Flags))
 	if err != nil {
 		return status(err)
 	}
 	defer r.drop()
-	file, err := f.openFile(&in.Caller, r, path, int(in.Flags))
-	if err != nil {
-		return status(err)
-	}
 	// Mappings and sendfile end at the size that the kernel has, which only a new
 	// lookup can correct in time.
 	if growth := f.refreshKernel(n, file); (growth > 0 || growth < 0 && in.Flags&forExec != 0) && f.askRetry(in.Pid, n) {
@@ -47,6 +44,30 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	f.endCall(in.Pid)
 	f.opened(n, r)
 	return status(fs.addFile(&in.Caller, n, file, in.Flags, out))
+}
+
+// openNode opens a regular file, and also returns a reference to it.
+func (f *folder) openNode(caller *fuse.Caller, n *node, flags int) (r *reference, file *dir.Handle, err error) {
+	if access := flags & unix.O_ACCMODE; access <= unix.O_RDWR && flags&forExec == 0 && (access == unix.O_RDONLY || !f.dir.ReadOnly()) {
+		if fd, path, ok := f.openByPath(caller, n, access|flags&unix.O_NOATIME); ok {
+			if r, err = duplicate(fd); err != nil {
+				unix.Close(fd)
+				return nil, nil, err
+			}
+			if file, err = f.dir.Attach(fd, access, path); err != nil {
+				r.drop()
+			}
+			return r, file, err
+		}
+	}
+	r, path, err := f.locate(caller, n)
+	if err != nil {
+		return nil, nil, err
+	}
+	if file, err = f.openFile(caller, r, path, flags); err != nil {
+		r.drop()
+	}
+	return r, file, err
 }
 
 // openFile opens the regular file that r refers to, with the caller's rights.

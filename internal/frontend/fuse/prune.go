@@ -5,16 +5,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// defaultMaxNodes is how many inodes of one folder the kernel may remember. It
+// DefaultMaxNodes bounds the inodes of one folder that the kernel remembers. It
 // would keep them, and make the daemon keep them, until memory ran short.
-const defaultMaxNodes = 1 << 13
+const DefaultMaxNodes = 1 << 13
 
-func (f *folder) pruneBatch() int { return max(f.fs.options.maxNodes/64, 1) }
+func (f *folder) pruneBatch() int { return max(f.fs.options.MaxNodes/64, 1) }
 
 // noteGrowth runs under mu. Pruning follows growth and not size alone, so that
 // nodes in use, which cannot go, are not offered without end.
 func (f *folder) noteGrowth() {
-	if f.age.Len() <= f.fs.options.maxNodes {
+	if f.age.Len() <= f.fs.options.MaxNodes {
 		return
 	}
 	if f.added++; f.added >= f.pruneBatch() {

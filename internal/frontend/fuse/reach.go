@@ -185,17 +185,51 @@ func (s search) openPath(name string, open []waypoint) (fd int, err error) {
 			if fd, err = dir.Beneath(top, name); err != nil {
 				return staleIfAbsent(err)
 			}
-			for _, w := range open {
-				var stat unix.Statx_t
-				if identify(top, name[:w.length], &stat) != nil || dir.IDOf(&stat) != w.identity {
-					unix.Close(fd)
-					return unix.ESTALE
-				}
-			}
-			return nil
+			return checkWaypoints(top, name, open, fd)
 		})
 	})
 	return fd, err
+}
+
+// checkWaypoints closes fd, which the path has led to, if it fails.
+func checkWaypoints(top int, name string, open []waypoint, fd int) error {
+	for _, w := range open {
+		var stat unix.Statx_t
+		if identify(top, name[:w.length], &stat) != nil || dir.IDOf(&stat) != w.identity {
+			unix.Close(fd)
+			return unix.ESTALE
+		}
+	}
+	return nil
+}
+
+// openByPath is the quick way to open a regular file that has one name, with the
+// caller's rights. If anything is amiss it leaves that for locate to find.
+func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int) (fd int, name string, ok bool) {
+	f.renames.RLock()
+	defer f.renames.RUnlock()
+	var at link
+	f.mu.Lock()
+	if ok = len(n.names) == 1; ok {
+		at = n.names[0].link
+	}
+	f.mu.Unlock()
+	if !ok {
+		return -1, "", false
+	}
+	name, open, ok := f.route(at)
+	ok = ok && f.dir.AtTop(func(top int) error {
+		if err := f.fs.users.as(caller, func() (err error) {
+			// The name may have become a FIFO's.
+			fd, err = dir.OpenBeneath(top, name, flags|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC)
+			return err
+		}); err != nil {
+			return err
+		}
+		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags) // O_NONBLOCK does no harm on a regular file.
+		return checkWaypoints(top, name, open, fd)
+	}) == nil
+	return fd, name, ok && checkOrClose(fd, n) == nil
 }
 
 func staleIfAbsent(err error) error {

@@ -100,13 +100,15 @@ func (r restoring) restoreSource(s *source, saved savedSource) {
 func (r restoring) restoreNames(f *folder, saved savedSource) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.displacements = saved.Displacements
+	f.displacements, f.exported = saved.Displacements, saved.Exported
 	now := clock()
 	for i := range saved.Nodes {
 		from := &saved.Nodes[i]
 		n := r.nodes.entries[from.ID]
 		if n.lookups = from.Lookups; n.lookups > 0 {
 			n.age = f.age.PushBack(n)
+		} else if n != f.top {
+			n.age = f.forgotten.PushBack(n)
 		}
 		if from.Current {
 			f.byID[n.identity] = n
@@ -155,6 +157,7 @@ func (r restoring) restoreHandle(saved savedHandle) (err error) {
 	default:
 		// No request has this offset, so the first one seeks.
 		h.listing = &listing{dir: newReference(r.files.Take(saved.Directory)), device: saved.Device, offset: math.MaxUint64, release: descriptors.charge(saved.User, 1)}
+		h.listing.watch(n) // The kernel may be caching its entries.
 	}
 	n.source.opens.Add(1)
 	if n.source.folder != nil {

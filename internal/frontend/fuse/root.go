@@ -19,6 +19,8 @@ const (
 	rootTimeout = time.Hour
 	// maxCloses bounds the threads that close one source's files, for which nobody waits.
 	maxCloses = 64
+	// maxCalls bounds the threads that wait for one source's names and attributes.
+	maxCalls = 256
 )
 
 // source is an entry of the root.
@@ -34,6 +36,8 @@ type source struct {
 
 	inFlight      *semaphore.Weighted // of bytes
 	closes        chan struct{}
+	calls         chan struct{} // for names and attributes
+	space         lastSpace
 	scanners      scanners
 	chooseCaching atomic.Pointer[func() Caching]
 	intercept     atomic.Pointer[Intercept]
@@ -50,11 +54,19 @@ func (fs *fileSystem) newSource(name string) *source {
 		fs:       fs,
 		name:     name,
 		inFlight: semaphore.NewWeighted(maxInFlight),
+		calls:    make(chan struct{}, maxCalls),
 		closes:   make(chan struct{}, maxCloses),
 		alive:    alive,
 		end:      end,
 		gone:     alive.Done(),
 	}
+}
+
+// admit waits until the source may have another thread, and returns a function
+// that gives it up. A request that waits here holds no thread.
+func (s *source) admit() (leave func()) {
+	s.calls <- struct{}{}
+	return func() { <-s.calls }
 }
 
 func (s *source) isGone() bool {
@@ -91,7 +103,7 @@ func (fs *fileSystem) add(s *source) (err error) {
 		}
 	}()
 	s.top.source = s
-	if err := s.top.attributes(&fuse.Caller{Owner: fs.users.self}, &s.first); err != nil {
+	if _, err := s.top.attributes(&fuse.Caller{Owner: fs.users.self}, &s.first); err != nil {
 		return fmt.Errorf("cannot look at %s: %w", s.name, err)
 	}
 	fs.mu.Lock()
@@ -175,19 +187,6 @@ func (fs *fileSystem) rootEntries() []fuse.DirEntry {
 		entries = append(entries, fuse.DirEntry{Name: name, Mode: first.Mode, Ino: first.Ino})
 	}
 	return entries
-}
-
-// rootSpace counts the disks as full. A folder answers for itself.
-func (fs *fileSystem) rootSpace(out *fuse.StatfsOut) {
-	const block = 4096
-	fs.mu.RLock()
-	defer fs.mu.RUnlock()
-	*out = fuse.StatfsOut{Bsize: block, Frsize: block, NameLen: unix.NAME_MAX, Files: uint64(len(fs.sources))}
-	for _, s := range fs.sources {
-		if s.disk != nil {
-			out.Blocks += (s.first.Size + block - 1) / block
-		}
-	}
 }
 
 // inodeNumbers keeps apart the inode numbers of the file systems that the mount

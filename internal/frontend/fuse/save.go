@@ -102,7 +102,7 @@ func (s saving) source(source *source, nodes []*node) savedSource {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	saved.Displacements = f.displacements
+	saved.Displacements, saved.Exported = f.displacements, f.exported
 	for thread, again := range f.retrying {
 		saved.Retries = append(saved.Retries, savedRetry{thread, again.latest.id, again.displacements})
 	}

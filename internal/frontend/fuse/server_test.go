@@ -64,7 +64,7 @@ func runServer(settings string) error {
 	if err != nil {
 		return err
 	}
-	options := Options{AllowOther: s.AllowOther, maxNodes: s.MaxNodes, noPrune: s.OldKernel}
+	options := Options{AllowOther: s.AllowOther, MaxNodes: s.MaxNodes, noPrune: s.OldKernel}
 	if s.OldKernel {
 		options.lacks = fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2
 	}

@@ -48,6 +48,8 @@ type savedSource struct {
 	Retries       []savedRetry
 	// Locks is the file that bears a disk's locks.
 	Locks handover.FD
+	// Exported is set once a file handle has been used.
+	Exported bool
 }
 
 type savedNode struct {

@@ -10,7 +10,7 @@ import (
 // A field that a restart forgot would go unnoticed until it lost someone's lock.
 func TestEachFieldIsSavedOrKnownNotToNeedIt(t *testing.T) {
 	for kind, considered := range map[reflect.Type]string{
-		reflect.TypeFor[node]():       "source id identity generation kind children opens retries lookups names anchor age lostOpen displaced kernelFile",
+		reflect.TypeFor[node]():       "source id identity generation kind children opens retries lookups names anchor age listed lostOpen displaced kernelFile",
 		reflect.TypeFor[kernelFile](): "locks hasPages dropping pagesOf kernelMu told end opened",
 		reflect.TypeFor[openedFile](): "handles watcher wanted unwanted backing",
 		reflect.TypeFor[handle]():     "node contents file listing writes cached passes unflushed failed opener user release",

@@ -188,6 +188,15 @@ func (u *users) either(caller *fuse.Caller, work func() error) error {
 	return err
 }
 
+// search runs work that looks up names in a directory. The source checks the
+// caller's right to, since the kernel went by a mode that may be a second old.
+func (u *users) search(caller *fuse.Caller, work func() error) error {
+	if caller.Pid == 0 { // Its groups are unknown, so the kernel's check has to do.
+		return u.either(caller, work)
+	}
+	return u.as(caller, work)
+}
+
 // mayCreate refuses a caller whose file would belong to the daemon's user.
 func (u *users) mayCreate(caller *fuse.Caller) error {
 	if !u.privileged && caller.Uid != u.self.Uid {

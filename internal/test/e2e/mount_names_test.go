@@ -212,6 +212,21 @@ func TestASourceIsWhatItsPathHolds(t *testing.T) {
 	s.holds("d/f=over")
 }
 
+func TestNothingIsWrittenBelowTheMountPointOfASourcesDisk(t *testing.T) {
+	testenv.NeedRoot(t)
+	point := t.TempDir()
+	testenv.Run(t, "sh", "-ec", `cd "$0"; mkdir data; : >data/stray`, point)
+	s := serveTwoSides(t, point+"/data", "")
+	s.must(unix.Mount("tmpfs", point, "tmpfs", 0, ""))
+	t.Cleanup(func() { _ = unix.Unmount(point, unix.MNT_DETACH) }) // It is gone unless the test failed.
+	s.script(`mkdir "$S"; : >"$M/f"`)
+	s.Await("the disk to be free to unmount", func() bool { return unix.Unmount(point, 0) == nil })
+	if err := os.WriteFile(s.above+"/g", nil, 0o644); !errors.Is(err, unix.ENODEV) {
+		t.Errorf("a write while the disk is unmounted: %v, want ENODEV", err)
+	}
+	s.holds("stray=")
+}
+
 func TestASourceThatIsMovedAwayFailsUntilItIsBack(t *testing.T) {
 	source := filepath.Join(t.TempDir(), "source")
 	testenv.Run(t, "mkdir", source)

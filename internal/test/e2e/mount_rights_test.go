@@ -58,6 +58,15 @@ func TestCallersKeepTheirCapabilitiesAndGainNone(t *testing.T) {
 	}
 }
 
+func TestADirectoryThatWasClosedOutsideShowsNoNewName(t *testing.T) {
+	testenv.NeedRoot(t)
+	s := serveTwoSides(t, testenv.PublicDir(t), "", "--allow-other")
+	s.script(`mkdir "$S/d"; ls "$M/d"; chmod 700 "$S/d"; echo secret >"$S/d/f"`)
+	if output, err := s.asUser(nil, "cat d/f"); err == nil {
+		t.Errorf("a user read %q", output)
+	}
+}
+
 func TestAUserCannotFillTheReservedBlocks(t *testing.T) {
 	for _, option := range []string{"", ",writeback"} {
 		disk := testenv.FastFileSystem(t, "ext4", 32*size.MiB, "-m", "50", "-O", "^has_journal")

@@ -22,15 +22,17 @@ func (d *Directory) Reach(path string) (fd int, err error) {
 // which is itself ".". No symbolic link is followed, so no link or rename can
 // lead outside.
 func Beneath(top int, path string) (int, error) {
-	fd, err := unix.Openat2(top, path, &unix.OpenHow{
-		Flags:   pathFlags,
-		Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS,
-	})
+	fd, err := OpenBeneath(top, path, pathFlags)
 	// Linux before 5.6, a seccomp filter, or a path longer than PATH_MAX.
 	if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.EPERM) || errors.Is(err, unix.ENAMETOOLONG) {
 		return walk(top, path)
 	}
 	return fd, err
+}
+
+// OpenBeneath is [Beneath] with any flags, for kernels and paths that allow it.
+func OpenBeneath(top int, path string, flags int) (int, error) {
+	return unix.Openat2(top, path, &unix.OpenHow{Flags: uint64(flags), Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS})
 }
 
 // walk opens one name at a time. A link on the way fails as no directory.

@@ -199,7 +199,7 @@ func (d *Directory) letGo(f *file) {
 // Stat describes name in the directory fd, or fd itself if name is empty,
 // without following a link. No later read returns bytes older than it shows.
 func (d *Directory) Stat(fd int, name string, stat *unix.Statx_t) error {
-	if err := statx(fd, name, unix.STATX_BASIC_STATS, stat); err != nil || !isRegular(stat) {
+	if err := statx(fd, name, unix.STATX_BASIC_STATS|unix.STATX_BTIME, stat); err != nil || !isRegular(stat) {
 		return err
 	}
 	d.mu.Lock()

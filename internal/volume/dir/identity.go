@@ -3,6 +3,7 @@ package dir
 import (
 	"hash/fnv"
 	"sync"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +15,8 @@ const (
 	comparingHandle = 0x200
 	// noHandle stands for a file system whose handles cannot be compared.
 	noHandle = -1
+	// handleMemory is long, since to ask NFS for its type takes a trip to the server.
+	handleMemory = 10 * time.Second
 )
 
 // Generation tells apart the files that have had one [ID], since file systems
@@ -45,15 +48,23 @@ func Generation(fd int, name string, stat *unix.Statx_t) uint64 {
 	return hash.Sum64() | 1
 }
 
-// knownHandleFlags remembers the result of handleFlags for each mount.
-var knownHandleFlags sync.Map
+// knownHandles remembers the result of handleFlags for each device number, for a
+// moment only: the next file system to be mounted may get the same number.
+var knownHandles = struct {
+	sync.RWMutex
+	flags map[uint64]int
+	since time.Time
+}{flags: map[uint64]int{}}
 
 // handleFlags says how to ask a file's file system for its handle.
 func handleFlags(fd int, name string, stat *unix.Statx_t) (flags int) {
-	// Device numbers and mount numbers are each reused, but seldom both at once.
-	key := [2]uint64{IDOf(stat).Device, stat.Mnt_id}
-	if flags, known := knownHandleFlags.Load(key); known {
-		return flags.(int)
+	device := IDOf(stat).Device
+	knownHandles.RLock()
+	remembered, known := knownHandles.flags[device]
+	known = known && time.Since(knownHandles.since) < handleMemory
+	knownHandles.RUnlock()
+	if known {
+		return remembered
 	}
 	if name != "" { // which may be a mount point
 		file, err := unix.Openat(fd, name, pathFlags, 0)
@@ -73,6 +84,12 @@ func handleFlags(fd int, name string, stat *unix.Statx_t) (flags int) {
 	case unix.FUSE_SUPER_MAGIC, unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC:
 		flags = noHandle // A file gets a new one whenever the kernel has forgotten it.
 	}
-	knownHandleFlags.Store(key, flags)
+	knownHandles.Lock()
+	defer knownHandles.Unlock()
+	if time.Since(knownHandles.since) >= handleMemory {
+		clear(knownHandles.flags)
+		knownHandles.since = time.Now()
+	}
+	knownHandles.flags[device] = flags
 	return flags
 }

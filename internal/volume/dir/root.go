@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"strings"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -31,9 +32,9 @@ type root struct {
 	// covered replaces the path when the daemon's own mount hides that.
 	covered *os.File
 
-	wasMountPoint atomic.Bool
-	ownMount      atomic.Uint64
-	closed        atomic.Bool
+	last     atomic.Pointer[placement] // that was accepted
+	ownMount atomic.Uint64
+	closed   atomic.Bool
 }
 
 func openRoot(path string, options Options) (*root, error) {
@@ -77,42 +78,53 @@ func (r *root) control(use func(fd int) error) (err error) {
 	return use(fd)
 }
 
-// check refuses the empty directory that an unmounted disk leaves behind: files
-// made there would be hidden when the disk came back.
+// check refuses the directory that an unmounted disk leaves behind: files made
+// there would be hidden when the disk came back.
 func (r *root) check(fd int) error {
 	var stat unix.Statx_t
 	if err := unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, 0, &stat); err != nil {
 		return err
 	}
-	isMountPoint := stat.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
-	switch {
-	case IDOf(&stat).Device == r.ownMount.Load():
+	now := placement{device: IDOf(&stat).Device, mount: stat.Mnt_id}
+	if now.device == r.ownMount.Load() {
 		return r.refuse(r.path+" leads into the daemon's own mount", "unmount it there")
-	case isMountPoint == r.wasMountPoint.Load():
-	case !isMountPoint && isEmpty(fd):
-		return r.refuse(r.path+" has been unmounted", "mount it again, or remove the device and add it anew")
-	default:
-		r.wasMountPoint.Store(isMountPoint)
+	}
+	if last := r.last.Load(); last == nil || last.device != now.device || last.mount != now.mount {
+		now.path, _ = os.Readlink(procPath(fd)) // Without it, the source only seems to have stayed.
+		now.depth = depthInMount(fd, strings.Count(now.path, "/"))
+		if last != nil && now.path == last.path && now.depth > last.depth {
+			return r.refuse(r.path+" has been unmounted", "mount it again, or remove the device and add it anew")
+		}
+		r.last.Store(new(now))
 	}
 	r.health.Recover(reaching)
 	return nil
+}
+
+// placement is where the path led at one time.
+type placement struct {
+	device, mount uint64
+	path          string // with no links
+	depth         int    // below the mount point
+}
+
+// depthInMount counts the steps up from a directory to the root of its mount. It
+// returns limit before Linux 5.8, which does not say where that is.
+func depthInMount(dir, limit int) int {
+	for depth := range limit {
+		var stat unix.Statx_t
+		err := unix.Statx(dir, strings.Repeat("../", depth), unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, 0, &stat)
+		if err == nil && stat.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 {
+			return depth
+		}
+	}
+	return limit
 }
 
 func (r *root) refuse(cause, cure string) error {
 	err := health.WithCure(absence(cause), cure)
 	r.health.Fail(reaching, err)
 	return err
-}
-
-func isEmpty(dir int) bool {
-	fd, err := unix.Openat(dir, ".", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return true
-	}
-	listing := os.NewFile(uintptr(fd), "")
-	defer listing.Close()
-	names, _ := listing.Readdirnames(1)
-	return len(names) == 0
 }
 
 func (r *root) close() error {
