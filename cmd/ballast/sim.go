@@ -144,6 +144,7 @@ func (f *simFlags) fill(job *simJob, traces []string) (err error) {
 	if f.logGP {
 		plan.Network = sim.PaperNetwork()
 	}
+	plan.ModelsAssumed = !job.cmd.Flags().Changed("devices")
 	if plan.Models, err = model.ParseList(f.devices); err != nil {
 		return err
 	}

@@ -8,8 +8,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/model"
+	"github.com/ballastcache/ballast/internal/text/printable"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
@@ -51,6 +53,8 @@ type Plan struct {
 	Sizes    []CacheSize
 	// Models are striped over, or else dealt to the trace's devices by Assign.
 	Models []model.Model
+	// ModelsAssumed says that the user named no models.
+	ModelsAssumed bool
 	// Curves asks for runs at sizes around those given, for miss curves.
 	Curves bool
 }
@@ -131,8 +135,10 @@ func Simulate(ctx context.Context, p Plan, in *Input) (Outcome, error) {
 		return Outcome{}, err
 	}
 	o := Outcome{Trace: in.summary, Results: results}
-	if warning := p.DeviceWarning(len(o.Trace.Devices)); warning != "" {
-		o.Trace.Warnings = append(slices.Clip(o.Trace.Warnings), warning)
+	for _, warning := range []string{p.DeviceWarning(len(o.Trace.Devices)), p.unusedCostsWarning(o.Trace)} {
+		if warning != "" {
+			o.Trace.Warnings = append(slices.Clip(o.Trace.Warnings), warning)
+		}
 	}
 	if more := curveSizes(sizes, o.Trace); p.Curves && len(more) > 0 {
 		p.Timeline, p.SampleEvery = false, 0
@@ -182,6 +188,25 @@ func (p Plan) DeviceWarning(named int) string {
 	default:
 		return fmt.Sprintf("the trace uses only the first %d of the %d devices listed; --stripe spreads it over all", named, listed)
 	}
+}
+
+// unusedCostsWarning gives the flag that would use the costs that a trace has
+// recorded, if it has any and the user named no models.
+func (p Plan) unusedCostsWarning(t Summary) string {
+	var names, costs []string
+	recorded := false
+	for _, id := range trace.NaturalOrder(t.Devices) {
+		origin, text := t.Origins[t.Devices[id]], p.Models[0].Name
+		if cost := cmp.Or(origin.Waited/time.Duration(max(origin.Count, 1)), origin.Cost); cost > 0 {
+			text, recorded = fmt.Sprintf("%dus", max(cost.Microseconds(), 1)), true
+		}
+		names, costs = append(names, t.Devices[id]), append(costs, text)
+	}
+	if !recorded || !p.ModelsAssumed {
+		return ""
+	}
+	return printable.Line(fmt.Sprintf("every device was modelled as %s; for the costs that the trace recorded of %s, give --devices %s, or run `ballast advise`",
+		p.Models[0].Name, strings.Join(names, ", "), strings.Join(costs, ",")))
 }
 
 func (p Plan) run(ctx context.Context, in *Input, sizes []int64) (results []Result, err error) {

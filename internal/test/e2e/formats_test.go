@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"reflect"
+	"strings"
 	"testing"
 
 	"github.com/ballastcache/ballast/internal/cluster/member"
@@ -121,4 +122,12 @@ func TestTheFirstReleasesFilesStillOpen(t *testing.T) {
 			"{6s 7s} 1 stall",
 		})
 	})
+}
+
+func TestSimSaysWhenItLeavesRecordedCostsUnused(t *testing.T) {
+	path := testenv.Fixture(t, "v1/daemon.trace")
+	if got := simulateOne(t, path).warnings; !strings.Contains(got, "of hdd, ssd, give --devices 8545us,184us") {
+		t.Errorf("with no models: %q", got)
+	}
+	wantEqual(t, simulateOne(t, path, "--devices", "8545us,184us").warnings, nil, "")
 }
