@@ -61,19 +61,27 @@ func (o *Object) absorbPiece(piece []byte, off int64) bool {
 		c.patch(f, skip, piece)
 		return true
 	}
+	why := policy.Write
 	if !o.coversPage(off, len(piece)) {
+		why = policy.Read // Keeping this page would have saved a read, which gives it value.
 		whole := aligned.Get(c.pageSize)
 		defer aligned.Put(whole)
 		c.mu.Unlock()
+		began := time.Since(c.started)
 		err := o.readFrom(o.store, whole, page<<c.pageShift)
+		now := time.Since(c.started)
 		c.mu.Lock()
 		if err != nil || !o.mayDirty() {
 			return false
 		}
+		// A page beyond the source's end needed no read.
+		if page<<c.pageShift < o.storeSize.Load() && c.pool.Observe(o.partition.id, now, now-began, 1) {
+			c.evictSurplus()
+		}
 		copy(whole[skip:], piece)
 		piece = whole
 	}
-	f, ok := o.admit(page, policy.Write)
+	f, ok := o.admit(page, why)
 	if ok {
 		o.markDirty(f, page)
 		c.overwrite(f, piece)
