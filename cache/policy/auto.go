@@ -92,6 +92,20 @@ func (a *autoPolicy) admit(pt *part, key uint64, why Origin) standing {
 	return entry
 }
 
+// declines reports whether to leave out a page whose partition has no pages and has
+// been given no room, so that it would displace a more valuable one. The page still
+// leaves a ghost, by which the partition can earn room later.
+func (a *autoPolicy) declines(pt *part, key uint64) bool {
+	p := a.pool
+	if p.inUse < p.frames || pt.resident > 0 || pt.quota > 0 || pt.auto.value == 0 || pt.auto.value >= a.price {
+		return false
+	}
+	p.admissions++ // Time must pass even while every page is left out.
+	pt.auto.evicted++
+	a.ghosts.add(&node{part: uint16(pt.id), born: p.admissions}, key, p.admissions)
+	return true
+}
+
 // levelFromGhost learns from a page's ghost, if it has one, and returns the level that it earns.
 func (a *autoPolicy) levelFromGhost(pt *part, key uint64, why Origin) (level standing) {
 	o := pt.auto
@@ -133,7 +147,7 @@ func (a *autoPolicy) addGhost(f Frame) {
 	if n := &a.pool.nodes[f]; n.place == queued {
 		o := a.pool.parts[n.part].auto
 		o.evicted++
-		o.probation.evicted(listOf(n))
+		o.probation.evicted(n)
 		a.ghosts.add(n, a.keys[f], a.pool.admissions)
 	}
 }

@@ -56,7 +56,10 @@ func (r *rig) read(device, block, pages int) (waits int) {
 			continue
 		}
 		missed++
-		f, evicted, _ := r.pool.Admit(device, key, Read)
+		f, evicted, ok := r.pool.Admit(device, key, Read)
+		if !ok {
+			continue
+		}
 		if evicted {
 			delete(r.index, r.keys[f])
 		}

@@ -131,8 +131,8 @@ type PartitionConfig struct {
 	// ExpectedCost is the cost of a miss until one has been measured. The
 	// static policy divides the cache by it.
 	ExpectedCost time.Duration
-	// Hits returns the partition's page hits so far. It may be nil, and is
-	// called only when an epoch ends.
+	// Hits returns the partition's page hits so far. It is called only when an
+	// epoch ends. It may be nil, but auto is then slower to follow a new working set.
 	Hits func() uint64
 }
 

@@ -203,6 +203,8 @@ func (m *model) admit(part int) {
 	possible := room || atMax && evictable > 0 || !atMax && m.canEvict(part)
 	f, evicted, ok := m.pool.Admit(part, Key(uint64(part), m.random.Int64N(40)), Origin(m.random.IntN(3)))
 	switch {
+	case !ok && m.pool.auto != nil && resident == 0 && !room && m.parts[part].Min == 0: // It may decline.
+		return
 	case ok != (possible && m.pool.design.name != "none"):
 		m.Fatalf("Admit: ok = %v, but possible = %v", ok, possible)
 	case !ok:

@@ -114,8 +114,9 @@ func position(key uint64) uint64 {
 
 // Admit finds a frame for a new page of a partition: a free one, or a victim's.
 // If evicted is true, the caller forgets the page that was there. If ok is
-// false, the page is not to be cached: the policy is none, or every page that
-// could make room is held or within another partition's Min.
+// false, the page is not to be cached: the policy is none, every page that
+// could make room is held or within another partition's Min, or the policy is auto
+// and finds a page that was read worth less than any that it would replace.
 func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok bool) {
 	if p.design.order == noOrder {
 		return 0, false, false
@@ -123,7 +124,9 @@ func (p *Pool) Admit(part int, key uint64, why Origin) (f Frame, evicted, ok boo
 	pt := p.parts[part]
 	var entry standing
 	if p.auto != nil {
-		entry = p.auto.admit(pt, key, why)
+		if entry = p.auto.admit(pt, key, why); why == Read && p.auto.declines(pt, key) {
+			return 0, false, false
+		}
 	}
 	stale := p.reviewAhead(pt)
 	switch {

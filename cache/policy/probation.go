@@ -9,6 +9,7 @@ type probationQueue struct {
 	lists  [2]list // probation, and main at index fromMain
 	newest Frame   // the frame that was pushed last
 	recent [2]evictionWindow
+	shift  shiftDetector
 	share  float64 // the share of the pages that should be on probation
 	streak float64 // reads in a row that a longer probation list would have saved; negative for the main list
 }
@@ -72,11 +73,18 @@ func (q *probationQueue) moved(_, to Frame) {
 // crowded reports whether probation holds more than its share, and more than
 // the read that may be coming in.
 func (q *probationQueue) crowded() bool {
-	return float64(q.lists[onProbation].len) > max(q.share*float64(q.len()), q.part.meanPages-1)
+	share := q.share
+	if q.shift.replacing() {
+		share = 1 - minShare
+	}
+	return float64(q.lists[onProbation].len) > max(share*float64(q.len()), q.part.meanPages-1)
 }
 
 func (q *probationQueue) sweep(force bool) (Frame, bool) {
 	from, probation := &q.lists[fromMain], &q.lists[onProbation]
+	if q.shift.takesStale() && !q.midRun(probation) && q.idleAtHead(fromMain, idleSearchLimit) > q.pool.admissions-q.shift.staleBefore {
+		return from.head, true
+	}
 	if from.len == 0 || q.midRun(probation) || q.crowded() && !q.midRun(from) {
 		from = probation
 	}
@@ -102,6 +110,9 @@ func (q *probationQueue) midRun(l *list) bool {
 // promote raises the level of a page that was found used.
 func (q *probationQueue) promote(f Frame) {
 	n := &q.pool.nodes[f]
+	if listOf(n) == onProbation {
+		q.shift.leftProbation(n.born, true, max(q.part.meanPages, 1))
+	}
 	n.born = q.pool.admissions
 	q.requeue(f, min(n.standing.level()+1, maxLevel))
 }
@@ -114,7 +125,11 @@ func (q *probationQueue) requeue(f Frame, level standing) {
 }
 
 // evicted notes that a page is about to leave one of the lists.
-func (q *probationQueue) evicted(list uint16) {
+func (q *probationQueue) evicted(n *node) {
+	list := listOf(n)
+	if list == onProbation {
+		q.shift.leftProbation(n.born, false, max(q.part.meanPages, 1))
+	}
 	q.recent[list].advance(q.pool.admissions, int(nearShare*float64(q.len())))
 }
 
@@ -123,13 +138,14 @@ func (q *probationQueue) returned(g ghost) (level standing) {
 	pagesPerRead := max(q.part.meanPages, 1)
 	now, probation := q.pool.admissions, &q.lists[onProbation]
 	away := float64(now - g.used)
+	q.shift.returned(g, now, float64(q.len()), pagesPerRead)
 	// In a loop no cached page is idle for longer than another is away, so the part that fits stays cached.
 	mainHasIdlePage := q.lists[fromMain].len == 0 || float64(q.idleAtHead(fromMain, idleSearchLimit)) > idleFactor*away
 	if q.recent[g.list()].covers(now, g.left) {
 		q.lengthen(g.list(), mainHasIdlePage, pagesPerRead)
 	}
 	roomy := float64(probation.len) > 1.1*q.share*float64(q.len())+2*pagesPerRead
-	if roomy || mainHasIdlePage {
+	if (roomy || mainHasIdlePage) && !q.shift.replacing() {
 		return 1
 	}
 	return 0

@@ -42,6 +42,10 @@ func (a *autoPolicy) pageValue(pt *part, elapsed, keep float64) float64 {
 		keep := math.Exp(-elapsed / usageCachefuls / max(float64(a.pool.frames), 16*elapsed))
 		u.accesses = u.accesses*keep + float64(hits-u.hits) + float64(o.admitted)
 		u.exposure = u.exposure*keep + float64(pt.resident)*elapsed
+		q.shift.endEpoch(epochUse{
+			began: a.began - uint32(elapsed), ended: a.began,
+			hits: float64(hits - u.hits), admitted: float64(o.admitted), size: float64(pt.resident), pagesPerRead: pages,
+		})
 		u.hits = hits
 		rate = min(rate, usageSlack*(u.accesses+pages)/(u.exposure+1))
 	}

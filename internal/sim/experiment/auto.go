@@ -31,7 +31,7 @@ const (
 	// minGainOverLandlord is the target for the geometric mean of auto's throughput over
 	// LANDLORD's, on mixed devices.
 	minGainOverLandlord = 1.2
-	randomMixes         = 16
+	randomMixes         = 24
 )
 
 // An autoOutcome holds a scenario's throughputs, in MiB a second.
@@ -77,7 +77,7 @@ func runAuto(ctx context.Context, env Env) (Result, error) {
 	}
 	r.addScenarios(outcomes[:chosen])
 	r.addRandomMixes(outcomes[chosen:])
-	for _, add := range []func(context.Context, Env) error{r.addSingleTraces, r.addRecoveries, r.addColdStarts} {
+	for _, add := range []func(context.Context, Env) error{r.addShiftingSets, r.addSingleTraces, r.addRecoveries, r.addColdStarts} {
 		if err := add(ctx, env); err != nil {
 			return r, err
 		}

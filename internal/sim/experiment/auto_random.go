@@ -8,7 +8,8 @@ import (
 )
 
 // randomScenario draws a mix of two to five devices. Random mixes show whether
-// auto does well beyond the cases that it was designed on.
+// auto does well beyond the cases that it was designed on. In one of three, every
+// working set is replaced several times.
 func randomScenario(seed uint64) autoScenario {
 	random := rand.New(rand.NewPCG(seed, 0x6d6978))
 	between := func(low, high float64) float64 { return low * math.Pow(high/low, random.Float64()) }
@@ -33,6 +34,14 @@ func randomScenario(seed uint64) autoScenario {
 	}
 	const cachefuls = 100 // The trace accesses this many times the cache's pages.
 	s.devices = strings.Join(models, ",")
-	s.generator = fmt.Sprintf("%s,requests=%.0f", strings.Join(terms, "+"), cachefuls*float64(s.pages)*shares/pagesRead)
+	phases := make([]string, 1)
+	if seed%3 == 2 {
+		phases, s.name = make([]string, 5+random.IntN(16)), s.name+", shifting"
+	}
+	for i := range phases {
+		start := fmt.Sprintf(",start=%dG", 16*i)
+		phases[i] = fmt.Sprintf("%s%s,requests=%.0f", strings.Join(terms, start+"+"), start, cachefuls*float64(s.pages)*shares/pagesRead/float64(len(phases)))
+	}
+	s.generator = strings.Join(phases, "/")
 	return s
 }

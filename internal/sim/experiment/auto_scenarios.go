@@ -66,6 +66,10 @@ func generatedScenarios() (all []autoScenario) {
 				"/zipf,pages=40k,share=4,requests=200k+hotcold,pages=20k,start=2G+zipf,pages=20k,s=0.8",
 		},
 		{
+			name: "phases: loops replace a Zipf set", devices: "hdd", pages: 8192, clients: 1, alike: true,
+			generator: "zipf,pages=30k,requests=40k/loop,pages=4k,requests=44k,start=1G/loop,pages=4k,requests=44k,start=2G",
+		},
+		{
 			name: "a loop that nearly fits", devices: threeKinds, pages: 8192, clients: 1,
 			generator: "zipf,pages=40k,share=5,requests=500k+loop,pages=7500,share=2+zipf,pages=20k,share=3",
 		},
