@@ -17,7 +17,7 @@ import (
 
 var (
 	crashSeed  = flag.Uint64("crash.seed", 1, "the first seed of TestNoCrashYieldsAWrongByte")
-	crashSeeds = flag.Uint64("crash.seeds", 3, "how many seeds it tries")
+	crashSeeds = flag.Uint64("crash.seeds", 2, "how many seeds it tries")
 )
 
 // crashDevice is one kind of device, across the runs of a crash test.
@@ -74,7 +74,7 @@ func crashDevices(t *testing.T) []*crashDevice {
 		},
 		changed: func() { version.Low++ },
 		write: func(d *testDisk, p []byte, off int64) error {
-			if p[0]%32 != 0 { // most runs leave the file alone
+			if p[0]%32 != 1 { // most runs leave the file alone
 				return nil
 			}
 			revoke()
@@ -94,21 +94,24 @@ func TestNoCrashYieldsAWrongByte(t *testing.T) {
 			random, devices := rand.New(rand.NewPCG(seed, 0)), crashDevices(t)
 			config := Config{Size: 10 * size.MiB} // smaller than the devices, so blocks are evicted and moved
 			r := newRig(t, config)
+			var lastWrite int
 			var revived, damaged uint64
-			for run := range 12 {
+			for run := range 16 {
 				disks := make([]*testDisk, len(devices))
 				for i, d := range devices {
 					disks[i] = d.attach(r, d.source)
+				}
+				if run > 0 { // before other reads can evict the block
+					r.awaitState(StateOK)
+					disks[(run-1)%len(disks)].check(lastWrite, page)
 				}
 				for _, d := range disks {
 					if d.checkAll(); run > 0 {
 						revived += d.Status().ReadBytes
 					}
 				}
-				if random.IntN(4) > 0 {
-					r.awaitSaved()
-				}
 				useAtRandom(t, random, devices, disks)
+				lastWrite = writeLast(r, random, devices, disks, run)
 				damaged += r.Status().DamagedBlocks
 				r = crash(t, random, config, r, devices)
 			}
@@ -138,6 +141,39 @@ func useAtRandom(t *testing.T, random *rand.Rand, devices []*crashDevice, disks 
 			d.check(off, length)
 		}
 	}
+}
+
+// writeLast ends a run in one of the two ways that could leave the tier and a
+// source apart. The runs take turns among the devices.
+func writeLast(r *rig, random *rand.Rand, devices []*crashDevice, disks []*testDisk, run int) (off int) {
+	i := run % len(disks)
+	d := disks[i]
+	off = random.IntN(len(d.source.data)/minBlockSize) * minBlockSize
+	store := func() {
+		_, end := d.Warm()
+		d.AwaitWriter()
+		d.partition.Drop()
+		d.check(off, minBlockSize)
+		end()
+		r.awaitSaved()
+	}
+	write := func() {
+		must(r.t, devices[i].write(d, append([]byte{1}, testenv.RandomBytes(page, byte(random.Uint32()))...), int64(off)))
+	}
+	if run/len(disks)%2 == 1 {
+		// The tier stores the new bytes, and the source loses them.
+		write()
+		store()
+		return off
+	}
+	// The source keeps the new bytes, and the index is slow to forget the old.
+	must(r.t, d.pages.Flush())
+	d.Checkpoint()
+	store()
+	r.index.setFault(func(bool) error { time.Sleep(5 * slowRead); return nil })
+	write()
+	must(r.t, d.pages.Flush())
+	return off
 }
 
 // crash cuts the power, does harm while it is off, and starts the next run.

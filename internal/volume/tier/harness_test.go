@@ -206,7 +206,7 @@ func (r *rig) awaitSaved() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		for _, e := range r.entries {
-			if e.flags&live != 0 && e.flags != live|recorded && !r.byPartition[e.share].volatile {
+			if e.flags&(live|unflushed|flushing) == live && e.flags != live|recorded && !r.byPartition[e.share].volatile {
 				return false
 			}
 		}
