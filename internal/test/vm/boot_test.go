@@ -42,9 +42,9 @@ func findKernel(t *testing.T) kernel {
 	return kernel{root, strings.TrimPrefix(filepath.Base(images[0]), "vmlinuz-")}
 }
 
-// buildInitramfs packs the tests, and what it takes to mount the host's files.
-func buildInitramfs(t *testing.T, k kernel) string {
-	root := t.TempDir()
+// packInitramfs packs root with the given files and modules, and what it takes to
+// mount the host's files.
+func packInitramfs(t *testing.T, k kernel, root string, modules []string, files map[string][]byte) string {
 	put := func(name string, data []byte) {
 		path := filepath.Join(root, name)
 		must(t, os.MkdirAll(filepath.Dir(path), 0o755))
@@ -53,34 +53,46 @@ func buildInitramfs(t *testing.T, k kernel) string {
 	busybox, err := exec.LookPath("busybox")
 	must(t, err)
 	put("bin/busybox", testenv.ReadFile(t, busybox))
-	put("init", initScript)
-	put("tests/pattern", []byte(*guestPattern))
+	for name, data := range files {
+		put(name, data)
+	}
 
 	var loaded []string
-	for line := range strings.Lines(testenv.Run(t, "modprobe", "--dirname", k.root, "--set-version", k.version, "--show-depends", "--all", "virtio_pci", "9pnet_virtio", "9p")) {
+	wanted := append([]string{"--dirname", k.root, "--set-version", k.version, "--show-depends", "--all", "virtio_pci", "9pnet_virtio", "9p"}, modules...)
+	for line := range strings.Lines(testenv.Run(t, "modprobe", wanted...)) {
 		if fields := strings.Fields(line); fields[0] == "insmod" && !slices.Contains(loaded, fields[1]) {
 			loaded = append(loaded, fields[1])
 			put(fmt.Sprintf("modules/%02d-%s", len(loaded), filepath.Base(fields[1])), testenv.ReadFile(t, fields[1]))
 		}
 	}
 
-	tests := filepath.Join(root, "tests") + "/"
-	testenv.Run(t, "go", "build", "-buildvcs=false", "-o", tests, module+"/cmd/ballast")
-	testenv.Run(t, "go", "test", "-c", "-vet=off", "-tags", "vmguest", "-o", tests, module+"/bpf", module+"/internal/test/vm")
 	archive := filepath.Join(t.TempDir(), "initramfs")
 	testenv.Run(t, "sh", "-ec", `cd "$1"; find . | busybox cpio -o -H newc >"$2"`, "sh", root, archive)
 	return archive
 }
 
-func qemuArguments(t *testing.T, k kernel) []string {
+func packTests(t *testing.T, k kernel) string {
+	root := t.TempDir()
+	tests := filepath.Join(root, "tests") + "/"
+	testenv.Run(t, "go", "build", "-buildvcs=false", "-o", tests, module+"/cmd/ballast")
+	testenv.Run(t, "go", "test", "-c", "-vet=off", "-tags", "vmguest", "-o", tests, module+"/bpf", module+"/internal/test/vm")
+	return packInitramfs(t, k, root, nil, map[string][]byte{"init": initScript, "tests/pattern": []byte(*guestPattern)})
+}
+
+func machineArguments(k kernel, initramfs, commandLine string) []string {
 	share := func(tag, path string) string {
 		return "local,security_model=none,readonly=on,multidevs=remap,mount_tag=" + tag + ",path=" + path
 	}
-	args := []string{
+	return []string{
 		"-accel", "tcg", "-machine", "q35", "-m", "1024", "-nodefaults", "-nographic", "-serial", "stdio", "-no-reboot",
-		"-kernel", filepath.Join(k.root, "boot", "vmlinuz-"+k.version), "-initrd", buildInitramfs(t, k),
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests ballast_vmtest",
+		"-kernel", filepath.Join(k.root, "boot", "vmlinuz-"+k.version), "-initrd", initramfs,
+		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests " + commandLine,
 		"-virtfs", share("host", "/"), "-virtfs", share("modules", filepath.Join(k.root, "lib", "modules")),
+	}
+}
+
+func diskArguments(t *testing.T) []string {
+	args := []string{
 		"-device", "virtio-scsi-pci", "-device", "nvme,id=plain,serial=plain",
 		"-device", "nvme-subsys,id=shared,nqn=shared",
 		"-device", "nvme,id=left,serial=shared,subsys=shared", "-device", "nvme,id=right,serial=shared,subsys=shared",
@@ -99,6 +111,17 @@ func TestGuestPasses(t *testing.T) {
 			t.Fatalf("%v: install the packages that docs/development.md lists, and have /usr/sbin on PATH", err)
 		}
 	}
+	k := findKernel(t)
+	console := boot(t, append(machineArguments(k, packTests(t, k), "ballast_vmtest"), diskArguments(t)...))
+	if !slices.ContainsFunc(console, func(line string) bool {
+		return strings.HasPrefix(line, "guest tests on ") && strings.HasSuffix(line, " exited with 0")
+	}) {
+		t.Fatal("the guest's tests did not pass")
+	}
+}
+
+// boot runs a guest until it powers off, and returns the lines of its console.
+func boot(t *testing.T, args []string) []string {
 	ctx := t.Context()
 	if deadline, ok := t.Deadline(); ok {
 		// Leave time to show what the guest has printed.
@@ -106,20 +129,21 @@ func TestGuestPasses(t *testing.T) {
 		ctx, cancel = context.WithDeadline(ctx, deadline.Add(-10*time.Second))
 		defer cancel()
 	}
-	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", qemuArguments(t, findKernel(t))...)
+	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", args...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	console, err := qemu.StdoutPipe()
 	must(t, err)
 	qemu.Stderr = qemu.Stdout
 	must(t, qemu.Start())
 
-	passed := false
+	var printed []string
 	for lines := bufio.NewScanner(console); lines.Scan(); {
 		line := printable.Line(lines.Text()) // the firmware would clear the screen
 		fmt.Fprintln(t.Output(), "|", line)
-		passed = passed || strings.HasPrefix(line, "guest tests on ") && strings.HasSuffix(line, " exited with 0")
+		printed = append(printed, line)
 	}
-	if err := qemu.Wait(); err != nil || !passed {
-		t.Fatalf("the guest's tests did not pass (QEMU: %v, time limit: %v)", err, ctx.Err())
+	if err := qemu.Wait(); err != nil {
+		t.Fatalf("the guest did not power off (QEMU: %v, time limit: %v)", err, ctx.Err())
 	}
+	return printed
 }
