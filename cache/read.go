@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"syscall"
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
@@ -182,7 +183,9 @@ func (f *Fill) run(data []byte) error {
 	defer o.release(&f.claim)
 	defer f.finish()
 	if err != nil {
-		p.counts.ReadErrors++
+		if !errors.Is(err, syscall.EAGAIN) { // That asks for another try.
+			p.counts.ReadErrors++
+		}
 		f.readErr = err
 		return err
 	}

@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"os"
 	"slices"
 	"time"
 
@@ -38,6 +39,9 @@ type endDoubt struct {
 	// attributes that race with another request.
 	earlier []int64
 	moved   time.Time
+	// unseen is the rest of the page in which the file ended before it grew outside.
+	// The kernel has zeroes there until it reads the page again.
+	unseen byteRange
 
 	appending bool
 	changed   chan struct{} // made by the first to wait, and closed when an append ends
@@ -56,6 +60,10 @@ func (e *fileEnd) noteTold(size int64) {
 		if len(d.earlier) == maxEarlierEnds {
 			d.earlier = slices.Delete(d.earlier, 1, 2)
 		}
+		pageEnd := (e.latest + int64(os.Getpagesize()-1)) &^ int64(os.Getpagesize()-1)
+		if size > e.latest && d.unseen.end != pageEnd {
+			d.unseen = byteRange{e.latest, pageEnd}
+		}
 		d.earlier, d.moved = append(d.earlier, e.latest), time.Now()
 	} else if e.doubt != nil && time.Since(e.doubt.moved) > dir.Timeout {
 		e.doubt.earlier = nil
@@ -70,6 +78,7 @@ func (k *kernelFile) noteWritten(end int64) {
 	defer k.kernelMu.Unlock()
 	k.told, k.end.latest = dir.Version{}, max(k.end.latest, end)
 	if d := k.end.doubt; d != nil {
+		d.unseen = byteRange{}
 		for i, size := range d.earlier {
 			d.earlier[i] = max(size, end)
 		}
@@ -81,8 +90,15 @@ func (k *kernelFile) noteTruncated(size int64) {
 	k.kernelMu.Lock()
 	defer k.kernelMu.Unlock()
 	if k.end.latest = size; k.end.doubt != nil {
-		k.end.doubt.earlier = nil
+		k.end.doubt.earlier, k.end.doubt.unseen = nil, byteRange{}
 	}
+}
+
+// endsAfter reports whether the kernel has been told of bytes from off on.
+func (k *kernelFile) endsAfter(off int64) bool {
+	k.kernelMu.Lock()
+	defer k.kernelMu.Unlock()
+	return off < k.end.latest
 }
 
 // endsAt reports whether the kernel is sure to know of every byte up to size.

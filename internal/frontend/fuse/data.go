@@ -39,9 +39,18 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 	forCache := in.ReadFlags&fuse.READ_LOCKOWNER == 0 // Only a direct read has an owner.
 	if forCache {
 		h.node.notePages(length)
+		h.node.noteCacheRead(byteRange{off, off + int64(length)})
+		if h.passes { // This is splice, and the writes that pass through would leave the pages stale.
+			go h.node.dropPages(off, int64(length))
+		}
 	}
 	var result fuse.ReadResult
 	n, hit := h.contents.ReadCached(buffer[:length], off)
+	// The kernel would fill the rest of its page with zeroes, and might keep its size.
+	if hit && forCache && n < length && h.file != nil && h.node.endsAfter(off+int64(n)) {
+		h.file.Doubt()
+		hit = false
+	}
 	var began time.Time
 	if !hit {
 		began = time.Now()
@@ -136,8 +145,9 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	var appends bool
 	var wait func()
 	if in.Flags&unix.O_APPEND != 0 && !fromMapping && h.file != nil {
-		if h.passes && h.file.Revalidate() == nil { // The kernel has moved the end with writes of its own.
-			h.node.noteWritten(h.file.Version().Size)
+		// Writes that passed through may have moved the kernel's end up to the source's.
+		if h.passes && h.file.Revalidate() == nil && off <= h.file.Version().Size {
+			h.node.noteWritten(off)
 		}
 		if wait = func() { appends = h.node.startAppend(off) }; !h.node.isPastEnd(off) {
 			wait()
@@ -149,6 +159,9 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 			h.node.endAppend()
 		}
 	}()
+	if !h.cached && !fromMapping {
+		defer h.node.shield(byteRange{off, off + int64(len(data))})()
+	}
 	err = h.node.source.callWithData(in.Uid, data, wait, func(data []byte) error {
 		work := func() (err error) {
 			if appends {
@@ -159,7 +172,10 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 			return err
 		}
 		if fromMapping {
-			return h.opener.do(work)
+			return h.opener.do(func() (err error) {
+				written, err = h.writeMapped(data, off)
+				return err
+			})
 		}
 		if err := h.changeAs(&in.Caller, work); err != nil && written == 0 {
 			return err

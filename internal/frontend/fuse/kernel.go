@@ -45,7 +45,8 @@ type openedFile struct {
 	backing  *backing    // nil unless they all pass through
 	watcher  *time.Timer // looks for outside changes while the kernel has pages
 	wanted   bool        // The device lets the kernel cache the file.
-	unwanted int         // bytes read into the kernel's cache since it was last emptied
+	shields  shields
+	unwanted int // bytes read into the kernel's cache since it was last emptied
 }
 
 // Caching says what the kernel may do with a device's files.

@@ -12,7 +12,7 @@ func TestEachFieldIsSavedOrKnownNotToNeedIt(t *testing.T) {
 	for kind, considered := range map[reflect.Type]string{
 		reflect.TypeFor[node]():       "source id identity generation kind children opens retries lookups names anchor age listed lostOpen displaced kernelFile",
 		reflect.TypeFor[kernelFile](): "locks hasPages dropping pagesOf kernelMu told end opened",
-		reflect.TypeFor[openedFile](): "handles watcher wanted unwanted backing",
+		reflect.TypeFor[openedFile](): "handles watcher wanted unwanted backing shields",
 		reflect.TypeFor[handle]():     "node contents file listing writes cached passes unflushed failed opener user release",
 		reflect.TypeFor[lockTable]():  "mu holders freed hasRanges holding holdsIndex database hasIndex",
 		reflect.TypeFor[holder]():     "file through user writeLocked release",

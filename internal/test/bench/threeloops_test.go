@@ -32,9 +32,10 @@ var (
 // threeLoops returns the devices' paths, in the order of loopNames.
 func threeLoops(b *testing.B) (paths []string) {
 	for i, delay := range loopDelays {
-		paths = append(paths, testenv.SlowLoop(b, testenv.RandomFile(b, loopBytes, byte(i)), delay))
+		file := testenv.RandomFile(b, loopBytes, byte(i))
+		testenv.Run(b, "sync", file)
+		paths = append(paths, testenv.SlowLoop(b, file, delay))
 	}
-	unix.Sync()
 	return paths
 }
 

@@ -226,3 +226,69 @@ func kernelPassesThrough() bool {
 	symbols, _ := os.ReadFile("/proc/kallsyms")
 	return strings.Contains(string(symbols), " fuse_passthrough_open")
 }
+
+func TestFollowingALogThatGrowsOutsideShowsOnlyItsBytes(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source+",model=1ms")
+	m.must(os.WriteFile(source+"/log", nil, 0o644))
+	follower, want := m.open("dir/log", os.O_RDONLY), strings.Repeat("line\n", 300)
+	testenv.Start(t, "sh", "-c", `for i in $(seq 300); do echo line >>"$0"; sleep 0.003; done`, source+"/log")
+	var got []byte
+	m.Await("the whole log", func() bool {
+		_, statErr := follower.Stat()
+		more, err := io.ReadAll(follower)
+		m.must(statErr, err)
+		got = append(got, more...)
+		return len(got) >= len(want)
+	})
+	if string(got) != want {
+		t.Errorf("the follower read %d bytes, of which %d are NUL", len(got), strings.Count(string(got), "\x00"))
+	}
+}
+
+func TestAMappingErasesNoWriteToItsPage(t *testing.T) {
+	testenv.NeedTools(t, "python3")
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source+",model=1ms")
+	m.must(os.WriteFile(source+"/f", make([]byte, 4096), 0o644))
+	mapper := testenv.Start(t, "python3", "-uc", `import mmap, os, sys, time
+memory = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
+print("mapped")
+while True:
+    memory[0] = 1
+    time.sleep(0.0001)`, m.path("dir/f"))
+	mapper.Await("the mapping", func() bool { return mapper.Output() != "" })
+	writer := m.open("dir/f", os.O_WRONLY)
+	for off := range int64(3000) {
+		m.writeAt(writer, "x", 1+off)
+	}
+	mapper.Kill()
+	if got := strings.Count(string(testenv.ReadFile(t, source+"/f")), "x"); got != 3000 {
+		t.Errorf("%d of 3000 writes are on the source", got)
+	}
+}
+
+func TestAnAppendBesideAWriterThatPassesThroughOverwritesNothing(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source)
+	m.shell(`exec 5>dir/log; echo one >&5; exec 6>>dir/log; echo two >&6; echo outside >>"$1/log"; echo three >&6`, source)
+	m.expectBytes(source+"/log", []byte("one\ntwo\noutside\nthree\n"))
+}
+
+func TestAMappingErasesNothingAppendedOutside(t *testing.T) {
+	testenv.NeedTools(t, "python3")
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source)
+	m.must(os.WriteFile(source+"/f", []byte("head\n"), 0o644))
+	testenv.Run(t, "python3", "-c", `import mmap, os, sys
+inside, outside = sys.argv[1:]
+memory = mmap.mmap(os.open(inside, os.O_RDWR), 0)
+memory[0:1] = b"H"
+os.write(os.open(outside, os.O_WRONLY | os.O_APPEND), b"outside")
+open(inside).read()
+memory.flush()
+again = mmap.mmap(os.open(inside, os.O_RDWR), 0)
+again[5:6] = b"O"
+again.flush()`, m.path("dir/f"), source+"/f")
+	m.expectBytes(source+"/f", []byte("Head\nOutside"))
+}

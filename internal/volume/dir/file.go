@@ -110,6 +110,9 @@ func (h *Handle) renew(fd int, seen *unix.Statx_t) (*pages, error) {
 	f.mu.Lock()
 	shut := f.shut
 	if !shut {
+		if old != nil { // A stat since the one above was held against the old pages.
+			p.Doubt()
+		}
 		f.pages = p
 		p.SetReader(f.reader)
 	}

@@ -125,6 +125,13 @@ func (h *Handle) revalidate() (p *pages, err error) {
 	return p, err
 }
 
+// Doubt makes the next read look for outside changes first.
+func (h *Handle) Doubt() {
+	if p := h.file.current(); p != nil {
+		p.Doubt()
+	}
+}
+
 // Revalidate looks for outside changes now.
 func (h *Handle) Revalidate() error {
 	_, err := h.revalidate()

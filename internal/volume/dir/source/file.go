@@ -15,7 +15,8 @@ import (
 const Timeout = time.Second
 
 // ErrChanged fails a read whose bytes might not be those of the file's version.
-var ErrChanged = fmt.Errorf("the file was changed behind the cache: %w", unix.ESTALE)
+// It is no failure of the source, and EAGAIN tells the cache so.
+var ErrChanged = fmt.Errorf("the file was changed behind the cache: %w", unix.EAGAIN)
 
 var started = time.Now()
 
@@ -31,6 +32,7 @@ type File struct {
 	version  Version
 	checked  time.Duration // when the version was last confirmed, since started
 	changes  uint32        // how many of the daemon's own changes have begun
+	doubts   uint32        // how many stats have shown another version
 	changing uint16        // how many of them are under way
 	setID    bool          // the mode has the set-user-ID or set-group-ID bit
 	unlinked bool
@@ -42,6 +44,8 @@ type State struct {
 	Version Version
 	// Changes counts the daemon's own changes, including those under way.
 	Changes uint32
+	// Doubts counts the stats that have shown another version.
+	Doubts uint32
 	// Changing is set while one of those is under way, and Version lags behind.
 	Changing bool
 	// SetID is set if the mode has the set-user-ID or set-group-ID bit.
@@ -67,7 +71,7 @@ func (f *File) note(stat *unix.Statx_t) {
 func (f *File) State() State {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return State{f.version, f.changes, f.changing > 0, f.setID, f.unlinked, f.stale}
+	return State{f.version, f.changes, f.doubts, f.changing > 0, f.setID, f.unlinked, f.stale}
 }
 
 // Fresh reports whether the version can be trusted without a look at the source.
@@ -75,6 +79,13 @@ func (f *File) Fresh() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return !f.stale && time.Since(started)-f.checked < Timeout
+}
+
+// Doubt makes the next use of the file check it first.
+func (f *File) Doubt() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.checked = -Timeout
 }
 
 // MarkStale says that the cached pages may no longer be the file's.
@@ -92,6 +103,7 @@ func (f *File) Confirm(stat *unix.Statx_t) bool {
 	defer f.mu.Unlock()
 	if f.version != VersionOf(stat) {
 		f.checked = -Timeout
+		f.doubts++
 		return false
 	}
 	return !f.stale
@@ -112,7 +124,9 @@ func (f *File) Check(fd int, force bool) error {
 		f.stale = true
 	} else if f.changes == before.Changes {
 		f.stale = f.stale || f.version != VersionOf(&stat)
-		f.note(&stat)
+		if f.note(&stat); f.doubts != before.Doubts { // That stat may be the later one.
+			f.checked = -Timeout
+		}
 	}
 	return err
 }
@@ -175,7 +189,7 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	r := f.reader
 	f.mu.Unlock()
 	if r == nil {
-		return 0, os.ErrClosed
+		return 0, errors.Join(os.ErrClosed, unix.EAGAIN)
 	}
 	n, err := r.ReadAt(p, off)
 	// A direct read can return newer bytes than cached attributes describe.
