@@ -27,6 +27,7 @@ func exportOverNFS(t *testing.T, dir string) {
 	write(control+"/portlist", "tcp 2049")
 	write(control+"/threads", "2")
 	t.Cleanup(func() { write(control+"/threads", "0") })
+	dir = strings.ReplaceAll(dir, " ", `\040`)
 	expiry := time.Now().Add(time.Hour).Unix()
 	write("/proc/net/rpc/auth.unix.ip/channel", "nfsd 127.0.0.1 %d guest", expiry)
 	write("/proc/net/rpc/auth.unix.gid/channel", "0 %d 0", expiry)

@@ -19,7 +19,7 @@ import (
 // request usually follows at once. Nobody else waits in the kernel, so no thread
 // has to be woken. If a request turns out to be slow, a watchdog adds a worker.
 //
-// Once a request has been slow, or requests have queued, the session is crowded
+// Once requests have queued, or have come during a slow one, the session is crowded
 // for a while. Whoever takes a request then first makes sure that another worker
 // waits for the next.
 const (
@@ -29,8 +29,8 @@ const (
 	maxPollPause = 64
 	// slowTime is how long a request may take and still be quick.
 	slowTime = 300 * time.Microsecond
-	// maxQueued is how many requests in a row may be found waiting.
-	maxQueued = 32
+	// maxQueued is how many requests in a row may have another waiting behind them.
+	maxQueued = 4
 	// crowdedTime is how long the session stays crowded.
 	crowdedTime = 10 * time.Millisecond
 	// watchInterval is how often the watchdog looks, while there are requests.
@@ -98,10 +98,11 @@ func (w *workers) run() {
 func (w *workers) work(fd int, b *buffers) error {
 	var p poller
 	var ended int64
+	queued := 0
 	for alone := false; ; {
 		w.session.gate.enter()
-		if alone && p.poll(fd) > maxQueued {
-			w.crowd()
+		if alone {
+			p.poll(fd)
 		}
 		request, err := b.read(fd)
 		if err != nil {
@@ -111,8 +112,13 @@ func (w *workers) work(fd int, b *buffers) error {
 			return err
 		}
 		began := clock()
-		w.taken.Add(1)
+		number := w.taken.Add(1)
 		if w.reading.Add(-1) == 0 {
+			if !hasRequest(fd) {
+				queued = 0
+			} else if queued++; queued >= maxQueued {
+				w.crowd()
+			}
 			if op := headerOf(request).Opcode; began < w.crowdedUntil.Load() || op == opFsync || op == opFsyncDir || op == opSetLockWait {
 				w.add()
 			} else {
@@ -124,7 +130,7 @@ func (w *workers) work(fd int, b *buffers) error {
 		idle := began - ended
 		ended = clock()
 		w.session.report(headerOf(request), idle, ended-began)
-		if ended-began > int64(slowTime) {
+		if ended-began > int64(slowTime) && w.taken.Load() != number {
 			w.crowd()
 		}
 
@@ -177,7 +183,12 @@ func (w *workers) watchdog() {
 			if taken := w.taken.Load(); taken != before {
 				before = taken
 			} else if w.reading.Load() == 0 {
-				w.crowd()
+				w.session.control(func(fd int) error {
+					if hasRequest(fd) {
+						w.crowd()
+					}
+					return nil
+				})
 				w.add()
 			} else {
 				break
@@ -195,28 +206,20 @@ func (w *workers) watchdog() {
 // after each failure it pauses for twice as many requests.
 type poller struct {
 	pause, paused int
-	queued        int
 }
 
-// poll returns how many requests in a row were waiting already.
-func (p *poller) poll(fd int) (queued int) {
+func (p *poller) poll(fd int) {
 	if p.paused > 0 || runtime.NumCPU() == 1 {
 		p.paused--
-		return 0
+		return
 	}
-	if hasRequest(fd) {
-		p.queued++
-		return p.queued
-	}
-	p.queued = 0
 	for deadline := clock() + int64(pollTime); clock() < deadline; {
 		if hasRequest(fd) {
 			p.pause /= 2
-			return 0
+			return
 		}
 	}
 	p.paused, p.pause = p.pause, min(2*p.pause+1, maxPollPause)
-	return 0
 }
 
 func hasRequest(fd int) bool {
