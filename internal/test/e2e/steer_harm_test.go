@@ -32,6 +32,7 @@ func TestSteerDoesNoHarm(t *testing.T) {
 	s := steered{contest, contest.Steer("slow=" + slow.Dir), slow}
 	t.Run("it writes nothing and reads nothing", s.testNoIO)
 	t.Run("it breaks no lease", s.testLease)
+	t.Run("it refuses no lease", s.testLeasesInQuickSuccession)
 	t.Run("freed space is free", s.testFreedSpace)
 	t.Run("it causes no OOM kill", func(t *testing.T) { s.For(t).WantNoOOM(s.daemon, slow) })
 	t.Run("umount releases the file system", s.testUnmount)
@@ -128,6 +129,35 @@ func (s steered) testLease(t *testing.T) {
 			t.Errorf("the write lease on %s has become %d (%v)", file.Name(), lease, err)
 		}
 	}
+}
+
+// A server takes and gives up leases all the time, so it would meet any moment in
+// which the daemon has checked for a lease and has yet to open the file.
+func (s steered) testLeasesInQuickSuccession(t *testing.T) {
+	const fileBytes, blockBytes = 32 * size.MiB, 64 * size.KiB
+	file, err := os.Open(testenv.WriteDataSet(t, s.Fast.Dir+"/contested", 1, fileBytes).Paths[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer file.Close()
+	s.daemon.Run("set", "fast", "--max", "1MiB")
+	defer s.daemon.Run("set", "fast", "--max", "0")
+	block := make([]byte, blockBytes)
+	s.Group.Inside(func() {
+		for i := range int64(3000) {
+			_, takeErr := unix.FcntlInt(file.Fd(), unix.F_SETLEASE, unix.F_WRLCK)
+			_, readErr := file.ReadAt(block, i*37*blockBytes%fileBytes)
+			lease, getErr := unix.FcntlInt(file.Fd(), unix.F_GETLEASE, 0)
+			_, freeErr := unix.FcntlInt(file.Fd(), unix.F_SETLEASE, unix.F_UNLCK)
+			if err := errors.Join(takeErr, readErr, getErr, freeErr); err != nil || lease != unix.F_WRLCK {
+				t.Fatalf("write lease %d became %d (%v)", i, lease, err)
+			}
+			_, err = file.ReadAt(block, i*41*blockBytes%fileBytes)
+			if err != nil {
+				t.Fatal(err)
+			}
+		}
+	})
 }
 
 func (s steered) testFreedSpace(t *testing.T) {

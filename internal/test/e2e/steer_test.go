@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -82,6 +83,36 @@ func TestSteerDropsPagesOfEveryFileSystem(t *testing.T) {
 	if t.Failed() {
 		t.Log(daemon.Run("status"))
 	}
+}
+
+// The kernel cannot walk from its cache alone through a name that a server must
+// confirm, as on NFS, 9p or FUSE.
+func TestSteerDropsPagesOfAMountBelowARemoteOne(t *testing.T) {
+	fs, remote := testenv.FastFileSystem(t, "ext4", 64*size.MiB), testenv.MountPoint(t)
+	point := remote + "/point"
+	bindfs := testenv.Start(t, "bindfs", "-f", "-o", "entry_timeout=0", t.TempDir(), remote)
+	bindfs.Await("bindfs to mount", func() bool { return exec.Command("mountpoint", "-q", remote).Run() == nil })
+	if err := errors.Join(os.Mkdir(point, 0o755), syscall.Mount(fs.Dir, point, "", syscall.MS_BIND, ""), syscall.Unmount(fs.Dir, 0)); err != nil {
+		t.Fatal(err)
+	}
+	file, group := testenv.WriteDataSet(t, point, 1, 4*size.MiB), testenv.MemoryCgroup(t, size.GiB)
+	daemon := testenv.Steer(t, group, "disk="+point+",max=512KiB")
+	group.Inside(file.ReadAll)
+	daemon.Await("the pages to go", func() bool { return file.CachedShare() < 0.5 })
+}
+
+// A scan through a mapping makes the kernel read far ahead, in large folios.
+func TestSteerKeepsSlowPagesThroughAMappedScan(t *testing.T) {
+	contest, slow := newContest(t)
+	daemon, hot := contest.Steer("slow="+slow.Dir), contest.Hot["file"]
+	contest.AwaitKept(daemon)
+	contest.Busy.Close()
+	contest.Busy.Mapped = true
+	daemon.Await("the hot file to outlast a scan", func() bool {
+		contest.Group.Inside(hot.ReadAll)
+		contest.Group.Inside(contest.Busy.ReadAll)
+		return hot.CachedShare() > 0.9
+	})
 }
 
 func TestSteerWithThePapersPolicies(t *testing.T) {
@@ -198,6 +229,20 @@ func TestSteerIsOperatedLikeServe(t *testing.T) {
 		}
 		if output, err := testenv.AsNobody(t, nil, "status", "--admin", daemon.Admin).CombinedOutput(); err == nil {
 			t.Errorf("another user was told:\n%s", output)
+		}
+	})
+	t.Run("record", func(t *testing.T) {
+		recorder, path := recordDaemon(t, daemon, "slow")
+		hitsBefore := daemon.Device("slow").Hits
+		testenv.Eventually(t, "hits to be counted", func() bool {
+			contest.Group.Inside(hot.ReadAll)
+			return daemon.Device("slow").Hits > hitsBefore+2*hot.Size()/4096
+		})
+		if err := recorder.Stop(); err != nil {
+			t.Fatal(err)
+		}
+		if trace := summaryOfTrace(t, path); trace.Requests == 0 || int64(trace.WorkingSetPages) > hot.Size()/4096 {
+			t.Errorf("the trace is %+v", trace)
 		}
 	})
 	t.Run("reload", func(t *testing.T) {

@@ -1,6 +1,7 @@
 package testenv
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -59,8 +60,7 @@ func newDataSet(tb testing.TB, dir string, files int, fileBytes int64, fill func
 		}
 		file, err := os.Create(path)
 		check(tb, err)
-		check(tb, fill(file))
-		check(tb, file.Close())
+		check(tb, errors.Join(fill(file), file.Close()))
 		s.Paths = append(s.Paths, path)
 	}
 	return s
