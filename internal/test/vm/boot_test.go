@@ -75,7 +75,7 @@ func packTests(t *testing.T, k kernel) string {
 	root := t.TempDir()
 	tests := filepath.Join(root, "tests") + "/"
 	testenv.Run(t, "go", "build", "-buildvcs=false", "-o", tests, module+"/cmd/ballast")
-	testenv.Run(t, "go", "test", "-c", "-vet=off", "-tags", "vmguest", "-o", tests, module+"/bpf", module+"/internal/test/vm")
+	testenv.Run(t, "go", "test", "-c", "-vet=off", "-tags", "vmguest", "-o", tests, module+"/bpf", module+"/internal/steer/pagecache", module+"/internal/test/vm")
 	return packInitramfs(t, k, root, nil, map[string][]byte{"init": initScript, "tests/pattern": []byte(*guestPattern)})
 }
 
@@ -106,7 +106,7 @@ func diskArguments(t *testing.T) []string {
 }
 
 func TestGuestPasses(t *testing.T) {
-	for _, tool := range []string{"qemu-system-x86_64", "busybox", "modprobe", "fio", "dmsetup", "mdadm", "mkfs.btrfs", "nbd-client", "sqlite3"} {
+	for _, tool := range []string{"qemu-system-x86_64", "busybox", "modprobe", "fio", "dmsetup", "mdadm", "mkfs.btrfs", "nbd-client", "sqlite3", "tc"} {
 		if _, err := exec.LookPath(tool); err != nil {
 			t.Fatalf("%v: install the packages that docs/development.md lists, and have /usr/sbin on PATH", err)
 		}

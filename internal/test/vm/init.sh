@@ -11,6 +11,8 @@ busybox mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 host /host
 busybox mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 modules /host/lib/modules
 busybox mount -t proc proc /host/proc
 busybox mount -t sysfs sysfs /host/sys
+busybox mount -t cgroup2 cgroup2 /host/sys/fs/cgroup
+echo +memory >/host/sys/fs/cgroup/cgroup.subtree_control
 busybox mount -t devtmpfs devtmpfs /host/dev
 busybox mount -t tmpfs tmpfs /host/run
 busybox mv /tests /host/run/tests
