@@ -123,14 +123,15 @@ func (c *Contest) WantNoOOM(d *Daemon, slow *FileSystem) {
 	const neighbourMemory, hotBytes, slack = 32 << 20, 16 << 20, 8 << 20
 	neighbour := MemoryCgroup(c.tb, neighbourMemory)
 	theirs := WriteDataSet(c.tb, slow.Dir+"/neighbour", 1, hotBytes)
-	c.Hot["large"] = WriteDataSet(c.tb, slow.Dir+"/large", 1, hotBytes)
-	defer delete(c.Hot, "large")
+	ours := WriteDataSet(c.tb, slow.Dir+"/ours", 1, hotBytes)
+	c.AwaitKept(d)
 	for range 3 {
 		neighbour.Inside(theirs.ReadAll)
-		c.AwaitKept(d)
+		c.Group.Inside(ours.ReadAll)
 	}
+	c.Round()
 	theirs.Close()
-	c.Hot["large"].Close()
+	ours.Close()
 	c.wantRoom(neighbour, neighbourMemory-slack)
 	c.wantRoom(c.Group, ContestMemory-c.Group.ProgramMemory()-slack)
 }
