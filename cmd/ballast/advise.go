@@ -26,6 +26,7 @@ type adviseFlags struct {
 	advise.Options
 	input            sim.InputOptions
 	cache, page      size.Bytes
+	tier             tierFlags
 	devices, html    string
 	length           time.Duration
 	daemon           *daemonFlags
@@ -37,23 +38,26 @@ func newAdviseCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "advise [TRACE...]",
 		Short: "Say whether Ballast would help a workload, and with what settings",
-		Long: `Predict what Ballast would do for a workload: each device's miss curve, the best
-split of the cache, the gain over LRU, the size beyond which more memory buys
-little, and a config to paste. When Ballast would not help, it says so, and why.
+		Long: `Compare what you could do for a workload: nothing, more memory for the kernel,
+steer, serve, or serve with a tier. It prints the command for the best choice, and
+each device's miss curve. If the trace cannot tell, it says that first.
 
-TRACE is anything that sim reads. One from record carries the devices' latencies
-and the number of clients; for others, give --devices and --clients. With no
-TRACE, advise listens to a running daemon, and changes nothing in it.
+TRACE is anything that sim reads. For file systems, use "record --page-cache". One
+from record carries the devices' latencies and the number of clients; for others,
+give --devices and --clients. With no TRACE, advise listens to a running daemon,
+and changes nothing in it.
 
 "ballast help advice" explains the prediction, and lists the JSON fields.`,
-		Example: `  ballast advise host.trace --cache 4GiB --html advice.html
+		Example: `  ballast advise programs.trace
+  ballast advise host.trace --cache 4GiB --html advice.html
   ballast advise gen:zipf+zipf --devices ssd,hdd --cache 64MiB --toml > ballast.toml
   ballast advise --for 1m`,
 		RunE: f.run,
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.Var(&f.cache, "cache", "the memory that you can spare (default: the daemon's, or what is enough, up to 1GiB)")
+	flags.Var(&f.cache, "cache", "the memory that you can spare (default: none for a page cache's trace; else the daemon's, or what is enough, up to 1GiB)")
+	f.tier.declare(flags, "the space that you can spare on a fast disk, for a tier")
 	flags.Var(&f.page, "page", "page size, unless a daemon has its own")
 	flags.StringVar(&f.devices, "devices", "", "a `LIST` of models, as for sim, in place of the trace's latencies")
 	flags.IntVar(&f.Clients, "clients", 0, "requests outstanding at once (default: as in the trace)")
@@ -87,7 +91,10 @@ func (f *adviseFlags) check(cmd *cobra.Command, traces []string) (err error) {
 	if given("cache") && f.cache < f.page {
 		return fmt.Errorf("a cache of %s holds no page of %s: give a size with its unit, such as 1GiB", size.Format(int64(f.cache)), f.page)
 	}
-	f.CacheBytes = int64(f.cache)
+	if f.Tier, err = f.tier.parse(int64(f.page)); err != nil {
+		return err
+	}
+	f.CacheBytes, f.TierBytes = int64(f.cache), int64(f.tier.size)
 	f.input.Traces, f.input.PageSize, f.input.Seed, f.input.Stdin = traces, int64(f.page), 1, cmd.InOrStdin()
 	return cmp.Or(f.Check(int64(f.page)), f.input.Check(), checkHTMLPath(f.html, traces...))
 }
@@ -140,6 +147,9 @@ func (f *adviseFlags) loadDaemonConfig(cmd *cobra.Command) error {
 	if f.Daemon = &settings; !cmd.Flags().Changed("page") {
 		f.page = size.Bytes(settings.Page)
 	}
+	present := f.tier
+	present.size = settings.TierSize
+	f.DaemonTier, _ = present.parse(int64(f.page)) // check reports a bad model.
 	return nil
 }
 

@@ -76,9 +76,10 @@ type Summary struct {
 	// Devices names each Request.Device, and Clients is 0 if the format has none.
 	Devices []string `json:"-"`
 	Clients int      `json:"-"`
-	// Layer and Origins are as in trace.Info.
-	Layer   trace.Layer                  `json:"-"`
-	Origins map[string]trace.OriginReads `json:"-"`
+	// Layer, Origins and FileSystems are as in trace.Info.
+	Layer       trace.Layer                  `json:"-"`
+	Origins     map[string]trace.OriginReads `json:"-"`
+	FileSystems map[string]trace.FileSystem  `json:"-"`
 }
 
 // Input is a trace that can be replayed several times. Only Progress may be
@@ -268,7 +269,7 @@ func (p *pass) finish() {
 	if in.reader != nil {
 		info := in.reader.Info()
 		s.Devices, s.Clients, s.SkippedLines, s.Warnings = info.Devices, info.Clients, info.SkippedLines, info.Warnings
-		s.Layer, s.Origins = info.Layer, info.Origins
+		s.Layer, s.Origins, s.FileSystems = info.Layer, info.Origins, info.FileSystems
 	}
 	in.surveyed, p.survey = true, nil
 }

@@ -27,6 +27,7 @@ type Recorder struct {
 	start       time.Time
 	startClock  time.Duration // on the events' clock
 	devices     map[uint32]*recorded
+	fileSystems []trace.FileSystem // in the summary's order
 	summary     trace.Summary
 }
 
@@ -86,6 +87,7 @@ func (r *Recorder) watch(names []string) error {
 		return fmt.Errorf("this kernel shows no hits of its page cache: record the disks instead, or boot Linux 6.12 or later (%w)", errors.ErrUnsupported)
 	}
 	err := r.probe.Confine(s.domain.Levels)
+	room := s.domain.Free() + s.domain.Reclaimable()
 	for _, c := range s.config.Devices {
 		d := s.deviceNamed(c.Name)
 		if !d.isMounted() || len(names) > 0 && !slices.Contains(names, c.Name) {
@@ -93,6 +95,7 @@ func (r *Recorder) watch(names []string) error {
 		}
 		r.devices[d.fileSystem.Number] = &recorded{c.Name, uint32(len(r.summary.Devices)), d.originReads()}
 		r.summary.Devices = append(r.summary.Devices, trace.DeviceSummary{Name: c.Name})
+		r.fileSystems = append(r.fileSystems, trace.FileSystem{MountPoint: d.point, CacheBytes: room, Steered: !s.dryRun})
 		err = errors.Join(err, r.probe.Watch(d.fileSystem.Number, false))
 	}
 	if len(r.devices) == 0 {
@@ -111,9 +114,12 @@ func (r *Recorder) Run(ctx context.Context, out io.Writer) (trace.Summary, error
 	if err != nil {
 		return trace.Summary{}, err
 	}
-	for _, d := range r.summary.Devices {
+	for i, d := range r.summary.Devices {
 		if err == nil {
 			_, err = writer.Device(d.Name)
+		}
+		if err == nil {
+			err = writer.FileSystem(uint32(i), r.fileSystems[i])
 		}
 	}
 	for noted, last := time.Now(), false; err == nil && !last; {

@@ -35,6 +35,9 @@
 //	05  Device, reads, bytes, wait and cost (uvarints): the daemon's reads of a
 //	    source since the last such record, the nanoseconds that they took, and
 //	    the present cost of a miss.
+//	06  Device, cache and steered (uvarints), then a path: the device has a file
+//	    system mounted there. Cache is the bytes that the kernel's page cache had,
+//	    or 0, and steered is 1 if Ballast was steering it.
 //
 // A tag from 80 to 87 is a request. Bit 0 marks a write, bit 1 an object field
 // and bit 2 a client field. "Previous" below is the block's previous request,

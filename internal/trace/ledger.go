@@ -30,6 +30,7 @@ type ledger struct {
 
 	layer        Layer
 	origins      map[string]OriginReads
+	fileSystems  map[string]FileSystem
 	lost         uint64
 	unanswered   int64 // rows with a blank operation
 	skipped      int64

@@ -41,6 +41,8 @@ type Info struct {
 	Layer   Layer
 	// Origins holds, by device name, the daemon's reads of each source.
 	Origins map[string]OriginReads
+	// FileSystems holds, by device name, the file system that each device had mounted.
+	FileSystems map[string]FileSystem
 	// SkippedLines counts the lines that Options.SkipBadLines passed over.
 	SkippedLines int64
 	// LostEvents counts the requests that the recorder failed to capture.
@@ -217,6 +219,7 @@ func (r *Reader) Info() Info {
 		Clients:      len(l.clients.list),
 		Layer:        l.layer,
 		Origins:      l.origins,
+		FileSystems:  l.fileSystems,
 		SkippedLines: l.skipped,
 		LostEvents:   l.lost,
 		Warnings:     warnings,

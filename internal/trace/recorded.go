@@ -203,6 +203,8 @@ func (d *recordedDecoder) readMetadata(tag byte) error {
 		d.ledger.lost += body.unsigned()
 	case tagOrigin:
 		d.noteOriginReads(&body)
+	case tagFileSystem:
+		d.noteFileSystem(&body)
 	case tagEnd:
 		d.ended = true
 	}

@@ -19,12 +19,13 @@ const (
 	maxBlockBytes = 1 << 20
 	maxNameBytes  = 4096
 
-	tagStart   = 0x01
-	tagDevice  = 0x02
-	tagLost    = 0x03
-	tagEnd     = 0x04
-	tagOrigin  = 0x05
-	tagRequest = 0x80
+	tagStart      = 0x01
+	tagDevice     = 0x02
+	tagLost       = 0x03
+	tagEnd        = 0x04
+	tagOrigin     = 0x05
+	tagFileSystem = 0x06
+	tagRequest    = 0x80
 
 	flagWrite  = 0x01
 	flagObject = 0x02

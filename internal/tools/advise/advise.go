@@ -25,9 +25,13 @@ const DefaultOverhead = 100 * time.Microsecond
 
 // Options holds what the user says about the workload, which overrides the trace.
 type Options struct {
-	// CacheBytes of 0 means the daemon's size. Without a daemon it means
-	// [Advice.EnoughBytes], up to serve's default.
+	// CacheBytes is the memory to spare. With a trace of the kernel's cache it
+	// comes on top of that cache, and may be 0. Otherwise 0 means the daemon's
+	// size, and without a daemon [Advice.EnoughBytes], up to serve's default.
 	CacheBytes int64
+	// Tier, if not nil, is one that the user offers, and TierBytes its size on the disk.
+	Tier      *sim.Tier
+	TierBytes int64
 	// Clients of 0 means as many as the trace shows.
 	Clients int
 	// Models, if any, replace the trace's latencies. [sim.Assign] matches them to devices.
@@ -35,7 +39,8 @@ type Options struct {
 	// Overhead is the time that Ballast's front end adds to each request.
 	Overhead time.Duration
 	// Daemon holds the settings of the daemon that made the trace, if known.
-	Daemon *config.Config
+	Daemon     *config.Config
+	DaemonTier *sim.Tier
 }
 
 // Check reports a mistake that can be seen before the trace is read.
@@ -48,12 +53,18 @@ func (o Options) Check(pageBytes int64) error {
 
 // Advice is what `ballast advise --json` prints.
 type Advice struct {
-	// Helps is set if Ballast would clearly beat both the bare devices and the
-	// kernel's page cache. Verdict says why, or why not.
+	// Helps is set if Ballast would clearly beat both doing nothing and the
+	// kernel's page cache with the same memory. Verdict says why, or why not.
 	Helps   bool   `json:"helps"`
 	Verdict string `json:"verdict"`
+	// Doubt, if not empty, says why the trace cannot tell. Verdict then starts with it.
+	Doubt string `json:"doubt"`
+	// Best names one of Choices, and Command is that choice's.
+	Best    string   `json:"best"`
+	Command string   `json:"command"`
+	Choices []Choice `json:"choices"`
 
-	// Prediction is the prediction for the settings in Config.
+	// Prediction is for `ballast serve` with CacheBytes, and clients that never pause.
 	Prediction
 	CacheBytes  int64   `json:"cache_bytes"`
 	Clients     int     `json:"clients"`
@@ -69,6 +80,8 @@ type Advice struct {
 	Notes   []string    `json:"notes"`
 	Config  string      `json:"config"`
 	Trace   sim.Summary `json:"trace"`
+
+	onFileSystems bool
 }
 
 // Prediction describes a warm cache, whose clients never pause.
@@ -138,7 +151,7 @@ func Analyze(ctx context.Context, in *sim.Input, options Options) (Advice, error
 		return Advice{}, err
 	}
 	enough := w.enough()
-	pages := cmp.Or(options.CacheBytes/w.page, w.defaultPages(enough))
+	pages := cmp.Or(w.kernelPages()+options.CacheBytes/w.page, w.defaultPages(enough))
 	split := w.split(pages)
 	a := Advice{CacheBytes: pages * w.page, Clients: w.clients, EnoughBytes: enough * w.page, Trace: w.summary}
 	if a.Setups, a.Extrapolated, err = w.compareSetups(ctx, pages, split); err != nil {
@@ -162,9 +175,26 @@ func Analyze(ctx context.Context, in *sim.Input, options Options) (Advice, error
 		a.Prediction, pins = a.setup(Pinned), split
 	}
 	a.GainOverLRU = a.over(a.setup(LRU))
-	a.Helps, a.Verdict = w.judge(a)
-	a.Notes = w.notes(a, pins != nil)
-	a.Config, err = w.settings(pages, pins).Text()
+	served := w.settings(pages, pins)
+	if w.summary.Layer == trace.LayerPageCache {
+		served, pins = w.settings(pages, nil), nil // Its choices are all compared with auto.
+	}
+	var modelled float64
+	if a.Choices, modelled, err = w.compareChoices(ctx, a, served); err != nil {
+		return Advice{}, err
+	}
+	best := w.decide(&a)
+	if a.Doubt = w.doubt(modelled); a.Doubt != "" {
+		a.Verdict = "This trace cannot tell: " + a.Doubt + " Its best guess follows. " + a.Verdict
+	}
+	a.Best, a.Command, a.onFileSystems = best.Name, best.Command, w.onFileSystems()
+	a.Notes = w.notes(a, pins != nil && best.Name != Steer)
+	if best.Command != "" {
+		served = best.settings
+	} else if w.onFileSystems() {
+		served = a.choice(Steer).settings
+	}
+	a.Config, err = served.Text()
 	return a, err
 }
 

@@ -25,14 +25,14 @@ const (
 // in the size and the models.
 func (w *workload) host(policyName string) sim.Config {
 	return sim.Config{
-		Policy: policyName, PageBytes: w.page, Clients: w.clients, Seed: 1, Overhead: w.Overhead, Warmup: warmUp,
+		Policy: policyName, PageBytes: w.page, Clients: w.clients, Seed: 1, Overhead: w.Overhead, Warmup: warmUp, Tier: w.DaemonTier,
 		Devices: make([]sim.Device, len(w.devices)),
 	}
 }
 
 func (w *workload) compareSetups(ctx context.Context, pages int64, split []int64) (setups []Setup, extrapolated bool, err error) {
 	direct, kernel := w.host("none"), w.host("lru")
-	direct.Overhead, kernel.Overhead = 0, 0
+	direct.Overhead, kernel.Overhead, direct.Tier, kernel.Tier = 0, 0, nil, nil
 	names, hosts := []string{Direct, Kernel, LRU, Auto}, []sim.Config{direct, kernel, w.host("lru"), w.host(policy.Default)}
 	if len(w.devices) > 1 {
 		pinned := w.host(policy.Default)
@@ -79,15 +79,16 @@ func (w *workload) comparePolicies(ctx context.Context, pages int64) (Size, erro
 func (w *workload) predict(ctx context.Context, pages int64, hosts ...sim.Config) (predictions []Prediction, extrapolated bool, err error) {
 	// No curve reaches past twice the working set, so a larger cache would only waste memory.
 	useful := min(pages, roundUp(3*w.summary.WorkingSetPages))
-	extrapolated = useful > maxReplayPages || !w.warms(useful)
+	inTier := w.pagesInTier(hosts)
+	extrapolated = useful > maxReplayPages || !w.warms(useful) || inTier > useful && !w.canReplayTier(inTier)
 	scale, page := 1.0, w.page
 	var source *syntheticTrace
 	if extrapolated {
-		source = w.newSyntheticTrace(useful)
+		source = w.newSyntheticTrace(max(useful, inTier/tierOverSynthetic))
 		scale, page = source.scale, source.page
 	}
 	for i := range hosts {
-		hosts[i].PageBytes = page
+		hosts[i].PageBytes, hosts[i].Tier = page, w.fitTier(hosts[i].Tier, source)
 		if err := w.setCacheAndModels(&hosts[i], useful*w.page, scale, extrapolated); err != nil {
 			return nil, false, err
 		}

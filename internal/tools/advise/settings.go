@@ -3,17 +3,20 @@ package advise
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/daemon/listen"
+	"github.com/ballastcache/ballast/internal/text/printable"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
 
 // settings returns the advised config, based on the daemon's if there is one.
-// pins, if not nil, holds each device's min in pages.
+// pins, if not nil, holds each device's min in pages. It has no devices if
+// serve can front none of them.
 func (w *workload) settings(pages int64, pins []int64) config.Config {
 	c, names := w.newSettings()
 	if w.Daemon != nil {
@@ -30,7 +33,89 @@ func (w *workload) settings(pages int64, pins []int64) config.Config {
 			d.Min = size.Memory(part * w.page)
 		}
 	}
+	if w.onFileSystems() {
+		for i := range c.Devices {
+			d := &c.Devices[i]
+			d.InPlace = w.isMountPoint(d.Source)
+		}
+		// A mount cannot cover the root, and a disk that is mounted cannot be fronted.
+		c.Devices = slices.DeleteFunc(c.Devices, func(d config.Device) bool { return !d.InPlace || d.Source == "/" })
+		c.NBD, c.AllowOther = "", true
+	}
 	return c
+}
+
+func (w *workload) isMountPoint(path string) bool {
+	for _, f := range w.summary.FileSystems {
+		if f.MountPoint == path {
+			return true
+		}
+	}
+	return false
+}
+
+// steerSettings returns a config that steers the trace's file systems.
+func (w *workload) steerSettings() config.Config {
+	c, named := config.DefaultForSteer(), map[string]bool{}
+	all, _ := w.newSettings()
+	for _, d := range all.Devices {
+		// The disks of one file system share its mount point.
+		if w.isMountPoint(d.Source) && !named[d.Source] {
+			c.Devices, named[d.Source] = append(c.Devices, d), true
+		}
+	}
+	return c
+}
+
+// serveCommand returns the command that puts settings for `ballast serve` in force.
+func (w *workload) serveCommand(c config.Config) string {
+	if w.Daemon != nil {
+		return "ballast serve --config ballast.toml"
+	}
+	return command("serve", c)
+}
+
+// command returns a shell's command line for the settings that advise makes.
+func command(subcommand string, c config.Config) string {
+	words := []string{"sudo", "ballast", subcommand}
+	add := func(applies bool, more ...string) {
+		if applies {
+			words = append(words, more...)
+		}
+	}
+	add(c.Cache > 0, "--cache", c.Cache.String())
+	add(c.Page != config.Default().Page && subcommand == "serve", "--page", c.Page.String())
+	add(c.NBD != "", "--nbd", string(c.NBD))
+	add(c.AllowOther, "--allow-other")
+	add(c.Tier != "", "--tier", c.Tier, "--tier-size", c.TierSize.String())
+	for _, d := range c.Devices {
+		word := d.Name + "=" + strings.ReplaceAll(d.Source, ",", ",,")
+		if d.InPlace {
+			word += ",inplace"
+		}
+		if d.Min > 0 {
+			word += ",min=" + d.Min.String()
+		}
+		words = append(words, shellQuote(word))
+	}
+	return strings.Join(words, " ")
+}
+
+var plainWord = regexp.MustCompile(`^[\w=,./:-]+$`)
+
+// shellQuote also spells out control characters, so that none reaches a terminal.
+func shellQuote(word string) string {
+	switch {
+	case plainWord.MatchString(word):
+		return word
+	case printable.Line(word) == word:
+		return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+	}
+	var quoted strings.Builder
+	for _, b := range []byte(word) {
+		fmt.Fprintf(&quoted, `\x%02x`, b)
+	}
+	return "$'" + quoted.String() + "'"
 }
 
 var unfitForName = regexp.MustCompile(`[^\pL\pN_.-]+`)
@@ -52,7 +137,9 @@ func (w *workload) newSettings() (c config.Config, names []string) {
 			names[id] = fmt.Sprintf("%s-%d", stem, n)
 		}
 		source := "/path/to/" + names[id]
-		if w.summary.Layer == trace.LayerBlock && names[id] == traced {
+		if f, mounted := w.summary.FileSystems[traced]; mounted {
+			source = f.MountPoint
+		} else if w.summary.Layer == trace.LayerBlock && names[id] == traced {
 			source = "/dev/" + traced
 		}
 		c.Devices = append(c.Devices, config.Device{Name: names[id], Source: source})

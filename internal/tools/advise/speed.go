@@ -97,6 +97,10 @@ func (w *workload) findSpeeds() {
 		default:
 			d.speed = d.speedFromModel(model.HDD(), assumed)
 		}
+		if w.summary.Layer == trace.LayerPageCache {
+			// These writes only reached the kernel's cache. Any fsync counts as the program's own time.
+			d.speed.write, d.speed.model = 0, nil
+		}
 	}
 }
 

@@ -18,9 +18,11 @@ func (d *device) demand(pages float64) float64 {
 func (d *device) readTime() float64  { return float64(d.reads.count) * float64(d.speed.read) }
 func (d *device) writeTime() float64 { return float64(d.writes.count) * float64(d.speed.write) }
 
-// hitTime returns what the requests would cost if all of them hit. As in the
-// simulator, copying takes a nanosecond for four bytes.
-func (w *workload) hitTime() float64 { return float64(w.requests)*float64(w.Overhead) + w.bytes/4 }
+// hitTime returns what the requests would cost if all of them hit.
+func (w *workload) hitTime() float64 { return float64(w.requests)*float64(w.Overhead) + w.copyTime() }
+
+// copyTime is a nanosecond for four bytes, as in the simulator.
+func (w *workload) copyTime() float64 { return w.bytes / 4 }
 
 // runTime estimates how long the trace takes, given each device's demand. The
 // bottleneck is either the clients or a device with fewer channels than there

@@ -35,6 +35,11 @@ type workload struct {
 	duration time.Duration
 	activity activity
 	clients  int
+	// opens counts the requests that start a file, as an estimate of how often files are opened.
+	opens int64
+	// spread is how much more room the pages take in a tier's blocks, of tierBlock bytes each.
+	spread    float64
+	tierBlock int64
 }
 
 type device struct {
@@ -75,6 +80,9 @@ func survey(ctx context.Context, in *sim.Input, options Options) (*workload, err
 	if w.summary, err = in.Survey(ctx); err != nil {
 		return nil, err
 	}
+	if w.summary.Layer == trace.LayerPageCache {
+		w.Daemon, w.DaemonTier = nil, nil // A daemon that steers has no cache of its own to compare.
+	}
 	for id, d := range w.devices {
 		d.name, d.curve = w.summary.Devices[id], curve{{0, 1}}
 		if reads := float64(d.reads.count); reads > 0 {
@@ -83,7 +91,7 @@ func survey(ctx context.Context, in *sim.Input, options Options) (*workload, err
 		d.hull = d.curve.hull()
 	}
 	w.findSpeeds()
-	return w, nil
+	return w, w.measureSpread(ctx)
 }
 
 func (w *workload) read(ctx context.Context, source trace.Source) error {
@@ -116,6 +124,9 @@ func (w *workload) add(r trace.Request) {
 	}
 	first, last := r.Offset/w.page, (r.Offset+r.Length-1)/w.page
 	t.count, t.bytes, t.pages = t.count+1, t.bytes+float64(r.Length), t.pages+float64(last-first+1)
+	if r.Offset == 0 {
+		w.opens++
+	}
 	if r.Latency > 0 {
 		t.timed, t.waited = t.timed+1, t.waited+float64(r.Latency)
 		d.activity.add(r.Time, r.Latency)

@@ -15,6 +15,54 @@ import (
 
 func times(gain float64) string { return report.Format(gain) + "×" }
 
+// decide fills in the verdict, and returns the choice to make.
+func (w *workload) decide(a *Advice) Choice {
+	best := pick(a.Choices)
+	if w.onFileSystems() {
+		a.Helps, a.Verdict = best.Command != "", w.judgeChoices(*a, best)
+	} else if a.Helps, a.Verdict = w.judge(*a); best.Name == Tier {
+		a.Helps, a.Verdict = true, w.judgeChoices(*a, best)
+	} else if best = a.choice(Nothing); a.Helps {
+		best = a.choice(Serve)
+	}
+	if tier := a.choice(Tier); !tier.Offered && tier.Speedup >= worthwhile*worthwhile*max(pick(a.Choices).Speedup, a.choice(Memory).Speedup) {
+		a.Verdict += fmt.Sprintf(" With %s to spare on an SSD, a tier would give %s the present speed.", size.Format(tier.TierBytes), times(tier.Speedup))
+	}
+	return best
+}
+
+// judgeChoices words the verdict for programs that use the kernel's cache now.
+func (w *workload) judgeChoices(a Advice, best Choice) (verdict string) {
+	memory, with := a.choice(Memory), "with no more memory"
+	if best.ExtraBytes > 0 {
+		with = "with " + size.Format(best.ExtraBytes) + " more memory"
+	}
+	switch best.Name {
+	case Nothing:
+		verdict = "Ballast would not help: " + w.whyNothingIsBest(a)
+	case Memory:
+		return fmt.Sprintf("Ballast would not help more than the memory alone. Leave the %s to the kernel's cache, and expect %s the present speed.",
+			size.Format(best.ExtraBytes), times(best.Speedup))
+	default:
+		verdict = fmt.Sprintf("Ballast would help. Expect %s the present speed from %s, %s.", times(best.Speedup), choiceLabels[best.Name], with)
+	}
+	if memory.Speedup >= worthwhile {
+		verdict += fmt.Sprintf(" The kernel alone, given %s more, would reach %s.", size.Format(memory.ExtraBytes), times(memory.Speedup))
+	}
+	return verdict
+}
+
+func (w *workload) whyNothingIsBest(a Advice) string {
+	switch {
+	case a.choice(Memory).Speedup < worthwhile && a.choice(Tier).Speedup < worthwhile:
+		return "programs spend little of their time on reads that any cache could spare them."
+	case !w.steeringActs():
+		return "no device in use is much slower than another, so there is nothing to steer."
+	}
+	return "the kernel already divides its cache about as well."
+}
+
+// judge words the verdict for devices that have no cache now, or a daemon's.
 func (w *workload) judge(a Advice) (helps bool, verdict string) {
 	cache, overDirect := size.Format(a.CacheBytes), a.over(a.setup(Direct))
 	switch {
@@ -72,7 +120,10 @@ func (w *workload) notes(a Advice, pinned bool) []string {
 	note(w.summary.Layer == trace.LayerBlock, "A block trace holds only what the kernel's page cache missed, so the sizes here come on top of that cache, unless the workload uses O_DIRECT.")
 	note(pinned, "The config pins the split with min, which beats auto alone by %.0f%% here. Ask again when the workload changes.", 100*(a.setup(Pinned).over(a.setup(Auto))-1))
 	note(w.Daemon != nil && isTuned(*w.Daemon), "The config drops the daemon's own min, max, weight, window, threshold and increment: put back those that you need.")
-	note(w.Daemon == nil && w.summary.Format != sim.Generated, "Check each source in the config. Nothing else may use a device while Ballast fronts it.")
+	note(w.onFileSystems() && w.clients > 1, "The programs are taken to be %d clients that do the same work. If each keeps to one device, those on fast devices gain less, or lose.", w.clients)
+	note(w.onFileSystems() && (a.Best == Serve || a.Best == Tier), "Listings and changes of names cost more through the mount, and that is not counted here. The kernel's cache must give up the memory that --cache takes.")
+	note(a.Best == Tier, "Put %s on the SSD, or give --tier another directory.", tierDirectory)
+	note(!w.onFileSystems() && w.Daemon == nil && w.summary.Format != sim.Generated, "Check each source in the config. Nothing else may use a device while Ballast fronts it.")
 	return notes
 }
 

@@ -30,11 +30,49 @@ var setupLabels = map[string]string{
 	Current: "the daemon as it is set now",
 }
 
+var choiceLabels = map[string]string{
+	Nothing: "doing nothing",
+	Memory:  "the kernel's cache alone",
+	Steer:   "ballast steer",
+	Serve:   "ballast serve",
+	Tier:    "ballast serve with a tier",
+}
+
+func (a Advice) choiceTable() report.Table {
+	table := report.Table{Title: "The choices", Columns: []string{"choice", "more memory", "on an SSD", "× the present speed"}}
+	ifAny := func(bytes int64) any {
+		if bytes == 0 {
+			return nil
+		}
+		return size.Bytes(bytes)
+	}
+	for _, c := range a.Choices {
+		table.Add(choiceLabels[c.Name], ifAny(c.ExtraBytes), ifAny(c.TierBytes), c.Speedup)
+	}
+	return table
+}
+
+// configTitle heads the config, which the command names when it has too many settings.
+func (a Advice) configTitle() string {
+	if a.Best == Steer {
+		return "ballast.toml, for ballast steer --config"
+	}
+	return "ballast.toml, for ballast serve --config"
+}
+
 // WriteText writes the advice for a terminal.
 func (a Advice) WriteText(w io.Writer) error {
 	var text strings.Builder
 	text.WriteString(wrap(a.Verdict, "") + wrap(a.enoughText(), ""))
-	for _, table := range []report.Table{a.setupTable(), a.deviceTable(), a.curveTable(), a.sizeTable()} {
+	if a.Command != "" {
+		text.WriteString("\n    " + a.Command + "\n")
+	}
+	tables := []report.Table{a.choiceTable(), a.setupTable(), a.deviceTable(), a.curveTable(), a.sizeTable()}
+	if a.onFileSystems {
+		// The others are about clients of serve that never pause.
+		tables = []report.Table{a.choiceTable(), a.deviceTable(), a.curveTable()}
+	}
+	for _, table := range tables {
 		text.WriteString("\n")
 		if err := table.WriteText(&text); err != nil {
 			return err
@@ -47,7 +85,7 @@ func (a Advice) WriteText(w io.Writer) error {
 		text.WriteString(wrap("- "+note, "  "))
 	}
 	if a.Helps {
-		text.WriteString("\n# For ballast serve --config\n" + a.Config)
+		text.WriteString("\n# " + a.configTitle() + "\n" + a.Config)
 	}
 	_, err := io.WriteString(w, text.String())
 	return err
@@ -189,15 +227,19 @@ func (a Advice) Page(command string) report.Page {
 			{Label: "Requests traced", Value: a.Trace.Requests},
 		},
 		Sections: []report.Section{
-			{Title: "What to expect", Charts: []report.Chart{a.setupChart(), a.sizeChart()}, Tables: []report.Table{a.setupTable(), a.sizeTable()}},
+			{Title: "What to expect", Charts: []report.Chart{a.setupChart(), a.sizeChart()}, Tables: []report.Table{a.choiceTable(), a.setupTable(), a.sizeTable()}},
 			{Title: "Devices", Charts: a.deviceCharts(), Tables: []report.Table{a.deviceTable()}},
 		},
+	}
+	if a.onFileSystems {
+		page.Facts = []report.Fact{{Label: "Best choice", Value: choiceLabels[a.Best]}, {Label: "Speed-up", Value: times(a.choice(a.Best).Speedup)}, page.Facts[4], page.Facts[5]}
+		page.Sections[0] = report.Section{Title: "What to expect", Tables: []report.Table{a.choiceTable()}}
 	}
 	if len(a.Notes) > 0 {
 		page.Sections = append(page.Sections, report.Section{Title: "Notes", Notes: a.Notes})
 	}
 	if a.Helps {
-		page.Sections = append(page.Sections, report.Section{Title: "For ballast serve --config", Code: a.Config})
+		page.Sections = append(page.Sections, report.Section{Title: "What to run", Code: a.Command}, report.Section{Title: a.configTitle(), Code: a.Config})
 	}
 	page.Sections = append(page.Sections, report.Section{Title: "Command", Code: command})
 	return page

@@ -24,6 +24,7 @@ type Recorder struct {
 	stream  *bpf.Stream
 	start   time.Time
 	owners  map[string]int // maps a disk to its device's index in the summary
+	mounts  [][]string     // of each device
 	summary trace.Summary
 }
 
@@ -35,6 +36,7 @@ func New(devices []topology.Device, bufferBytes int) (*Recorder, error) {
 			return nil, fmt.Errorf("%s is a network mount, which has no block requests: front it with 'ballast serve' and record there", device.Name)
 		}
 		r.summary.Devices = append(r.summary.Devices, trace.DeviceSummary{Name: device.Name})
+		r.mounts = append(r.mounts, device.Mounts)
 		for _, disk := range device.Disks {
 			r.owners[disk] = i
 		}
@@ -63,7 +65,10 @@ func (r *Recorder) Run(ctx context.Context, out io.Writer) (trace.Summary, error
 	}
 	numbers := make([]uint32, len(r.summary.Devices))
 	for i, device := range r.summary.Devices {
-		if numbers[i], err = writer.Device(device.Name); err != nil {
+		if numbers[i], err = writer.Device(device.Name); err == nil && len(r.mounts[i]) > 0 {
+			err = writer.FileSystem(numbers[i], trace.FileSystem{MountPoint: r.mounts[i][0]})
+		}
+		if err != nil {
 			return trace.Summary{}, err
 		}
 	}
