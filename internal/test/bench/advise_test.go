@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"io"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -47,4 +48,36 @@ func BenchmarkAdvise(b *testing.B) {
 		summary.Requests, direct, advice.RequestsPerSecond, delivered, advice.Verdict, daemon.Run("status"))
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(advice.RequestsPerSecond/delivered, "predicted/delivered")
+}
+
+// adviceFor says what to ask advise about a workload that the kernel alone serves.
+type adviceFor struct {
+	choice  string
+	group   *testenv.Cgroup // nil if the workload has the host's memory
+	systems []*testenv.FileSystem
+}
+
+// speedup records the workload, and returns what advise expects of the choice.
+func (a adviceFor) speedup(b *testing.B, run client, duration time.Duration) float64 {
+	ballast, path := testenv.Ballast(b), filepath.Join(b.TempDir(), "programs.trace")
+	args := []string{"record", "--page-cache", "--buffer=2MiB", "--json", "--out", path}
+	for _, fs := range a.systems {
+		args = append(args, fs.Dir)
+	}
+	finish := testenv.StartCommand(b, a.group.Command(ballast, args...)).Measuring()
+	run(duration)
+	finish(new(trace.Summary))
+	var advice advise.Advice
+	if err := json.Unmarshal([]byte(testenv.Run(b, ballast, "advise", "--json", path)), &advice); err != nil {
+		b.Fatal(err)
+	}
+	b.Log(advice.Verdict)
+	if testing.Verbose() {
+		b.Logf("%+v\n%s", advice.Trace, testenv.Run(b, ballast, "advise", path))
+	}
+	i := slices.IndexFunc(advice.Choices, func(c advise.Choice) bool { return c.Name == a.choice })
+	if i < 0 {
+		b.Fatalf("advise does not compare %s", a.choice)
+	}
+	return advice.Choices[i].Speedup
 }

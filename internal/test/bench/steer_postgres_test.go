@@ -15,6 +15,7 @@ import (
 const (
 	twoDatabasesScale = 5
 	twoDatabasesLimit = 128 * size.MiB
+	twoDatabasesDelay = 4 * time.Millisecond
 )
 
 // twoDatabases is one PostgreSQL server with the database "slow" on a 4 ms disk
@@ -31,7 +32,7 @@ func newTwoDatabases(b *testing.B) *twoDatabases {
 	d.slow, d.fast = testenv.SlowFileSystem(b, "ext4", 256*size.MiB), testenv.FastFileSystem(b, "ext4", size.GiB)
 	d.Postgres = fillDatabases(b, twoDatabasesScale, map[string]*testenv.FileSystem{"slow": d.slow, "fast": d.fast}, d.fast)
 	d.Start(d.group, postgresSettings...)
-	d.slow.SetDelay(4 * time.Millisecond)
+	d.slow.SetDelay(twoDatabasesDelay)
 	return d
 }
 
@@ -96,21 +97,34 @@ func (d *twoDatabases) session(database string, random *rand.Rand) func() {
 	}
 }
 
+// alternate returns a client's step, which asks each database once. It first runs
+// that without the delay, of which the kernel takes no notice, so that the kernel's
+// cache settles in seconds and not in minutes.
+func (d *twoDatabases) alternate() (step func()) {
+	random := rand.New(rand.NewPCG(1, 2))
+	slow, fast := d.session("slow", random), d.session("fast", random)
+	step = func() { slow(); fast() }
+	d.slow.SetDelay(0)
+	for range 25_000 {
+		step()
+	}
+	d.slow.SetDelay(twoDatabasesDelay)
+	return step
+}
+
 // BenchmarkSteerPostgresAlternating has one client ask each database in turn.
 func BenchmarkSteerPostgresAlternating(b *testing.B) {
-	d, random := newTwoDatabases(b), rand.New(rand.NewPCG(1, 2))
-	slow, fast := d.session("slow", random), d.session("fast", random)
+	d := newTwoDatabases(b)
+	step := d.alternate()
 	measure := func(name string, warmUp time.Duration) float64 {
-		both := func() { slow(); fast() }
-		d.scan()
-		callRate(warmUp, both)
-		rate := 2 * callRate(5*time.Second, both)
+		callRate(warmUp, step)
+		rate := 2 * callRate(5*time.Second, step)
 		b.Logf("%s: %.0f selects/s with %s cached", name, rate, size.Format(d.group.PageCache()))
 		return rate
 	}
-	kernel := measure("kernel", 20*time.Second)
+	kernel := measure("kernel", 2*time.Second)
 	daemon := d.steer()
-	b.ReportMetric(measure("ballast", 20*time.Second)/kernel, "selects/kernel")
+	b.ReportMetric(measure("ballast", 30*time.Second)/kernel, "selects/kernel")
 	daemon.finish()
 }
 

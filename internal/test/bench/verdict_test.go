@@ -2,7 +2,6 @@ package bench
 
 import (
 	"io"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"testing"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/tools/advise"
 )
 
 // client runs a workload for a time, and gives its operations a second.
@@ -23,6 +23,7 @@ type trial struct {
 	// start starts the daemon, and gives the same client under it.
 	start  func() (*testenv.Daemon, client)
 	warmUp time.Duration
+	advice adviceFor
 }
 
 func (c client) inside(group *testenv.Cgroup) client {
@@ -48,8 +49,8 @@ var trials = []struct {
 	{"even/steer-spare-memory", spareMemoryTrial},
 }
 
-// BenchmarkVerdict holds what `ballast status` says against a measurement. Both
-// are speed-ups: the time that the work would have taken without Ballast, over
+// BenchmarkVerdict holds what `ballast status` and `ballast advise` say against a
+// measurement. All are speed-ups: the time that the work would have taken without Ballast, over
 // the time that it took.
 func BenchmarkVerdict(b *testing.B) {
 	const window = 5 * time.Second
@@ -58,6 +59,7 @@ func BenchmarkVerdict(b *testing.B) {
 			t := t.prepare(b)
 			t.alone(min(t.warmUp, 10*time.Second))
 			alone := t.alone(window)
+			advised := t.advice.speedup(b, t.alone, max(2*t.warmUp, 3*time.Second))
 			daemon, run := t.start()
 			saved := func() (seconds float64) {
 				for _, device := range daemon.Status().Devices {
@@ -74,6 +76,8 @@ func BenchmarkVerdict(b *testing.B) {
 			b.ReportMetric(measured, "measured")
 			b.ReportMetric(claimed, "status")
 			b.ReportMetric(claimed/measured, "status/measured")
+			b.ReportMetric(advised, "advise")
+			b.ReportMetric(advised/measured, "advise/measured")
 		})
 	}
 }
@@ -104,37 +108,39 @@ func servedDisksTrial(b *testing.B) trial {
 		}
 		daemon := testenv.ServeIn(b, group, append([]string{"--cache", size.Bytes(loopCache).String(), "--mount", point}, disks.devices...)...)
 		return daemon, client(loopClient(b, openRandom(b, paths...))).inside(group)
-	}, 25 * time.Second}
+	}, 25 * time.Second, adviceFor{advise.Serve, group, disks.systems}}
 }
 
 func steeredPostgresTrial(b *testing.B) trial {
-	d, random := newTwoDatabases(b), rand.New(rand.NewPCG(1, 2))
-	slow, fast := d.session("slow", random), d.session("fast", random)
-	run := stepping(func() { slow(); fast() })
-	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second}
+	d := newTwoDatabases(b)
+	run := stepping(d.alternate())
+	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second,
+		adviceFor{advise.Steer, d.group, []*testenv.FileSystem{d.slow, d.fast}}}
 }
 
-// mountedTrial runs the client that in makes for a directory, on source and through a mount of it.
-func mountedTrial(b *testing.B, source, options string, in func(dir string) client) trial {
+// mountedTrial runs the client that in makes for a directory, on fs and through a mount of it.
+func mountedTrial(b *testing.B, fs *testenv.FileSystem, options string, in func(dir string) client) trial {
+	source := fs.Dir
 	return trial{in(source), func() (*testenv.Daemon, client) {
 		point := testenv.MountPoint(b)
 		daemon := testenv.Serve(b, "--cache", "256MiB", "--mount", point, "dir="+source+options)
 		return daemon, in(point + "/dir")
-	}, time.Second}
+	}, time.Second, adviceFor{advise.Serve, nil, []*testenv.FileSystem{fs}}}
 }
 
 func gitTrial(b *testing.B) trial {
 	testenv.NeedTools(b, "git", "go")
-	source := b.TempDir()
-	testenv.Run(b, "sh", "-ec", `cp -R "$(go env GOROOT)/src/go" "$0"; chmod -R u+w "$0"; git init -q "$0"; git -C "$0" add -A; sync -f "$0"`, source)
-	return mountedTrial(b, source, "", func(dir string) client {
+	fs := testenv.FastFileSystem(b, "ext4", size.GiB)
+	testenv.Run(b, "sh", "-ec", `cp -R "$(go env GOROOT)/src/go" "$0"; chmod -R u+w "$0"; git init -q "$0"; git -C "$0" add -A; sync -f "$0"`, fs.Dir)
+	return mountedTrial(b, fs, "", func(dir string) client {
 		return stepping(func() { testenv.Run(b, "git", "-C", dir, "grep", "--threads=1", "--count", "package") })
 	})
 }
 
 func hitsTrial(b *testing.B, options string) trial {
-	source, name := filepath.Split(testenv.RandomFile(b, loopBytes, 1))
-	return mountedTrial(b, source, options, func(dir string) client { return loopClient(b, openRandom(b, filepath.Join(dir, name))) })
+	fs := testenv.FastFileSystem(b, "ext4", size.GiB)
+	name, _ := filepath.Rel(fs.Dir, testenv.WriteDataSet(b, fs.Dir, 1, loopBytes).Paths[0]) // It is inside.
+	return mountedTrial(b, fs, options, func(dir string) client { return loopClient(b, openRandom(b, filepath.Join(dir, name))) })
 }
 
 func spareMemoryTrial(b *testing.B) trial {
@@ -143,5 +149,6 @@ func spareMemoryTrial(b *testing.B) trial {
 		group.Inside(file.ReadAll)
 	}
 	run := client(disks.run).inside(group)
-	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, 2 * time.Second}
+	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, 2 * time.Second,
+		adviceFor{advise.Steer, group, disks.systems}}
 }

@@ -58,7 +58,9 @@ func TestSteerWithNoArguments(t *testing.T) {
 	t.Log("\n" + daemon.Run("status"))
 	devices := daemon.Status().Devices
 	for _, dir := range []string{nfs, late.Dir, contest.Fast.Dir} {
-		if !slices.ContainsFunc(devices, func(d testenv.DeviceStatus) bool { return d.Source == dir && d.Hits+d.Misses > 0 && d.MeanLatencyUS > 0 }) {
+		if !slices.ContainsFunc(devices, func(d testenv.DeviceStatus) bool {
+			return d.Source == dir && d.Hits+d.Misses > 0 && d.MeanLatencyUS > 0
+		}) {
 			t.Errorf("the status does not price %s: %+v", dir, devices)
 		}
 	}
