@@ -86,7 +86,7 @@ func followLoading[In any](cmd *cobra.Command, client *admin.Client, route admin
 	stop := showProgress(ctx, cmd.ErrOrStderr(), func() (float64, string) {
 		p := latest.Load()
 		if p.Counting {
-			return -1, "looking for files: " + size.Format(p.Bytes) + " so far"
+			return -1, "looking for files"
 		}
 		label := fmt.Sprintf("loading: %s of %s", size.Format(p.DoneBytes), size.Format(p.Bytes))
 		if p.Yielding {

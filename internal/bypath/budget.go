@@ -1,7 +1,10 @@
 package bypath
 
 import (
+	"context"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -47,4 +50,80 @@ func (b budget) refusal(device string, pinned map[string]int64) error {
 		limit += ", less the other devices' pins and mins"
 	}
 	return fmt.Errorf("the pins of %s would need %s, and only %s can fit (%s): pin less, or %s", device, size.Format(pinned[device]), size.Format(room), limit, cure)
+}
+
+// Check refuses a change of the settings after which the pins would not fit. It
+// walks the devices whose pins change, and so may wait for them.
+func (s *Service) Check(ctx context.Context, before, next config.Config) error {
+	if len(next.Pins) == 0 {
+		return nil
+	}
+	trees := s.host.Trees()
+	old, _ := pinsByDevice(trees, before.Pins)
+	byDevice, strays := pinsByDevice(trees, next.Pins)
+	for _, pin := range strays {
+		if !slices.Contains(before.Pins, pin) && len(next.DevicesBeyond(before)) == 0 {
+			return errNoDevice(trees, pin)
+		}
+	}
+	s.mu.Lock()
+	pinned := s.pinnedLocked(nil)
+	s.mu.Unlock()
+	needed, grown, padded := map[string]int64{}, map[string]bool{}, map[string]int64{}
+	for device, places := range byDevice {
+		if name := device.Name(); slices.Equal(places, old[device]) {
+			needed[name] += s.costOf(device)
+		} else {
+			cost, bytes := measure(ctx, places)
+			if needed[name] += cost; cost > 2*bytes {
+				padded[name] = device.Cost(1)
+			}
+			grown[name] = grown[name] || slices.ContainsFunc(places, func(p place) bool {
+				return !slices.ContainsFunc(old[device], func(other place) bool { return other.contains(p) })
+			})
+		}
+	}
+	was, is := s.budget(before), s.budget(next)
+	names := slices.Sorted(maps.Keys(needed))
+	// The device that is being pinned is the one to name.
+	for _, name := range append(slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !grown[name] }), names...) {
+		// Pins that have outgrown the cache must not block a change that does them no harm.
+		if room := is.room(name, needed); next.Device(name) != nil && needed[name] > room && (grown[name] || room < was.room(name, pinned) && !sameLimits(before, next)) {
+			if least := padded[name]; least > 0 {
+				return fmt.Errorf("%w; a small file counts as %s", is.refusal(name, needed), size.Format(least))
+			}
+			return is.refusal(name, needed)
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func sameLimits(a, b config.Config) bool {
+	return a.Cache == b.Cache && slices.Equal(a.Devices, b.Devices)
+}
+
+func (s *Service) costOf(device Device) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if k := s.keepers[device]; k != nil {
+		return k.cost
+	}
+	return 0
+}
+
+// measure returns what the files of some places would count as, and their size.
+func measure(ctx context.Context, places []place) (cost, bytes int64) {
+	linked := map[ID]bool{}
+	for _, p := range places {
+		// The keeper reports what cannot be read.
+		_ = p.Walk(ctx, p.path, func(e *Entry) {
+			if !linked[e.ID()] {
+				cost, bytes = cost+p.Cost(e.Size()), bytes+e.Size()
+			}
+			if e.Stat.Nlink > 1 {
+				linked[e.ID()] = true
+			}
+		})
+	}
+	return cost, bytes
 }

@@ -48,7 +48,7 @@ type Device interface {
 	Open(path string) (File, error)
 	// Drop forgets the pages of the files at or below a path.
 	Drop(ctx context.Context, path string) error
-	// Cost returns the memory that a file of so many bytes takes, which is never 0.
+	// Cost returns what a pinned file of so many bytes counts as, which is never 0.
 	Cost(bytes int64) int64
 	// WarmTier makes a tier below the memory take what is loaded, until end is
 	// called. It returns how many bytes that has room for.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"path/filepath"
 	"slices"
 	"time"
@@ -88,76 +87,6 @@ func (s *Service) isPinned(device Device, id ID) bool {
 		return k.files[id] != nil
 	}
 	return false
-}
-
-// Check refuses a change of the settings after which the pins would not fit. It
-// walks the devices whose pins change, and so may wait for them.
-func (s *Service) Check(ctx context.Context, before, next config.Config) error {
-	if len(next.Pins) == 0 {
-		return nil
-	}
-	trees := s.host.Trees()
-	old, _ := pinsByDevice(trees, before.Pins)
-	byDevice, strays := pinsByDevice(trees, next.Pins)
-	for _, pin := range strays {
-		if !slices.Contains(before.Pins, pin) && len(next.DevicesBeyond(before)) == 0 {
-			return errNoDevice(trees, pin)
-		}
-	}
-	s.mu.Lock()
-	pinned := s.pinnedLocked(nil)
-	s.mu.Unlock()
-	needed, grown := map[string]int64{}, map[string]bool{}
-	for device, places := range byDevice {
-		if name := device.Name(); slices.Equal(places, old[device]) {
-			needed[name] += s.costOf(device)
-		} else {
-			needed[name] += measure(ctx, places)
-			grown[name] = grown[name] || slices.ContainsFunc(places, func(p place) bool {
-				return !slices.ContainsFunc(old[device], func(other place) bool { return other.contains(p) })
-			})
-		}
-	}
-	was, is := s.budget(before), s.budget(next)
-	names := slices.Sorted(maps.Keys(needed))
-	// The device that is being pinned is the one to name.
-	for _, name := range append(slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !grown[name] }), names...) {
-		// Pins that have outgrown the cache must not block a change that does them no harm.
-		if room := is.room(name, needed); next.Device(name) != nil && needed[name] > room && (grown[name] || room < was.room(name, pinned) && !sameLimits(before, next)) {
-			return is.refusal(name, needed)
-		}
-	}
-	return context.Cause(ctx)
-}
-
-func sameLimits(a, b config.Config) bool {
-	return a.Cache == b.Cache && slices.Equal(a.Devices, b.Devices)
-}
-
-func (s *Service) costOf(device Device) int64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if k := s.keepers[device]; k != nil {
-		return k.cost
-	}
-	return 0
-}
-
-// measure returns the memory that the files of some places would take.
-func measure(ctx context.Context, places []place) (cost int64) {
-	linked := map[ID]bool{}
-	for _, p := range places {
-		// The keeper reports what cannot be read.
-		_ = p.Walk(ctx, p.path, func(e *Entry) {
-			if !linked[e.ID()] {
-				cost += p.Cost(e.Size())
-			}
-			if e.Stat.Nlink > 1 {
-				linked[e.ID()] = true
-			}
-		})
-	}
-	return cost
 }
 
 // CheckPins returns an error if a pin of the settings lies on no device.

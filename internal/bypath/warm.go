@@ -124,7 +124,8 @@ func (w *warming) plan(device Device, e *Entry, tierRoom int64) job {
 	if s.isPinned(device, e.ID()) {
 		return j
 	}
-	cost := device.Cost(j.length)
+	page := int64(w.budget.config.Page)
+	cost := (j.length + page - 1) / page * page
 	s.mu.Lock()
 	held := s.pinnedLocked(nil)
 	for other, bytes := range s.warming {

@@ -52,13 +52,14 @@ func (h pathHost) Trees() (trees []bypath.Tree) {
 	mount, _ := filepath.Abs(h.Config().Mount)
 	for _, dev := range h.allDevices() {
 		tops := dev.sourcePaths
-		if m := dev.mount.Load(); m != nil && dev.config.At != "" {
+		switch m := dev.mount.Load(); {
+		case m != nil && dev.config.At != "":
 			tops = append([]string{m.Point()}, tops...)
-		} else if m != nil && !dev.config.InPlace {
+		case m != nil && !dev.config.InPlace:
 			tops = slices.Concat([]string{filepath.Join(m.Point(), dev.config.Name), filepath.Join(mount, dev.config.Name)}, tops)
-		} else if h.Config().Mount != "" {
+		case h.Config().Mount != "":
 			tops = append(slices.Clip(tops), filepath.Join(mount, dev.config.Name))
-		} else if len(tops) == 0 {
+		case len(tops) == 0:
 			continue
 		}
 		base := pathDevice{dev, int64(h.cache.Stats().PageSize)}
