@@ -1,6 +1,9 @@
 package main
 
 import (
+	"fmt"
+	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -45,8 +48,16 @@ the source. Any other names a device.`,
 		}
 		if err == nil && (len(names) > 0 || len(files) == 0) {
 			err = callDaemon(cmd, daemon, admin.Drop, admin.Selection{Devices: names})
+			if i := slices.IndexFunc(names, isFileHere); err != nil && i >= 0 {
+				err = fmt.Errorf("%w; for the path, write ./%s", err, names[i])
+			}
 		}
 		return err
 	}
 	return cmd
+}
+
+func isFileHere(name string) bool {
+	_, err := os.Lstat(name)
+	return err == nil
 }

@@ -36,7 +36,7 @@ own cache above the mount are not counted. Under steer, hits are estimates.`,
 	limit := cmd.Flags().Uint("limit", 50, "show at most `N` lines of the table; 0 shows all")
 	return onPaths(cmd, func(client *admin.Client, paths admin.Paths) error {
 		files, answered := []admin.File{}, false
-		err := admin.ListFiles.Call(cmd.Context(), client, paths, func(part []admin.File) { files, answered = append(files, part...), true })
+		err := admin.ListFiles.Call(cmd.Context(), client, admin.Listing{Paths: paths}, func(part []admin.File) { files, answered = append(files, part...), true })
 		if err != nil && !answered {
 			return err
 		}

@@ -6,7 +6,6 @@ import (
 	"path/filepath"
 	"sync/atomic"
 	"time"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -27,10 +26,7 @@ func resolvePaths(args []string) (paths admin.Paths, err error) {
 		if path, err = realPath(path); err != nil {
 			return paths, err
 		}
-		if !utf8.ValidString(path) {
-			return paths, fmt.Errorf("%q is not UTF-8: name the folder that it is in", path)
-		}
-		paths.Paths = append(paths.Paths, path)
+		paths.Add(path)
 	}
 	return paths, nil
 }
@@ -153,12 +149,8 @@ Without one, it lists the pins.`,
   ballast pin`,
 	}
 	return onPaths(cmd, func(client *admin.Client, paths admin.Paths) error {
-		if len(paths.Paths) == 0 {
-			settings, err := client.Config(cmd.Context())
-			for _, pin := range settings.Pins {
-				fmt.Fprintln(cmd.OutOrStdout(), printable.Line(pin))
-			}
-			return err
+		if len(paths.List()) == 0 {
+			return listPins(cmd, client)
 		}
 		p, err := followLoading(cmd, client, admin.Pin, paths)
 		if err == nil {
@@ -166,6 +158,34 @@ Without one, it lists the pins.`,
 		}
 		return err
 	})
+}
+
+func listPins(cmd *cobra.Command, client *admin.Client) error {
+	settings, err := client.Config(cmd.Context())
+	if err != nil || len(settings.Pins) == 0 {
+		return err
+	}
+	table := newTable(cmd.OutOrStdout())
+	fmt.Fprintln(table, "SIZE\tPINNED\tPATH\tNOTE")
+	for _, pin := range settings.Pins {
+		var all, pinned int64
+		request := admin.Listing{Paths: admin.Paths{Paths: []string{pin}}, Uncached: true}
+		err := admin.ListFiles.Call(cmd.Context(), client, request, func(files []admin.File) {
+			for _, f := range files {
+				if all += f.SizeBytes; f.Pinned {
+					pinned += f.ResidentBytes
+				}
+			}
+		})
+		note := "-"
+		if err != nil {
+			note = oneLine(err.Error())
+		} else if pinned < all {
+			note = size.Format(all-pinned) + " is still loading, or does not fit"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", size.Format(all), size.Format(pinned), printable.Line(pin), printable.Line(note))
+	}
+	return table.Flush()
 }
 
 func newUnpinCommand() *cobra.Command {

@@ -42,12 +42,18 @@ func (b budget) refusal(device string, pinned map[string]int64) error {
 	if b.memory == 0 {
 		return fmt.Errorf("the pins of %s need %s, and the policy none caches nothing: choose another policy", device, size.Format(pinned[device]))
 	}
+	var total int64
+	for _, bytes := range pinned {
+		total += bytes
+	}
+	if most := b.memory / 100 * pinnablePercent; total > most {
+		return fmt.Errorf("the pins would need %s in all, and only %s can fit (%d%% of a cache of %s): pin less, or raise the cache",
+			size.Format(total), size.Format(most), pinnablePercent, size.Format(b.memory))
+	}
 	room, cure := b.room(device, pinned), "raise the cache"
-	limit := fmt.Sprintf("%d%% of a cache of %s", pinnablePercent, size.Format(b.memory))
+	limit := fmt.Sprintf("a cache of %s, less the other devices' pins and mins", size.Format(b.memory))
 	if d := b.config.Device(device); d != nil && d.Max > 0 && room == int64(d.Max)/100*pinnablePercent {
 		limit, cure = fmt.Sprintf("%d%% of its max of %s", pinnablePercent, d.Max), "raise its max"
-	} else if room < b.memory/100*pinnablePercent {
-		limit += ", less the other devices' pins and mins"
 	}
 	return fmt.Errorf("the pins of %s would need %s, and only %s can fit (%s): pin less, or %s", device, size.Format(pinned[device]), size.Format(room), limit, cure)
 }
@@ -113,15 +119,12 @@ func (s *Service) costOf(device Device) int64 {
 
 // measure returns what the files of some places would count as, and their size.
 func measure(ctx context.Context, places []place) (cost, bytes int64) {
-	linked := map[ID]bool{}
+	seen := links{}
 	for _, p := range places {
 		// The keeper reports what cannot be read.
 		_ = p.Walk(ctx, p.path, func(e *Entry) {
-			if !linked[e.ID()] {
+			if seen.isFirst(e) {
 				cost, bytes = cost+p.Cost(e.Size()), bytes+e.Size()
-			}
-			if e.Stat.Nlink > 1 {
-				linked[e.ID()] = true
 			}
 		})
 	}

@@ -44,7 +44,8 @@ type Device interface {
 	Describe(*Entry, *admin.File)
 	// Known visits the files that the daemon has seen in use, without a walk of the
 	// whole device. It fills in each one's description, with a relative path.
-	Known(ctx context.Context, visit func(ID, admin.File)) error
+	// The entry is nil if the device finds its files without a walk.
+	Known(ctx context.Context, visit func(*Entry, admin.File)) error
 	Open(path string) (File, error)
 	// Drop forgets the pages of the files at or below a path.
 	Drop(ctx context.Context, path string) error
@@ -106,47 +107,9 @@ func (s *Service) Handle(mux *http.ServeMux) {
 }
 
 func (s *Service) drop(ctx context.Context, request admin.Paths) (admin.None, error) {
-	places, err := s.locateAll(request.Paths)
+	places, err := s.locateAll(request.List())
 	for _, p := range places {
 		err = errors.Join(err, p.explain(p.Drop(ctx, p.path)))
 	}
 	return admin.None{}, err
-}
-
-// list sends the files that have pages, counts or a pin, and any that was named.
-func (s *Service) list(ctx context.Context, request admin.Paths, send func([]admin.File)) error {
-	const filesPerPart = 256
-	var part []admin.File
-	add := func(p place, id ID, file admin.File) {
-		file.Pinned = file.Pinned || s.isPinned(p.Device, id)
-		if file.ResidentBytes == 0 && file.Hits+file.Misses == 0 && !file.Pinned && (file.Path != p.path || len(request.Paths) == 0) {
-			return
-		}
-		file.Path, file.Top, file.Device = p.show(file.Path), p.show(p.path), p.Name()
-		if part = append(part, file); len(part) == filesPerPart {
-			send(part)
-			part = part[:0]
-		}
-	}
-	var places []place
-	var err error
-	if len(request.Paths) > 0 {
-		places, err = s.locateAll(request.Paths)
-	} else {
-		for _, tree := range s.host.Trees() {
-			p := place{tree.Device, tree.Tops[0], "."}
-			err = errors.Join(err, p.explain(p.Known(ctx, func(id ID, file admin.File) { add(p, id, file) })))
-		}
-	}
-	for _, p := range places {
-		err = errors.Join(err, p.explain(p.Walk(ctx, p.path, func(e *Entry) {
-			file := admin.File{Path: e.Path, SizeBytes: e.Size()}
-			p.Describe(e, &file)
-			add(p, e.ID(), file)
-		})))
-	}
-	if len(part) > 0 {
-		send(part)
-	}
-	return err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,6 +28,8 @@ const (
 type keeper struct {
 	service *Service
 	device  Device
+	// missing lists the pinned paths that the last walk did not find.
+	missing []place
 
 	// Guarded by Service.mu. Only the keeper changes files, so it reads that without.
 	places []place
@@ -162,9 +165,15 @@ func (k *keeper) walk(ctx context.Context, places []place, memory int64) (candid
 			candidates, listed[c.id] = append(candidates, c), true
 		}
 	}
+	wasMissing := k.missing
+	k.missing = nil
 	for _, p := range places {
-		// A pinned path that is gone may be about to be replaced.
-		if err := p.Walk(ctx, p.path, visit); err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENOTDIR) {
+		switch err := p.Walk(ctx, p.path, visit); {
+		case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENOTDIR):
+			if k.missing = append(k.missing, p); !slices.Contains(wasMissing, p) {
+				k.service.log.Warn("a pinned path does not exist, and is loaded once it does", "pin", p.show(p.path))
+			}
+		case err != nil:
 			trouble, complete = cmp.Or(trouble, p.explain(err)), complete && errors.Is(err, fs.ErrPermission)
 		}
 	}

@@ -89,13 +89,15 @@ func (s *Service) isPinned(device Device, id ID) bool {
 	return false
 }
 
-// CheckPins returns an error if a pin of the settings lies on no device.
-func (s *Service) CheckPins() error {
-	trees := s.host.Trees()
-	if _, strays := pinsByDevice(trees, s.host.Config().Pins); len(strays) > 0 {
-		return fmt.Errorf("pin: %w", errNoDevice(trees, strays[0]))
+// CheckPin returns an error unless a pin lies in or above the top of some device.
+func CheckPin(pin string, tops []string) error {
+	for _, top := range tops {
+		_, inside := below(top, filepath.Clean(pin))
+		if _, above := below(filepath.Clean(pin), top); inside || above {
+			return nil
+		}
 	}
-	return nil
+	return fmt.Errorf("the pin %s is on none of the daemon's devices: give a path under the mount or on a source", pin)
 }
 
 // RemovePinsOf takes out of c the pins that lie only on devices which it lacks.
@@ -108,6 +110,9 @@ func (s *Service) RemovePinsOf(c *config.Config) {
 }
 
 func (s *Service) pin(ctx context.Context, request admin.Paths, send func(admin.Progress)) error {
+	if len(request.Raw) > 0 {
+		return fmt.Errorf("%q is not UTF-8, so the settings cannot list it: pin the folder that it is in", request.Raw[0])
+	}
 	places, err := s.locateAll(request.Paths)
 	if err != nil {
 		return err
@@ -210,7 +215,7 @@ func (s *Service) unpin(ctx context.Context, request admin.Paths) (admin.None, e
 	var affected []place
 	err := s.host.Change(func(c *config.Config) error {
 		all := slices.Clone(c.Pins)
-		for _, path := range request.Paths {
+		for _, path := range request.List() {
 			places := locate(trees, path)
 			affected = append(affected, places...)
 			isBelow := func(pin string) bool {
@@ -222,7 +227,7 @@ func (s *Service) unpin(ctx context.Context, request admin.Paths) (admin.None, e
 				return fmt.Errorf("nothing is pinned at %s: `ballast pin` lists the pins", path)
 			}
 		}
-		for _, path := range request.Paths {
+		for _, path := range request.List() {
 			if i := slices.IndexFunc(c.Pins, func(pin string) bool { return covers(locate(trees, pin), locate(trees, path)) }); i >= 0 {
 				return fmt.Errorf("%s is pinned as part of %s: unpin that", path, c.Pins[i])
 			}

@@ -33,6 +33,18 @@ func (e *Entry) ID() ID { return ID{unix.Mkdev(e.Stat.Dev_major, e.Stat.Dev_mino
 // Size is the file's length in bytes.
 func (e *Entry) Size() int64 { return int64(e.Stat.Size) }
 
+// links remembers the files that have several names.
+type links map[ID]bool
+
+// isFirst is false for a further name of a file that it has been shown.
+func (seen links) isFirst(e *Entry) bool {
+	if e.Stat.Nlink < 2 {
+		return true
+	}
+	defer func() { seen[e.ID()] = true }()
+	return !seen[e.ID()]
+}
+
 // Walk visits the regular files at or below a path. reach returns an O_PATH
 // descriptor for that path. Whatever accepts refuses below it is left out,
 // whether file or folder. Walk follows no link, starts no automount, and leaves

@@ -43,6 +43,7 @@ type warming struct {
 	inMemory map[string]int64
 	inTier   int64
 	held     int // files
+	loaded   links
 
 	mu       sync.Mutex
 	progress admin.Progress
@@ -50,14 +51,14 @@ type warming struct {
 }
 
 func (s *Service) warm(ctx context.Context, request admin.Warming, send func(admin.Progress)) error {
-	places, err := s.locateAll(request.Paths.Paths)
+	places, err := s.locateAll(request.List())
 	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer context.AfterFunc(s.running, func() { cancel(context.Cause(s.running)) })()
-	w := &warming{service: s, budget: s.budget(s.host.Config()), rate: request.BytesPerSecond, inMemory: map[string]int64{}}
+	w := &warming{service: s, budget: s.budget(s.host.Config()), rate: request.BytesPerSecond, inMemory: map[string]int64{}, loaded: links{}}
 	defer w.release()
 	return report(send, func() (now admin.Progress) {
 		w.update(func(p *admin.Progress) { now = *p })
@@ -84,10 +85,13 @@ func (w *warming) update(change func(*admin.Progress)) {
 // count finds the totals. It fails only for a path that leads nowhere: load reports the rest.
 func (w *warming) count(ctx context.Context, places []place) error {
 	defer w.update(func(p *admin.Progress) { p.Counting = false })
+	seen := links{}
 	for _, at := range places {
 		found := false
 		err := at.Walk(ctx, at.path, func(e *Entry) {
-			found = true
+			if found = true; !seen.isFirst(e) {
+				return
+			}
 			w.update(func(p *admin.Progress) { p.Counting, p.Files, p.Bytes = true, p.Files+1, p.Bytes+e.Size() })
 		})
 		if err != nil && !found {
@@ -103,6 +107,9 @@ func (w *warming) load(ctx context.Context, at place, tierRoom int64) error {
 	}}
 	l.bytesPerSecond = w.rate
 	err := at.Walk(ctx, at.path, func(e *Entry) {
+		if !w.loaded.isFirst(e) {
+			return
+		}
 		j := w.plan(at.Device, e, tierRoom)
 		w.update(func(p *admin.Progress) { p.ExcessBytes += e.Size() - j.length })
 		if j.length > 0 {

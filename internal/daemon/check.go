@@ -73,7 +73,7 @@ func checkBeforeStart(ctx context.Context, c config.Config) error {
 }
 
 func checkSettings(c config.Config) error {
-	if err := cmp.Or(c.Check(), checkMemory(c), checkKey(c), checkTier(c)); err != nil || c.TLSCertificates == "" {
+	if err := cmp.Or(c.Check(), checkMemory(c), checkKey(c), checkTier(c), checkPins(c)); err != nil || c.TLSCertificates == "" {
 		return err
 	}
 	_, err := certdir.Server(c.TLSCertificates)

@@ -23,12 +23,41 @@ func (d *Daemon) startPins() error {
 	if d.inherited != nil { // [TakeOver] starts them once it has the pages.
 		return nil
 	}
-	if len(d.devices) == len(d.config.Devices) { // Otherwise a pin may be on a source that is absent.
-		if err := d.paths.CheckPins(); err != nil {
+	d.paths.Start()
+	return nil
+}
+
+// checkPins follows links only for a pin that the names alone do not explain.
+func checkPins(c config.Config) error {
+	if len(c.Pins) == 0 {
+		return nil
+	}
+	var given []string
+	for _, dev := range c.Devices {
+		given = append(given, dev.Source, dev.At)
+		if c.Mount != "" {
+			given = append(given, filepath.Join(c.Mount, dev.Name))
+		}
+	}
+	var tops []string
+	for _, path := range given {
+		if absolute, err := filepath.Abs(path); path != "" && err == nil {
+			tops = append(tops, absolute)
+		}
+	}
+	for _, pin := range c.Pins {
+		if bypath.CheckPin(pin, tops) == nil {
+			continue
+		}
+		for _, path := range append(given, c.Mount) {
+			if path != "" {
+				tops = append(tops, pathsTo(config.Device{Source: path})...)
+			}
+		}
+		if err := bypath.CheckPin(pin, tops); err != nil {
 			return err
 		}
 	}
-	d.paths.Start()
 	return nil
 }
 
@@ -113,7 +142,7 @@ func (d pathDirectory) Describe(e *bypath.Entry, file *admin.File) {
 	file.ResidentBytes = min(file.ResidentBytes, e.Size())
 }
 
-func (d pathDirectory) Known(ctx context.Context, visit func(bypath.ID, admin.File)) error {
+func (d pathDirectory) Known(ctx context.Context, visit func(*bypath.Entry, admin.File)) error {
 	if !d.files.WasUsed(".") {
 		return nil
 	}
@@ -123,7 +152,7 @@ func (d pathDirectory) Known(ctx context.Context, visit func(bypath.ID, admin.Fi
 	return bypath.Walk(ctx, ".", d.files.Reach, accepts, func(e *bypath.Entry) {
 		file := admin.File{Path: e.Path, SizeBytes: e.Size()}
 		d.Describe(e, &file)
-		visit(e.ID(), file)
+		visit(e, file)
 	})
 }
 
@@ -198,10 +227,10 @@ func (d pathDisk) Describe(_ *bypath.Entry, file *admin.File) {
 	file.ResidentBytes, file.Hits, file.Misses = min(stats.Resident, d.pages.Size()), stats.Hits, stats.Misses
 }
 
-func (d pathDisk) Known(_ context.Context, visit func(bypath.ID, admin.File)) error {
+func (d pathDisk) Known(_ context.Context, visit func(*bypath.Entry, admin.File)) error {
 	file := admin.File{Path: ".", SizeBytes: d.pages.Size()}
 	d.Describe(nil, &file)
-	visit(bypath.ID{}, file)
+	visit(new(bypath.Entry), file)
 	return nil
 }
 

@@ -197,7 +197,7 @@ func (n namer) name(inode pagecache.Inode) (file pagecache.File, in mount, relat
 	return file, in, relative, ok && file.Regular && file.Named && file.CachedPages > 0 && file.FileSystem == in.fileSystem
 }
 
-func (m mount) Known(ctx context.Context, visit func(bypath.ID, admin.File)) error {
+func (m mount) Known(ctx context.Context, visit func(*bypath.Entry, admin.File)) error {
 	names := m.namer()
 	if !slices.Contains(names.mounts, m) {
 		return nil
@@ -218,7 +218,7 @@ func (m mount) Known(ctx context.Context, visit func(bypath.ID, admin.File)) err
 		if file, in, path, ok := names.name(inode); ok && in == m {
 			listed := admin.File{Path: path}
 			m.describe(file, &listed)
-			visit(bypath.ID{}, listed)
+			visit(nil, listed)
 		}
 	}
 	return err

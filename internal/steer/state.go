@@ -26,6 +26,8 @@ const (
 	longestSave = 5 * time.Minute
 	// lastSaveWait is how long a stop waits for the last save.
 	lastSaveWait = 3 * time.Second
+	// A cost that rests on fewer reads does not replace the saved one.
+	leastReadsForCost = 256
 )
 
 // state is `--state DIR`. It saves the extents that the policy keeps, and loads
@@ -85,10 +87,12 @@ func (st *state) wait(duration time.Duration) bool {
 
 // mounted is a device at one moment.
 type mounted struct {
-	mounts   []mount
-	evictor  *evictor
-	file     string
-	cost     time.Duration
+	mounts  []mount
+	evictor *evictor
+	file    string
+	cost    time.Duration
+	// reads is how many the cost rests on.
+	reads    uint64
 	activity activity
 }
 
@@ -110,7 +114,7 @@ func (st *state) devices(restored bool) (chosen []mounted) {
 		}
 		now := activity{d.share.missedExtents, d.share.wanted}
 		if done == restored && (!done || now != saved && now.wanted > 0) {
-			chosen = append(chosen, mounted{s.mountsOf(d), d.evictor, stateFileOf(st.dir, d.point), d.weighted(d.share.cost), now})
+			chosen = append(chosen, mounted{s.mountsOf(d), d.evictor, stateFileOf(st.dir, d.point), d.weighted(d.price.latency()), d.price.seen.count, now})
 		}
 	}
 	st.restored = present
@@ -155,7 +159,10 @@ func (st *state) save(d mounted) error {
 		return nil // It has been unmounted, and its last state stays.
 	}
 	slices.SortFunc(extents, func(a, b kept) int { return cmp.Or(cmp.Compare(a.inode, b.inode), cmp.Compare(a.index, b.index)) })
-	return writeState(d.file, cmp.Or(d.cost, savedCost(d.file)), func(add func(string, []byteRange)) {
+	if d.reads < leastReadsForCost {
+		d.cost = cmp.Or(savedCost(d.file), d.cost)
+	}
+	return writeState(d.file, d.cost, func(add func(string, []byteRange)) {
 		var ranges []byteRange
 		for i, e := range extents {
 			start := int64(e.index) * extentBytes

@@ -4,13 +4,15 @@ import (
 	"context"
 	"net"
 	"net/http"
+	"slices"
+	"unicode/utf8"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
 )
 
 // The routes that take paths.
 var (
-	ListFiles = Series[Paths, []File]{Method: http.MethodPost, Path: "/v1/files", UnixOnly: true}
+	ListFiles = Series[Listing, []File]{Method: http.MethodPost, Path: "/v1/files", UnixOnly: true}
 	Warm      = Series[Warming, Progress]{Method: http.MethodPost, Path: "/v1/warm", UnixOnly: true}
 	Pin       = Series[Paths, Progress]{Method: http.MethodPost, Path: "/v1/pin", UnixOnly: true}
 	Unpin     = Route[Paths, None]{Method: http.MethodPost, Path: "/v1/unpin", UnixOnly: true}
@@ -20,6 +22,33 @@ var (
 // Paths names files and folders by absolute paths, under a mount or on a source.
 type Paths struct {
 	Paths []string `json:"paths,omitempty"`
+	// Raw has those that are not UTF-8, which a JSON string cannot carry.
+	Raw [][]byte `json:"paths_base64,omitempty"`
+}
+
+// Add appends a path.
+func (p *Paths) Add(path string) {
+	if utf8.ValidString(path) {
+		p.Paths = append(p.Paths, path)
+	} else {
+		p.Raw = append(p.Raw, []byte(path))
+	}
+}
+
+// List returns all the paths.
+func (p Paths) List() []string {
+	all := slices.Clone(p.Paths)
+	for _, raw := range p.Raw {
+		all = append(all, string(raw))
+	}
+	return all
+}
+
+// Listing asks for the files that are cached.
+type Listing struct {
+	Paths
+	// Uncached asks for the others too.
+	Uncached bool `json:"uncached,omitempty"`
 }
 
 // Warming asks for files to be loaded.
@@ -31,6 +60,7 @@ type Warming struct {
 
 // File is what the cache has of one file.
 type File struct {
+	// Path has escapes such as \xff if it is not UTF-8.
 	Path   string `json:"path"`
 	Device string `json:"device"`
 	// Top is the start of Path that was asked for, or else the device's top.

@@ -112,6 +112,32 @@ func TestFilesListsWhatIsCachedAndDropForgetsIt(t *testing.T) {
 	s.wantRefusal("there is no", "pin", s.shown+"/missing")
 }
 
+func TestPathsCountHardLinksOnceAndTakeAnyName(t *testing.T) {
+	source := t.TempDir()
+	for i, name := range []string{"/links/a", "/bad\xff", "/bad\xfe"} {
+		putFile(t, source+name, size.MiB, byte(i))
+	}
+	mustSucceed(t, os.Link(source+"/links/a", source+"/links/b"))
+	s := serveTree(t, source, "", "--pin", source+"/typo", "disk="+testenv.SparseFile(t, 5*size.MiB))
+	warm := startBallast(t, s.Daemon, "warm", source)
+	if mustSucceed(t, warm.Wait()); !strings.Contains(warm.Output(), "3 files, 3MiB") {
+		t.Errorf("warm printed %s", warm.Output())
+	}
+	s.Run("drop", source+"/bad\xfe")
+	if all := cachedFiles(t, s.Daemon, source); len(all) != 2 || all[source+`/bad\xff`].Resident != size.MiB {
+		t.Errorf("the files are %+v", all)
+	}
+	s.wantRefusal("pin the folder", "pin", source+"/bad\xff")
+	s.wantRefusal("would need 8MiB in all", "pin", filepath.Dir(s.shown))
+	s.Run("pin", source+"/links")
+	if pins := s.Run("pin"); !strings.Contains(pins, "there is no "+source+"/typo") || !strings.Contains(pins, "1MiB  1MiB") {
+		t.Errorf("the pins are:\n%s", pins)
+	}
+	s.Await("the missing pin to be logged", func() bool { return strings.Contains(s.Output(), "does not exist") })
+	t.Chdir(source)
+	s.wantRefusal("write ./links", "drop", "links")
+}
+
 func TestDropOfAPathReachesTheKernelAndTheTier(t *testing.T) {
 	source := t.TempDir()
 	putFile(t, source+"/f", size.MiB, 1)
@@ -305,7 +331,7 @@ func TestPinsInTheConfigFollowAReload(t *testing.T) {
 	s.Run("reload")
 	mustSucceed(t, os.WriteFile(file, []byte(`pin = ["/elsewhere"]`), 0o644))
 	s.wantRefusal("/elsewhere is on none", "reload")
-	wantRefusal(t, 1, "/elsewhere is on none", "serve", "--config", file, "--admin", "unix:"+testenv.SocketPath(t), "--nbd", "unix:"+testenv.SocketPath(t), "disk="+testenv.SparseFile(t, size.MiB))
+	wantRefusal(t, 1, "/elsewhere is on none", "serve", "--check", "--config", file, "--admin", "unix:"+testenv.SocketPath(t), "--nbd", "unix:"+testenv.SocketPath(t), "disk="+testenv.SparseFile(t, size.MiB))
 }
 
 func TestPinsOutlastARestart(t *testing.T) {

@@ -95,7 +95,7 @@ func TestSteerStateIsWarmedSlowestDeviceFirst(t *testing.T) {
 		for _, path := range used {
 			group.Inside(func() { testenv.ReadFile(t, path) })
 		}
-		return d.Device("slow").MeanLatencyUS > 2*d.Device("fast").MeanLatencyUS && d.Device("slow").ResidentBytes == 4*size.MiB
+		return d.Device("slow").MeanLatencyUS > max(4*d.Device("fast").MeanLatencyUS, float64(slowDelay.Microseconds())) && d.Device("slow").ResidentBytes == 4*size.MiB
 	})
 	mustSucceed(t, d.Stop())
 	mustSucceed(t, os.Remove(used[2]))
