@@ -1,9 +1,14 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"os/signal"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -35,7 +40,8 @@ func newDrillCommand() *cobra.Command {
 		Long: `Run COMMAND once on the bare directory, and then once for each value of --sweep
 with DIR behind a fault. Only COMMAND and the processes that it starts see the
 fault, so a server must be started by it. It needs no daemon, and no root where
-user namespaces are allowed. The command's changes to DIR are real.
+user namespaces are allowed. The command's changes to DIR are real. Standard
+input, unless it is a terminal, is given to every run from its start.
 
 DIR acts like a slow disk under the kernel's cache, which starts each run empty.
 Repeated reads and stats, opens and buffered writes escape the fault, and fsync
@@ -90,6 +96,10 @@ func (f *drillFlags) plan(cmd *cobra.Command, args []string) (*drill.Plan, error
 		return nil, err
 	}
 	f.Directory, f.Command, f.Settings, f.CacheBytes = args[0], args[1:], *f.settings, int64(f.cache)
+	// A terminal cannot be replayed, and /dev/null need not be.
+	if stdin, err := os.Stdin.Stat(); err == nil && stdin.Mode()&os.ModeCharDevice == 0 {
+		f.Input = os.Stdin
+	}
 	return drill.NewPlan(f.Options)
 }
 
@@ -112,8 +122,8 @@ func (f *drillFlags) run(cmd *cobra.Command, args []string) (err error) {
 	default:
 		err = results.WriteText(cmd.OutOrStdout())
 	}
-	if err == nil && f.html != "" {
-		err = report.Save(f.html, results.Page(commandLine()).WriteHTML)
+	if f.html != "" { // even if the terminal has gone
+		err = cmp.Or(report.Save(f.html, results.Page(commandLine()).WriteHTML), err)
 	}
 	if runErr != nil {
 		return fmt.Errorf("%w; the report covers what had run", runErr)
@@ -139,7 +149,13 @@ func (f *drillFlags) runWithProgress(cmd *cobra.Command, plan *drill.Plan) (*dri
 			return float64(done) / float64(total), fmt.Sprint(text, ", ", time.Since(began).Truncate(time.Second))
 		})
 	}
-	return plan.Run(cmd.Context(), watcher)
+	ctx := cmd.Context()
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		var stop context.CancelFunc
+		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+		defer stop()
+	}
+	return plan.Run(ctx, watcher)
 }
 
 func newDrillHelperCommand() *cobra.Command {

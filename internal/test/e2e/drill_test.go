@@ -168,7 +168,7 @@ func TestADrillPlaysAScenario(t *testing.T) {
 }
 
 func TestADrillLeavesNothingHoweverItEnds(t *testing.T) {
-	for name, signal := range map[string]syscall.Signal{"interrupted": syscall.SIGINT, "killed": syscall.SIGKILL} {
+	for name, signal := range map[string]syscall.Signal{"interrupted": syscall.SIGINT, "hung up": syscall.SIGHUP, "killed": syscall.SIGKILL} {
 		t.Run(name, func(t *testing.T) {
 			dir, notes := drillDirectory(t), t.TempDir()
 			p := testenv.Start(t, testenv.Ballast(t), "drill", dir, "--no-bare", "--stall", "--only", "mkdir", "--timeout", "5m", "--", "sh", "-c",
@@ -191,6 +191,22 @@ func TestADrillLeavesNothingHoweverItEnds(t *testing.T) {
 				})
 			}
 		})
+	}
+}
+
+func TestEveryRunOfADrillGetsTheWholeInput(t *testing.T) {
+	cmd := exec.Command(testenv.Ballast(t), "drill", drillDirectory(t), "--json", "--delay", "1ms", "--after", "1h", "--repeat", "2", "--metric", `(\d+)`, "--", "wc", "-c")
+	cmd.Stdin = strings.NewReader(strings.Repeat("x", 300_000))
+	out, err := cmd.Output()
+	var got drill.Report
+	if err != nil || json.Unmarshal(out, &got) != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	for _, run := range append(got.Bare, got.Runs...) {
+		wantEqual(t, run.Metrics, nil, map[string]float64{"metric": 300_000})
+	}
+	if len(got.Findings) != 1 || got.Findings[0].Fault != "delay=1ms" || !strings.Contains(got.Findings[0].Text, "ended before the fault began") {
+		t.Errorf("got %+v", got.Findings)
 	}
 }
 

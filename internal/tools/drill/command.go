@@ -28,11 +28,6 @@ type command struct {
 // loads the program. Either may lie on the helper's own mount, and a Go process
 // that waits for its own mount between fork and exec can deadlock.
 func start(workingDirectory string, words []string) (*command, error) {
-	null, err := os.Open(os.DevNull)
-	if err != nil {
-		return nil, err
-	}
-	defer null.Close()
 	// The FUSE library leaves its descriptor open across exec. In the program's hands
 	// it would keep the mount waiting for a helper that has been killed.
 	descriptors, _ := os.ReadDir("/proc/self/fd") // the helper was started through /proc
@@ -49,7 +44,7 @@ func start(workingDirectory string, words []string) (*command, error) {
 		pid := 0
 		if err == nil {
 			pid, err = syscall.ForkExec(shell, append([]string{"sh", "-c", `cd "$0" 2>/dev/null; exec "$@"`, workingDirectory}, words...), &syscall.ProcAttr{
-				Env: os.Environ(), Files: []uintptr{null.Fd(), 1, 2}, Sys: &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL},
+				Env: os.Environ(), Files: []uintptr{inputDescriptor, 1, 2}, Sys: &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL},
 			})
 		}
 		if started <- err; err == nil {

@@ -16,11 +16,13 @@ const (
 	cliffFactor = 2
 	// outpaces is how much faster than the fault a change must be to be out of proportion.
 	outpaces = 1.5
+	// leastLoss is the least time, in seconds, that is not put down to the machine's noise.
+	leastLoss = 0.25
 )
 
 // Finding is something in the results that deserves a look.
 type Finding struct {
-	// Kind is hang, failure, cliff, untouched, no_metric, leftovers or overhead.
+	// Kind is hang, failure, cliff, largest_change, untouched, no_metric, leftovers or overhead.
 	Kind string `json:"kind"`
 	// Fault is that of the runs concerned. For a cliff it is the step after it.
 	Fault string `json:"fault"`
@@ -51,17 +53,23 @@ func (r *Report) find() []Finding {
 			places = append(places, place)
 		}
 		if places != nil {
-			found = append(found, Finding{kind, first.Fault, describe(strings.Join(places, ", "), first)})
+			found = append(found, Finding{kind, first.Fault, describe(strings.Join(places, " and "), first)})
 		}
 	}
 	note("hang", func(_ group, run Run) bool { return run.TimedOut }, func(where string, first Run) string {
 		return fmt.Sprintf("The command hangs %s: it was stopped after %s.", where, formatSeconds(first.Seconds))
 	})
 	note("failure", func(_ group, run Run) bool { return run.ExitCode != 0 && !run.TimedOut }, func(where string, first Run) string {
+		if first.Fault == bareLabel {
+			return fmt.Sprintf("The command fails even without Ballast, with exit status %d, so a fault need not be the cause. It fails %s.%s", first.ExitCode, where, lastLine(first))
+		}
 		return fmt.Sprintf("The command fails %s, first with exit status %d.%s", where, first.ExitCode, lastLine(first))
 	})
 	found = append(found, r.cliffs()...)
-	note("untouched", func(g group, run Run) bool { return len(g.faults) > 0 && !run.affected() }, func(where string, _ Run) string {
+	note("untouched", group.endsTooSoon, func(where string, first Run) string {
+		return fmt.Sprintf("The command ended before the fault began %s, after %s. Start the fault sooner, or run the command for longer.", where, formatSeconds(first.Seconds))
+	})
+	note("untouched", func(g group, run Run) bool { return len(g.faults) > 0 && !run.affected() && !g.endsTooSoon(run) }, func(where string, _ Run) string {
 		hint := "Check --only and --path, and that the command uses " + r.Directory + "."
 		if !r.Uncached {
 			hint += " The kernel's cache may have absorbed them all, which --uncached prevents."
@@ -82,6 +90,10 @@ func lastLine(run Run) string {
 		return " It printed nothing."
 	}
 	return " Its last line was: " + run.LastOutput[strings.LastIndexByte(run.LastOutput, '\n')+1:]
+}
+
+func (g group) endsTooSoon(run Run) bool {
+	return len(g.faults) > 0 && !slices.ContainsFunc(g.faults, func(f timedFault) bool { return f.From.Seconds() <= run.Seconds })
 }
 
 func (run Run) affected() bool {
@@ -126,7 +138,7 @@ func factor(a, b float64) float64 {
 }
 
 // cliffs finds, for each figure, the steps at which it changes out of proportion
-// to the fault, or failing that its largest step. A step counts only if the
+// to the fault. Failing that it names the largest step. A step counts only if the
 // repeats on either side of it do not overlap.
 func (r *Report) cliffs() (found []Finding) {
 	groups := r.swept()
@@ -134,35 +146,57 @@ func (r *Report) cliffs() (found []Finding) {
 		if s.name == "time" && len(found) > 0 {
 			break // it would repeat what the program's own figures say
 		}
-		var sudden, steepest []Finding
+		var cliffs, steepest []Finding
 		largest := 0.0
 		for i := 1; i < len(groups); i++ {
 			before, after := s.over(groups[i-1]), s.over(groups[i])
 			change := factor(before.median, after.median)
-			if before.n == 0 || after.n == 0 || change < cliffFactor || before.low <= after.high && after.low <= before.high {
+			if before.n == 0 || after.n == 0 || change < cliffFactor || before.overlaps(after) {
 				continue
 			}
-			text := fmt.Sprintf("cliff is between %s and %s, where %s goes from %s to %s", groups[i-1].label, groups[i].label, s.name, s.format(before.median), s.format(after.median))
+			text := fmt.Sprintf("between %s and %s, where %s goes from %s to %s", groups[i-1].label, groups[i].label, s.name, s.format(before.median), s.format(after.median))
 			if !math.IsInf(change, 0) {
-				text += fmt.Sprintf(": %.1f-fold", change)
+				text += fmt.Sprintf(" (%.1f-fold)", change)
 			}
-			harsher := factor(groups[i-1].severity(r.Sweep), groups[i].severity(r.Sweep))
-			if harsher > 1 && !math.IsInf(harsher, 0) {
-				text += fmt.Sprintf(", while the fault changes %.1f-fold", harsher)
-				if change > outpaces*harsher {
-					sudden = append(sudden, Finding{"cliff", groups[i].label, "A " + text + ". That is out of proportion."})
-				}
-			}
-			if change > largest {
-				largest, steepest = change, []Finding{{"cliff", groups[i].label, "The steepest " + text + "."}}
+			if why := r.disproportion(groups[i-1], groups[i], change); why != "" {
+				cliffs = append(cliffs, Finding{"cliff", groups[i].label, "There is a cliff " + text + ", " + why + "."})
+			} else if change > largest {
+				largest, steepest = change, []Finding{{"largest_change", groups[i].label, "The largest change is " + text + "."}}
 			}
 		}
-		if sudden == nil {
-			sudden = steepest
+		if cliffs == nil {
+			cliffs = steepest
 		}
-		found = append(found, sudden...)
+		found = append(found, cliffs...)
 	}
 	return found
+}
+
+func (s spread) overlaps(o spread) bool { return s.low <= o.high && o.low <= s.high }
+
+// disproportion says why a change is more than the fault accounts for, if it is.
+// Where the two faults have no ratio, as from none to some, it compares the time
+// that the command lost with the time that its operations did.
+func (r *Report) disproportion(before, after group, change float64) string {
+	if harsher := factor(before.severity(r.Sweep), after.severity(r.Sweep)); harsher > 1 && !math.IsInf(harsher, 0) {
+		if change > outpaces*harsher {
+			return fmt.Sprintf("though the fault changes only %.1f-fold", harsher)
+		}
+		return ""
+	}
+	took, waited := after.spread(seconds).median, after.spread(waiting).median-before.spread(waiting).median
+	if lost := took - before.spread(seconds).median; lost > max(took/2, cliffFactor*waited, leastLoss) {
+		return fmt.Sprintf("and its operations account for only %s of the %s that the command lost", formatSeconds(max(waited, 0)), formatSeconds(lost))
+	}
+	return ""
+}
+
+// waiting returns the seconds that a run's operations took in all.
+func waiting(run Run) (total float64, ok bool) {
+	for _, op := range run.Operations {
+		total += float64(op.Count) * op.MeanUS / 1e6
+	}
+	return total, true
 }
 
 // severity returns the swept value as a number, or 0 if it is none.
@@ -185,5 +219,9 @@ func (r *Report) overhead() []Finding {
 	if bare.n == 0 || mounted.n == 0 {
 		return nil
 	}
-	return []Finding{{"overhead", r.groups[i].label, fmt.Sprintf("Ballast's own cost: with no fault, %s is %s, against %s on the bare directory.", s.name, s.format(mounted.median), s.format(bare.median))}}
+	text := fmt.Sprintf("With no fault, %s is %s through Ballast and %s on the bare directory.", s.name, s.format(mounted.median), s.format(bare.median))
+	if bare.overlaps(mounted) {
+		text += " Their ranges overlap, so Ballast's own cost was too small to measure."
+	}
+	return []Finding{{"overhead", r.groups[i].label, text}}
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/ballastcache/ballast/internal/storage/traffic"
 )
 
 func TestWhereTheCliffIs(t *testing.T) {
@@ -14,9 +16,9 @@ func TestWhereTheCliffIs(t *testing.T) {
 		want  []string
 	}{
 		{"flat", [][]float64{{100}, {90}, {80}, {60}}, nil},
-		{"in proportion", [][]float64{{1000}, {200}, {100}, {50}}, []string{"The steepest cliff is between delay=0 and delay=1ms, where metric goes from 1,000 to 200: 5.0-fold."}},
+		{"in proportion", [][]float64{{1000}, {200}, {100}, {50}}, []string{"The largest change is between delay=0 and delay=1ms, where metric goes from 1,000 to 200 (5.0-fold)."}},
 		{"out of proportion", [][]float64{{10000}, {1000}, {900}, {100}}, []string{
-			"A cliff is between delay=2ms and delay=4ms, where metric goes from 900 to 100: 9.0-fold, while the fault changes 2.0-fold. That is out of proportion.",
+			"There is a cliff between delay=2ms and delay=4ms, where metric goes from 900 to 100 (9.0-fold), though the fault changes only 2.0-fold.",
 		}},
 		{"only noise", [][]float64{{100, 500, 500}, {100, 100, 500}, {100}, {100}}, nil},
 	} {
@@ -65,5 +67,18 @@ func TestLongOutputKeepsBothEnds(t *testing.T) {
 func TestASweepKeepsAGlobsBraces(t *testing.T) {
 	if got := splitValues("*.{db,wal}, log"); !slices.Equal(got, []string{"*.{db,wal}", "log"}) {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestAFirstStepIsACliffOnlyIfTheFaultDoesNotAccountForIt(t *testing.T) {
+	plan, err := NewPlan(Options{Directory: t.TempDir(), Command: []string{"sh"}, Sweep: "delay=0,1s", Repeat: 1})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for fsyncs, want := range map[int64]string{9: "largest_change", 1: "cliff"} {
+		slowed := Run{Seconds: 10, Operations: map[string]Operation{"fsync": {Summary: traffic.Summary{Count: fsyncs, MeanUS: 1e6}}}}
+		if got := plan.newReport(plan.steps, [][]Run{{{Seconds: 1}}, {slowed}}, false).cliffs(); len(got) != 1 || got[0].Kind != want {
+			t.Errorf("with %d fsyncs: %+v", fsyncs, got)
+		}
 	}
 }

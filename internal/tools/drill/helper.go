@@ -15,6 +15,7 @@ import (
 
 const (
 	replyDescriptor = 3
+	inputDescriptor = 4 // the command's standard input
 	// timedOutCode is the exit status of a run that was stopped, as timeout(1) has it.
 	timedOutCode = 124
 	forever      = 100 * 365 * 24 * time.Hour

@@ -3,15 +3,16 @@ package drill
 import (
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
 
 const (
 	// keptOutput is how much is kept of each end of a command's output.
-	keptOutput = 8 << 20
-	tailLines  = 10
-	tailBytes  = 2000
+	keptOutput       = 8 << 20
+	excerptLines     = 6 // from each end
+	excerptLineBytes = 300
 )
 
 // output keeps the start and the end of what a command prints.
@@ -29,10 +30,17 @@ func (o *output) Write(p []byte) (int, error) {
 
 func (o *output) String() string { return string(o.head) + string(o.tail) }
 
-// lastLines returns the end of a text, where a failure is usually explained.
-func lastLines(text string) string {
-	lines := strings.Split(strings.TrimSpace(text[max(0, len(text)-tailBytes):]), "\n")
-	return strings.ToValidUTF8(strings.Join(lines[max(0, len(lines)-tailLines):], "\n"), "?")
+// excerpt returns the first and the last lines of a text. A failure is explained
+// either by its first error or at the end.
+func excerpt(text string) string {
+	lines := strings.Split(strings.TrimSpace(text), "\n")
+	if len(lines) > 2*excerptLines+1 {
+		lines = slices.Concat(lines[:excerptLines], []string{"…"}, lines[len(lines)-excerptLines:])
+	}
+	for i, line := range lines {
+		lines[i] = line[:min(len(line), excerptLineBytes)]
+	}
+	return strings.ToValidUTF8(strings.Join(lines, "\n"), "?")
 }
 
 // A metric is one of the program's own figures.

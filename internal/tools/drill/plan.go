@@ -10,6 +10,7 @@ package drill
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -33,6 +34,8 @@ const (
 type Options struct {
 	Directory string
 	Command   []string
+	// Input, if set, is the standard input of every run.
+	Input io.Reader
 	// Settings describe the fault. Beside the keys of [model.SettingKinds] they
 	// may have "after" and "for".
 	Settings []model.Setting
@@ -63,6 +66,7 @@ type Plan struct {
 	key     string // that the sweep varies
 	steps   []step
 	metrics []metric
+	input   *input
 }
 
 // A step is one value of the sweep.
@@ -199,7 +203,13 @@ func (p *Plan) addStep(swept *model.Setting) error {
 	if err != nil {
 		return err
 	}
-	s := step{label: fault.Rule.String()}
+	s := step{label: "none"}
+	// The report's heading has all the settings, so a step is named by its first effect.
+	for _, setting := range slices.Backward(settings) {
+		if slices.Contains([]string{"slow", "delay", "jitter", "bandwidth", "errors", "errno", "stall"}, setting.Key) {
+			s.label = setting.Key + "=" + setting.Value
+		}
+	}
 	if !fault.Rule.Harmless() {
 		s.faults = append(s.faults, fault)
 	}

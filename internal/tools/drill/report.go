@@ -46,7 +46,7 @@ type Run struct {
 	Samples []Sample `json:"samples,omitempty"`
 	// Stopped counts the processes that the drill had to end.
 	Stopped int `json:"stopped_processes,omitempty"`
-	// LastOutput is set if the run failed or a metric was not found.
+	// LastOutput has both ends of the output. It is set if the run failed or a metric was not found.
 	LastOutput string `json:"last_output,omitempty"`
 }
 

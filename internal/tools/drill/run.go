@@ -36,6 +36,7 @@ func (p *Plan) Run(ctx context.Context, w Watcher) (*Report, error) {
 	// Repeats go round the whole sweep, so that a machine's drift affects every value alike.
 	runs, total := make([][]Run, len(steps)), len(steps)*p.Repeat
 	var err error
+	p.input, err = newInput(p.Input)
 	for done := 0; done < total && err == nil; done++ {
 		i := done % len(steps)
 		w.Starting(steps[i].label, done, total)
@@ -66,7 +67,7 @@ func (p *Plan) reset(ctx context.Context, echo io.Writer) error {
 	cmd.Stderr, cmd.SysProcAttr = cmd.Stdout, &syscall.SysProcAttr{Setsid: true}
 	cmd.Cancel = func() error { return unix.Kill(-cmd.Process.Pid, unix.SIGTERM) }
 	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		return fmt.Errorf("the reset command failed (%w): %s", err, lastLines(printed.String()))
+		return withOutput(fmt.Errorf("the reset command failed (%w)", err), printed.String())
 	}
 	return nil
 }
@@ -77,10 +78,18 @@ func (p *Plan) runOnce(ctx context.Context, s step, repeat int, echo io.Writer) 
 		Uncached: p.Uncached, CacheBytes: p.CacheBytes, Timeout: p.Timeout, Sample: p.sample(),
 	}
 	var printed output
-	run, err := delegate(ctx, j, io.MultiWriter(&printed, echo))
+	stdin, err := p.input.open()
+	if err != nil {
+		return Run{}, err
+	}
+	defer stdin.Close()
+	run, err := delegate(ctx, j, stdin, io.MultiWriter(&printed, echo))
+	if failure := p.input.failure.Load(); failure != nil {
+		err = *failure
+	}
 	text := printed.String()
 	if errors.Is(err, errHelperDied) {
-		err = fmt.Errorf("%w: %s", err, lastLines(text))
+		err = withOutput(err, text)
 	}
 	run.Fault, run.Repeat = s.label, repeat+1
 	for i, m := range p.metrics {
@@ -96,16 +105,23 @@ func (p *Plan) runOnce(ctx context.Context, s step, repeat int, echo io.Writer) 
 		}
 	}
 	if run.ExitCode != 0 || len(run.Metrics) < len(p.metrics) {
-		run.LastOutput = lastLines(text)
+		run.LastOutput = excerpt(text)
 	}
 	return run, err
+}
+
+func withOutput(err error, printed string) error {
+	if text := excerpt(printed); text != "" {
+		return fmt.Errorf("%w: %s", err, text)
+	}
+	return err
 }
 
 var errHelperDied = errors.New("the drill's helper process died")
 
 // delegate has a helper do one job. The helper gives up when its standard input
 // closes, which happens however this process ends.
-func delegate(ctx context.Context, j job, printed io.Writer) (Run, error) {
+func delegate(ctx context.Context, j job, stdin *os.File, printed io.Writer) (Run, error) {
 	var err error
 	if j.WorkingDirectory, err = os.Getwd(); err != nil {
 		return Run{}, fmt.Errorf("cannot find the working directory (%w): change to one that exists", err)
@@ -116,7 +132,7 @@ func delegate(ctx context.Context, j job, printed io.Writer) (Run, error) {
 		return Run{}, err
 	}
 	defer replies.Close()
-	helper, orders, err := startHelper(!j.Bare, printed, replyEnd)
+	helper, orders, err := startHelper(!j.Bare, printed, replyEnd, stdin)
 	replyEnd.Close()
 	if err != nil {
 		return Run{}, err
@@ -145,7 +161,7 @@ func delegate(ctx context.Context, j job, printed io.Writer) (Run, error) {
 // startHelper tries a mount namespace alone, which needs root, and then one
 // inside a user namespace. There the user keeps their own ID, since programs
 // such as PostgreSQL refuse to run as root.
-func startHelper(isolated bool, printed io.Writer, replies *os.File) (helper *exec.Cmd, orders io.WriteCloser, err error) {
+func startHelper(isolated bool, printed io.Writer, files ...*os.File) (helper *exec.Cmd, orders io.WriteCloser, err error) {
 	ways := []syscall.SysProcAttr{{}}
 	if isolated {
 		same := func(id int) []syscall.SysProcIDMap {
@@ -160,7 +176,7 @@ func startHelper(isolated bool, printed io.Writer, replies *os.File) (helper *ex
 		way.Setsid = true // Ctrl-C reaches only this process, which ends the run in order
 		helper = &exec.Cmd{
 			Path: "/proc/self/exe", Args: []string{os.Args[0], HelperCommand}, SysProcAttr: &way,
-			Stdout: printed, Stderr: printed, ExtraFiles: []*os.File{replies}, WaitDelay: time.Second,
+			Stdout: printed, Stderr: printed, ExtraFiles: files, WaitDelay: time.Second,
 		}
 		if orders, err = helper.StdinPipe(); err != nil {
 			return nil, nil, err

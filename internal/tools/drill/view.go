@@ -172,7 +172,7 @@ func (r *Report) Page(command string) report.Page {
 	}
 	for _, g := range r.groups {
 		if i := slices.IndexFunc(g.runs, func(run Run) bool { return run.LastOutput != "" }); i >= 0 {
-			page.Sections = append(page.Sections, report.Section{Title: "Last output of " + g.label, Code: g.runs[i].LastOutput})
+			page.Sections = append(page.Sections, report.Section{Title: "Output of " + g.label, Code: g.runs[i].LastOutput})
 		}
 	}
 	page.Sections = append(page.Sections, report.Section{Title: "Command", Code: command})
