@@ -25,3 +25,10 @@ func Nearest(typed string, valid []string) string {
 	}
 	return slices.MinFunc(valid, func(a, b string) int { return distance(a) - distance(b) })
 }
+
+// Resembles reports whether typed could be a slip for word. It could not if that
+// takes as many edits as it has letters.
+func Resembles(typed, word string) bool {
+	typed = strings.ToLower(typed[:min(len(typed), longest)])
+	return levenshtein.ComputeDistance(typed, strings.ToLower(word)) < len(typed)
+}

@@ -141,7 +141,10 @@ func (s section) explainUnknownKey(path []string) error {
 			return fmt.Errorf("%q is a %s's key: put it under a line [[%[2]s]]", key, table.name)
 		}
 	}
-	return fmt.Errorf("unknown key %q: did you mean %q?", key, spelling.Nearest(key, here.keys()))
+	if nearest := spelling.Nearest(key, here.keys()); spelling.Resembles(key, nearest) {
+		return fmt.Errorf("unknown key %q: did you mean %q?", key, nearest)
+	}
+	return fmt.Errorf("unknown key %q: use one of %s", key, strings.Join(here.keys(), ", "))
 }
 
 var wrongType = regexp.MustCompile(`(?:cannot (?:decode|store)) (?:an? )?(?:TOML )?([a-z ]+?) in`)

@@ -54,6 +54,7 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		twoDisks + "[[fault]]\ndevices=['d0']\ndelay=5":                   `9: delay is "5": write it like 5ms`,
 		twoDisks + "[[fault]]\ndevices=['d0']\nuntil='11s'":               "9: until is 11s",
 		twoDisks + "[[fault]]\ndevices=['d0']\nslow=2\nonly=['sink']":     "is no operation",
+		twoDisks + "[[fault]]\nat = '1s'":                                 `unknown key "at": use one of devices, from, until`,
 	} {
 		if _, err := (builder{text: []byte(text), dir: "/", loadModel: model.Parse}).parse(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gives %v, want %s", text, err, want)
