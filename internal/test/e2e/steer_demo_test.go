@@ -24,6 +24,10 @@ func demoObjects(t *testing.T, demo *testenv.Process) map[string]string {
 		for _, child := range strings.Fields(string(children)) {
 			command, _ := os.ReadFile("/proc/" + child + "/cmdline")
 			objects["/proc/"+child+"/cmdline"] = string(command)
+			// It could not exit as the last process that has them mounted.
+			if mounts, _ := os.ReadFile("/proc/" + child + "/mounts"); strings.Contains(string(command), "\x00serve\x00") && strings.Contains(string(mounts), " /tmp/hdd ") {
+				t.Error("the disks' server sees the file systems that are on them")
+			}
 			// The child that will remove the cgroup has its path as an argument.
 			if group := regexp.MustCompile(`/sys/fs/cgroup/[^\x00]+`).Find(command); group != nil {
 				path := string(group) + "/cgroup.type"

@@ -109,6 +109,12 @@ func mountSlowDisks(ctx context.Context, dir string) (*child, error) {
 	if err != nil {
 		return nil, err
 	}
+	// The server must not share a namespace with the file systems on its disks. Were it
+	// the last to leave, its exit would unmount them, and wait for ever for its own answers.
+	if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
+		server.stop()
+		return nil, fmt.Errorf("cannot make a mount namespace: %w", err)
+	}
 	for _, name := range Devices {
 		point := filepath.Join(dir, name)
 		if err := errors.Join(os.Mkdir(point, 0o700), scratch.MountImage(filepath.Join(disks, name), point)); err != nil {
