@@ -276,7 +276,30 @@ func (s search) find(n *node) (place, error) {
 // kernel therefore retries after ESTALE. It also returns the path from the top.
 func (f *folder) locate(caller *fuse.Caller, n *node) (*reference, string, error) {
 	p, err := search{folder: f, caller: caller}.find(n)
+	// The kernel may have gone by a directory's old mode. In a retry the source checks
+	// each lookup, so a caller who comes back has started below that directory.
+	if err == nil && f.isBarred(caller, p.name) && f.askRetry(caller.Pid, n) {
+		p.drop()
+		return nil, "", unix.ESTALE
+	}
 	return p.reference, p.name, f.retryIfStale(caller, n, err)
+}
+
+// isBarred reports whether a directory on a path keeps the caller out.
+func (f *folder) isBarred(caller *fuse.Caller, name string) bool {
+	who := f.fs.users.rightsOf(caller)
+	if who == nil || name == "" || name == "." {
+		return false
+	}
+	return errors.Is(f.dir.AtTop(func(top int) error {
+		return who.do(func() error {
+			fd, err := dir.Beneath(top, name)
+			if err == nil {
+				unix.Close(fd)
+			}
+			return err
+		})
+	}), unix.EACCES)
 }
 
 // hold returns a descriptor with which to look at a file. It goes on working for

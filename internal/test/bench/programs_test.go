@@ -164,7 +164,7 @@ func BenchmarkPrograms(b *testing.B) {
 		})
 	}
 	b.Run("pgbench", func(b *testing.B) {
-		const clients, each = 4, 150
+		const clients, each = 4, 100
 		servers := map[*wayIn]*testenv.Postgres{}
 		for _, w := range ways {
 			server := testenv.NewPostgres(b, w.disk.Dir)

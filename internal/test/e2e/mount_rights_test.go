@@ -58,12 +58,20 @@ func TestCallersKeepTheirCapabilitiesAndGainNone(t *testing.T) {
 	}
 }
 
-func TestADirectoryThatWasClosedOutsideShowsNoNewName(t *testing.T) {
+func TestADirectoryThatWasClosedOutsideKeepsUsersOut(t *testing.T) {
 	testenv.NeedRoot(t)
 	s := serveTwoSides(t, testenv.PublicDir(t), "", "--allow-other")
-	s.script(`mkdir "$S/d"; ls "$M/d"; chmod 700 "$S/d"; echo secret >"$S/d/f"`)
-	if output, err := s.asUser(nil, "cat d/f"); err == nil {
-		t.Errorf("a user read %q", output)
+	for _, script := range []string{"cat d/new", "cat d/e/f", "cat d/e/link", "ls d/e"} {
+		s.script(`cd "$S"; rm -rf d; mkdir -p d/e; : >d/e/f; : >d/e/g; ln d/e/g d/e/link; cat "$M"/d/e/*; chmod 700 d; : >d/new`)
+		if _, err := s.asUser(nil, script); err == nil {
+			t.Errorf("%s got in", script)
+		}
+	}
+	// A working directory below the closed one stays usable, as it does on the source.
+	inside := exec.Command("setpriv", "--reuid=40001", "--regid=40002", "--clear-groups", "sh", "-ec", "cat f link; ls .")
+	inside.Dir = s.above + "/d/e"
+	if output, err := inside.CombinedOutput(); err != nil {
+		t.Errorf("from inside: %v: %s", err, output)
 	}
 }
 
