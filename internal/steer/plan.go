@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"math"
 	"math/bits"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
-	"github.com/ballastcache/ballast/internal/storage/topology"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/partition"
 )
@@ -22,21 +19,6 @@ const (
 	bytesPerExtent = 140
 	baseModelBytes = 4 * size.MiB
 	modelShare     = 400
-
-	// A device yields only to one whose misses cost this many times as much, and
-	// this much more. Between devices that are alike, the kernel knows best.
-	leastCostRatio = 2
-	leastCostGap   = 200 * time.Microsecond
-	// The slower device must hold one frame in leastStake, or have been used lately.
-	leastStake = 32
-	missMemory = 10 * time.Second
-	hitMemory  = 10 * time.Minute
-
-	// stallTime is how long an eviction may take before its device is passed over.
-	stallTime = 250 * time.Millisecond
-
-	idleAfter        = 400 * time.Millisecond
-	idleDropInterval = 3 * time.Second
 )
 
 // planned is the model's running totals at the last plan.
@@ -126,73 +108,6 @@ func (s *Steerer) isOverfull() bool {
 	return wanted > s.budget.bytes+s.budget.headroom/4
 }
 
-// isExact reports whether the user has asked for a division of their own. Then
-// the policy's victims go on every device, however alike the devices are.
-func (s *Steerer) isExact() bool {
-	return s.config.Cache > 0 || s.config.Policy != policy.Default ||
-		slices.ContainsFunc(s.devices, func(d *device) bool { return d.config.Min > 0 })
-}
-
-func (s *Steerer) chooseWhoYields() {
-	slices.SortStableFunc(s.devices, func(a, b *device) int { return cmp.Compare(a.weighted(a.share.cost), b.weighted(b.share.cost)) })
-	exact := s.isExact()
-	for _, d := range s.devices {
-		d.yields = d.canDrop() && (exact || !d.isRemote() && (s.model.pinnedFrames > 0 || s.helpsAnother(d)))
-	}
-	engaged := s.anyYields()
-	for _, d := range s.devices {
-		if engaged && s.dryRun {
-			d.wouldSave += time.Duration(d.share.needlessMisses) * d.share.cost
-			if d.yields {
-				d.wouldSave -= time.Duration(d.share.luckyHits) * d.share.cost
-			}
-		}
-		d.share.needlessMisses, d.share.luckyHits = 0, 0
-	}
-}
-
-// helpsAnother reports whether a slower device has a use for d's memory.
-func (s *Steerer) helpsAnother(d *device) (helps bool) {
-	cost := d.weighted(d.share.cost)
-	for _, slow := range s.devices {
-		if cost == 0 || slow.weighted(slow.share.cost) < leastCostRatio*cost || slow.weighted(slow.price.latency())-cost < leastCostGap {
-			continue
-		}
-		if slow.share.isUnproven(s.model.frames) && d.share.hasHotPages() {
-			return false
-		}
-		helps = helps || s.needsRoom(slow.share)
-	}
-	return helps
-}
-
-// needsRoom reports whether a device has anything at stake. If none has, there
-// is no reason to second-guess the kernel.
-func (s *Steerer) needsRoom(of *share) bool {
-	within := func(then, span time.Duration) bool { return then > 0 && s.model.now-then < span }
-	return of.frames > s.model.frames/leastStake || within(of.lastMiss, missMemory) || of.frames > 0 && within(of.lastHit, hitMemory)
-}
-
-func (s *Steerer) anyYields() bool {
-	return slices.ContainsFunc(s.devices, func(d *device) bool { return d.yields })
-}
-
-func (d *device) weighted(cost time.Duration) time.Duration {
-	return time.Duration(min(float64(cost)*cmp.Or(d.config.Weight, 1), float64(math.MaxInt64/4)))
-}
-
-// canDrop is false for FUSE, whose server could hold up an open, and so the
-// daemon's exit, beyond the reach of any signal.
-func (d *device) canDrop() bool { return d.isMounted() && !isFUSE(d.fileSystem) }
-
-func isFUSE(f topology.FileSystem) bool {
-	return strings.HasPrefix(f.Type, "fuse") || f.Type == "virtiofs"
-}
-
-// isRemote devices yield only if the user asks for it. To open a file there may
-// recall another host's lease, and turns its deletion into a rename.
-func (d *device) isRemote() bool { return d.fileSystem.Disks == nil }
-
 // partitionSettings is a [policy.PartitionConfig] that can be compared.
 type partitionSettings struct {
 	min, max int
@@ -230,73 +145,4 @@ func (s *Steerer) configure(d *device, settings partitionSettings) bool {
 		config.Hits = func() uint64 { return d.share.hits }
 	}
 	return s.model.pool.SetPartition(d.share.partition, config) == nil
-}
-
-// recheck lets a few victims of the slowest device go when it has stopped
-// missing. Otherwise nobody would learn that it has become fast again.
-func (s *Steerer) recheck() {
-	if s.dryRun || !s.anyYields() || s.domain.Free() > 2*s.budget.headroom {
-		return
-	}
-	for _, d := range s.devices {
-		onlyHits := s.model.now-d.share.lastMiss > time.Second && s.model.now-d.share.lastAccess <= idleAfter
-		if onlyHits && !d.yields && d.canDrop() && !d.isRemote() {
-			s.drop(d, 1)
-		}
-	}
-}
-
-// makeRoom drops victims while memory is short, those of the fastest device
-// first. It returns how many more bytes may come in before it must look again,
-// or 0 if there is no need to.
-func (s *Steerer) makeRoom() (slack int64) {
-	if !slices.ContainsFunc(s.devices, func(d *device) bool { return d.yields || d.config.Max > 0 }) {
-		return 0
-	}
-	free, present := s.domain.Free(), int64(0)
-	for _, d := range s.devices {
-		present += d.share.present * pageBytes
-		if d.isMounted() && d.evictor.busyFor() < stallTime {
-			free += d.evictor.pending.Load() * pageBytes
-		}
-	}
-	short := s.budget.headroom - free
-	if s.config.Cache > 0 {
-		short = max(short, present-int64(s.config.Cache))
-	}
-	// Waking costs more than dropping, so a small headroom is used up further.
-	slack = max(-short/2, s.budget.headroom/3, min(s.budget.headroom/2, 2*size.MiB))
-	for _, d := range s.devices {
-		var excess int64
-		if d.yields {
-			excess = short
-		}
-		if limit := int64(d.config.Max); limit > 0 && d.canDrop() {
-			excess, slack = max(excess, d.share.present*pageBytes-limit), min(slack, max(limit/16, size.MiB))
-		}
-		short -= s.drop(d, (excess+pageBytes-1)/pageBytes) * pageBytes
-	}
-	return min(slack, size.GiB)
-}
-
-// drop hands so many pages of a device's victims to its evictor, and returns how
-// many there were.
-func (s *Steerer) drop(d *device, pages int64) int64 {
-	if pages <= 0 || !d.evictor.hasRoom() || d.evictor.busyFor() > stallTime {
-		return 0
-	}
-	// An open file makes umount fail. So a file system that is not in use gives
-	// much at a time, and seldom, and a second try always finds it free.
-	if s.model.now-d.share.lastAccess > idleAfter {
-		if s.model.now-d.lastDrop < idleDropInterval {
-			return 0
-		}
-		pages = max(pages, s.budget.bytes/8/pageBytes)
-	}
-	runs, taken := s.model.takeVictims(d.share, pages)
-	if len(runs) > 0 || d.evictor.hasDirty.Load() {
-		d.evictor.submit(batch{runs, taken, d.fileSystem.Mounts})
-		d.lastDrop, s.lastDrop = s.model.now, s.model.now
-	}
-	return taken
 }

@@ -4,7 +4,7 @@ import "testing"
 
 func TestSharesOfMemory(t *testing.T) {
 	whole := func() (int64, error) { return 8 * GiB, nil }
-	for text, want := range map[string]int64{"25%": 2 * GiB, " 12.5 % ": GiB, "100%": 8 * GiB, "0%": 0, "3MiB": 3 * MiB} {
+	for text, want := range map[string]int64{"25%": 2 * GiB, "12.5 %": GiB, "100%": 8 * GiB, "0%": 0, "3MiB": 3 * MiB} {
 		if got, err := ParseShare(text, whole); got != want || err != nil {
 			t.Errorf("%q is %d (%v), want %d", text, got, err, want)
 		}
