@@ -8,7 +8,7 @@ import (
 
 // maxOwnWork is the most of a request's time that is put down to the daemon. The
 // rest was spent on the source, or on copying, and would have been anyway.
-const maxOwnWork = 40 * time.Microsecond
+const maxOwnWork = 100 * time.Microsecond
 
 // ledger may return nil.
 func (s *source) ledger() *shadow.Ledger {

@@ -2,13 +2,9 @@ package bench
 
 import (
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"testing"
-	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -45,7 +41,7 @@ func BenchmarkKernelHits(b *testing.B) {
 
 // daemonOverhead is what the benchmarks that count the whole daemon leave for it
 // beside its cache.
-const daemonOverhead = 18 * size.MiB
+const daemonOverhead = 16 * size.MiB
 
 // BenchmarkThreeLoopsWholeDaemon holds the daemon, its client and the kernel's
 // cache above the mount to the memory that the kernel alone gets. The daemon's
@@ -65,16 +61,11 @@ func raceWholeDaemon(b *testing.B, loops []string, memory int64) {
 		args = append(args, loopNames[i]+"="+path)
 	}
 	daemon := testenv.ServeIn(b, group, args...)
-	var disks []io.ReaderAt
+	var paths []string
 	for _, name := range loopNames {
-		file, err := os.Open(filepath.Join(point, name))
-		if err != nil {
-			b.Fatal(err)
-		}
-		defer file.Close()
-		_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) // The kernel alone is told the same.
-		disks = append(disks, file)
+		paths = append(paths, filepath.Join(point, name))
 	}
+	disks := openRandom(b, paths...)
 	var ours float64
 	group.Inside(func() { ours = steadyRate(b, disks) })
 	b.Logf("ballast: %.0f reads/s with %s in the kernel\n%s", ours, size.Format(group.PageCache()), daemon.Run("status"))
@@ -98,6 +89,12 @@ func raceDatabases(b *testing.B, fastScale int) {
 		d.SQL("fast", "CHECKPOINT")
 	}
 	measure := func(name string, warmUpSeconds int) (slow, fast float64) {
+		// A scan of each fills the caches sooner than the clients would.
+		d.slow.SetDelay(0)
+		for _, name := range []string{"slow", "fast"} {
+			d.SQL(name, "SELECT sum(abalance) FROM pgbench_accounts")
+		}
+		d.slow.SetDelay(twoDatabasesDelay)
 		for _, seconds := range []int{warmUpSeconds, 4} {
 			options := []string{"--select-only", "--protocol=prepared", fmt.Sprint("--time=", seconds)}
 			waitForSlow := d.StartBench("slow", options...)
@@ -111,7 +108,6 @@ func raceDatabases(b *testing.B, fastScale int) {
 	if err := d.Stop(); err != nil {
 		b.Fatal(err)
 	}
-	d.slow.SetDelay(0)
 	point := testenv.MountPoint(b)
 	links, _ := filepath.Glob(d.DataDir + "/pg_tblspc/*")
 	for _, link := range links {
@@ -125,15 +121,11 @@ func raceDatabases(b *testing.B, fastScale int) {
 			b.Fatal(err)
 		}
 	}
+	d.slow.SetDelay(0)
 	d.slow.Remount()
 	d.fast.Remount()
 	daemon := testenv.ServeIn(b, d.group, "--cache", "72MiB", "--mount", point, "--allow-other", "slow="+d.slow.Dir, "fast="+d.fast.Dir)
 	d.Start(d.group, postgresSettings...)
-	// These are the scans that the kernel alone began with.
-	for _, name := range []string{"slow", "fast"} {
-		d.SQL(name, "SELECT sum(abalance) FROM pgbench_accounts")
-	}
-	d.slow.SetDelay(4 * time.Millisecond)
 	slow, fast := measure("ballast", 20)
 	b.Log(daemon.Run("status"))
 	b.ReportMetric(0, "ns/op")

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"io"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"testing"
@@ -140,7 +141,17 @@ func gitTrial(b *testing.B) trial {
 func hitsTrial(b *testing.B, options string) trial {
 	fs := testenv.FastFileSystem(b, "ext4", size.GiB)
 	name, _ := filepath.Rel(fs.Dir, testenv.WriteDataSet(b, fs.Dir, 1, loopBytes).Paths[0]) // It is inside.
-	return mountedTrial(b, fs, options, func(dir string) client { return loopClient(b, openRandom(b, filepath.Join(dir, name))) })
+	return mountedTrial(b, fs, options, func(dir string) client {
+		file, page, random := openRandom(b, filepath.Join(dir, name))[0], make([]byte, 4*size.KiB), rand.New(rand.NewPCG(1, 2))
+		if _, err := io.Copy(io.Discard, io.NewSectionReader(file, 0, loopBytes)); err != nil {
+			b.Fatal(err)
+		}
+		return stepping(func() {
+			if _, err := file.ReadAt(page, random.Int64N(loopBytes)&^int64(len(page)-1)); err != nil {
+				b.Fatal(err)
+			}
+		})
+	})
 }
 
 func spareMemoryTrial(b *testing.B) trial {

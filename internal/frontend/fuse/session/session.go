@@ -23,17 +23,18 @@ import (
 
 // Session is safe for concurrent use.
 type Session struct {
-	device   *os.File
-	raw      syscall.RawConn // keeps the descriptor from being closed during a call
-	protocol *fuse.ProtocolServer
-	settings fuse.InitIn
-	init     []byte // the request that they came in
-	gate     gate
-	maxWrite int
-	timer    Timer        // may be nil
-	trip     atomic.Int64 // in nanoseconds
-	workers  workers
-	ended    chan struct{}
+	device      *os.File
+	raw         syscall.RawConn // keeps the descriptor from being closed during a call
+	protocol    *fuse.ProtocolServer
+	settings    fuse.InitIn
+	init        []byte // the request that they came in
+	gate        gate
+	maxWrite    int
+	timer       Timer        // may be nil
+	lastAwaited atomic.Bool  // A program waited for the last reply.
+	trip        atomic.Int64 // in nanoseconds
+	workers     workers
+	ended       chan struct{}
 }
 
 // Mount mounts a file system at point and agrees on settings with the kernel. No

@@ -31,9 +31,12 @@ func (s *Session) report(request *fuse.InHeader, idle, took int64) {
 		return
 	}
 	trip := s.trip.Load()
-	switch op := request.Opcode; {
-	case op == opForget || op == opRelease || op == opReleaseDir || op == opBatchForget:
+	op := request.Opcode
+	awaited := op != opForget && op != opRelease && op != opReleaseDir && op != opBatchForget
+	switch followsReply := s.lastAwaited.Swap(awaited); {
+	case !awaited:
 		trip = 0
+	case !followsReply: // The program was already on its way.
 	case idle < trip:
 		s.trip.Store(trip - int64(tripStep))
 	case idle < int64(maxTrip):
