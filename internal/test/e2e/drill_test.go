@@ -155,8 +155,6 @@ func TestADrillReportsHangsFailuresAndRepeats(t *testing.T) {
 func TestADrillPlaysAScenario(t *testing.T) {
 	got := runDrill(t, drillDirectory(t), `while chmod 755 $1; do sleep 0.02; done 2>/dev/null; until chmod 755 $1 2>/dev/null; do sleep 0.02; done`,
 		"--no-bare", "--timeout", "1m", "--scenario", scenarioFile(t, `
-		duration = "3s"
-		sample = "500ms"
 		fault = [{from = "500ms", until = "2500ms", errno = "EROFS", only = ["setattr"]}]`))
 	run := got.Runs[0]
 	if run.ExitCode != 0 || len(run.Phases) != 3 || len(run.Samples) < 5 {

@@ -39,8 +39,8 @@ type builder struct {
 	text      []byte
 	dir       string
 	loadModel func(string) (model.Model, error)
-	// deviceOptional lets a file with one device leave it unnamed.
-	deviceOptional bool
+	// scheduleOnly lets a file leave out its one device, and its duration.
+	scheduleOnly bool
 	// table is the one in hand.
 	table tomlfile.Place
 }
@@ -89,10 +89,14 @@ func valueOr[T any](given *T, fallback T) T {
 func (b *builder) setRun(f file) error {
 	b.Title, b.Duration, b.Clients, b.Seed = f.Title, f.Duration.value.Truncate(time.Millisecond), f.Clients, f.Seed
 	b.Sample = valueOr(f.Sample, duration{b.Duration / defaultSamples}).value
+	openEnded := b.scheduleOnly && f.Duration.value == 0
+	if openEnded {
+		b.Duration, b.Sample = maxDuration, valueOr(f.Sample, duration{time.Second / 2}).value
+	}
 	switch {
 	case b.Duration < time.Second || b.Duration > maxDuration:
 		return b.mistake("duration", `a scenario lasts from 1s to 24h: write it like duration = "60s"`)
-	case b.Sample < minSample || b.Duration%b.Sample != 0 || b.samples() > maxSamples:
+	case b.Sample < minSample || !openEnded && (b.Duration%b.Sample != 0 || b.samples() > maxSamples):
 		return b.mistake("sample", "a sample of %v must be at least %v, and divide the %v into at most %d equal parts", b.Sample, minSample, b.Duration, maxSamples)
 	case b.Clients < 1 || b.Clients > maxClients:
 		return b.mistake("clients", "there must be from 1 to %d clients", maxClients)
@@ -248,7 +252,7 @@ func (b *builder) addFaults(t faultTable) error {
 		return b.mistake(wrong.Key, "%w", err)
 	}
 	switch {
-	case len(t.Devices) == 0 && !b.deviceOptional:
+	case len(t.Devices) == 0 && !b.scheduleOnly:
 		return b.mistake("devices", `name the devices that have the fault, like devices = [%q]`, b.name(0))
 	case rule.Harmless():
 		return b.mistake("", "the fault does nothing: give slow, delay, jitter, bandwidth, errors or stall")

@@ -145,7 +145,7 @@ func (w *word) UnmarshalText(text []byte) error {
 func Read(path string) (*Scenario, error) { return read(path, false) }
 
 // ReadSchedule loads a scenario for its faults alone, which one program is to
-// run under. The file may leave out its one device.
+// run under. The file may leave out its one device, and its duration.
 func ReadSchedule(path string) (*Scenario, error) {
 	s, err := read(path, true)
 	switch {
@@ -159,7 +159,7 @@ func ReadSchedule(path string) (*Scenario, error) {
 	return s, nil
 }
 
-func read(path string, deviceOptional bool) (*Scenario, error) {
+func read(path string, scheduleOnly bool) (*Scenario, error) {
 	text, err := textfile.ReadFile(path, tomlfile.MaxBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("there is no scenario at %s: check the path", path)
@@ -170,7 +170,7 @@ func read(path string, deviceOptional bool) (*Scenario, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := builder{text: text, dir: dir, loadModel: model.Parse, deviceOptional: deviceOptional}.parse()
+	s, err := builder{text: text, dir: dir, loadModel: model.Parse, scheduleOnly: scheduleOnly}.parse()
 	if err != nil {
 		return nil, tomlfile.In(path, err)
 	}
@@ -183,7 +183,7 @@ func (b builder) parse() (*Scenario, error) {
 	if err := tomlfile.Decode(b.text, &f, version); err != nil {
 		return nil, err
 	}
-	if b.deviceOptional && len(f.Devices) == 0 {
+	if b.scheduleOnly && len(f.Devices) == 0 {
 		f.Devices = []deviceTable{{Name: "directory"}}
 	}
 	return &b.Scenario, b.build(f)
