@@ -76,7 +76,7 @@ func TestEachLevelTakesItsTime(t *testing.T) {
 	}
 }
 
-func TestAWriteInvalidatesEveryOtherCopy(t *testing.T) {
+func TestAWriteInvalidatesEveryCopyButTheHomes(t *testing.T) {
 	write := reads(2, 0)
 	write.Write = true
 	for _, name := range coop.LiveNames() {
@@ -84,8 +84,8 @@ func TestAWriteInvalidatesEveryOtherCopy(t *testing.T) {
 			continue // it sends the new copy on to its owner, who may then hit
 		}
 		r := run(t, inSequence(name), load(t, &trace.List{reads(0, 0), reads(1, 0), write, reads(0, 0), reads(1, 0), reads(2, 0)}, 3))
-		if r.LocalReads != 1 {
-			t.Errorf("%s: %d local hits, want only the writer's", name, r.LocalReads)
+		if r.LocalReads != 0 {
+			t.Errorf("%s: %d local hits, want none", name, r.LocalReads)
 		}
 	}
 }

@@ -4,7 +4,8 @@
 // disks. Equal inputs and seeds give equal results.
 //
 // Nodes are closed loops, each working through its own share of the trace.
-// Writes go through to the origin, and invalidate every other copy at once.
+// As in the daemon, a write goes through the home, which first has every other node
+// drop the pages.
 package cluster
 
 import (

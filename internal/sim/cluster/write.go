@@ -8,8 +8,8 @@ import (
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 )
 
-// stripe is the home's record of who may cache a stripe, and when each page was
-// written. Unlike the directory, it may name too many hosts but never too few.
+// stripe records who may cache a stripe, which saves looking through every host,
+// and when each page was written.
 type stripe struct {
 	sharers []int
 	written [coop.StripePages]time.Duration // the time plus a nanosecond, so that zero means never
@@ -44,18 +44,13 @@ func (e *engine) writtenSince(extent coop.Extent, since time.Duration) bool {
 	return e.workload.writes && slices.Max(e.stripeOf(extent).writes(extent)) > since
 }
 
-// write caches the pages at the writer, invalidates every other copy, and sends
-// them to the device. b waits for the device and the invalidations.
+// write follows the daemon's protocol. The home has every other node drop the
+// pages, the writer included, and then writes the device. Only the home keeps them.
+// b waits for all of that.
 func (e *engine) write(h *host, extent coop.Extent, b *barrier) {
 	home, s := e.homeOf(extent.Object.Device), e.stripeOf(extent)
 	for i := range s.writes(extent) {
 		s.writes(extent)[i] = e.now + 1
-	}
-	var holders []*host
-	for _, number := range s.sharers {
-		if other := e.hosts[number]; other != h && other.invalidate(extent) {
-			holders = append(holders, other)
-		}
 	}
 	for p := range extent.Pages() {
 		e.seen.Set(p.Object, p.Index, 1)
@@ -63,28 +58,37 @@ func (e *engine) write(h *host, extent coop.Extent, b *barrier) {
 			h.cache.hits[h.cache.partition(p.Object)]++
 		} else {
 			e.meter.PageMisses++
-			h.cache.store(p.Extent(), policy.Write)
+		}
+	}
+	for _, number := range s.sharers {
+		if other := e.hosts[number]; other != home {
+			other.invalidate(extent)
+		}
+	}
+	for p := range extent.Pages() {
+		if !home.cache.hit(p) {
+			home.cache.store(p.Extent(), policy.Write)
 		}
 	}
 	home.node.Invalidated(extent)
-	h.node.Invalidated(extent)
-	h.node.Filled(e.now, extent)
-	e.share(h, extent)
+	home.node.Filled(e.now, extent)
 
 	b.left++
 	e.send(h, home, extent.Count, func() {
-		acknowledged := newBarrier(func() { e.send(home, h, 0, b.done) })
-		acknowledged.left += len(holders)
-		for _, other := range holders {
-			e.send(home, other, 0, func() { e.send(other, home, 0, acknowledged.done) })
+		recalled := newBarrier(func() { e.useDisk(home, extent, true, func() { e.send(home, h, 0, b.done) }) })
+		for _, lessee := range e.hosts {
+			if lessee != home && lessee != e.server {
+				recalled.left++
+				e.send(home, lessee, 0, func() { e.send(lessee, home, 0, recalled.done) })
+			}
 		}
-		e.useDisk(home, extent, true, acknowledged.done)
+		recalled.done()
 	})
 }
 
-// invalidate drops the pages, with the frames of any in flight, and reports
-// whether there were any.
-func (h *host) invalidate(extent coop.Extent) (held bool) {
+// invalidate drops the pages, with the frames of any in flight.
+func (h *host) invalidate(extent coop.Extent) {
+	held := false
 	for p := range extent.Pages() {
 		if _, ok := h.cache.find(p); ok {
 			held = h.cache.Drop(p)
@@ -93,5 +97,4 @@ func (h *host) invalidate(extent coop.Extent) (held bool) {
 	if held {
 		h.node.Invalidated(extent)
 	}
-	return held
 }
