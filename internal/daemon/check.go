@@ -19,6 +19,7 @@ import (
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/storage/certdir"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/tier"
 )
 
 // bookkeepingPerPage is 3% of the default page.
@@ -62,7 +63,10 @@ func Check(ctx context.Context, c config.Config, others ...listen.Address) (runn
 	if err != nil || running {
 		return running, err
 	}
-	return false, tryEndpoints(c)
+	if c.Tier != "" {
+		err = tier.CheckUnlocked(c.Tier)
+	}
+	return false, cmp.Or(err, tryEndpoints(c))
 }
 
 func checkBeforeStart(ctx context.Context, c config.Config) error {

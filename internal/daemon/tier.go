@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -78,7 +79,7 @@ func (d *Daemon) addToTier(dev *device) {
 		dev.tier.Store(t.AddDirectory(c.Name, c.Source))
 	} else {
 		_, leased := c.HomeName()
-		dev.tier.Store(t.AddDisk(tier.Disk{Name: c.Name, Source: c.Source, Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: dev.pages}))
+		dev.tier.Store(t.AddDisk(tier.Disk{Name: c.Name, Source: cmp.Or(dev.source.remote, c.Source), Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: dev.pages}))
 	}
 	dev.tier.Load().SetWeight(dev.settings.Weight)
 }

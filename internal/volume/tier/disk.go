@@ -23,7 +23,7 @@ const checkpointInterval = 2 * time.Second
 // Disk describes a device that is one run of bytes.
 type Disk struct {
 	Name string
-	// Source is its path or URI.
+	// Source is its path, or a remote's address in one fixed spelling.
 	Source string
 	// Inode is that of the file that was opened, or zero if it is no regular file.
 	Inode uint64
@@ -37,13 +37,16 @@ type Disk struct {
 
 // A seal says that the blocks named by nonce are those of the source named by key,
 // as long as the source shows the same proof. For an image file, the proof is its
-// inode, size and times. For an exclusive disk, it is the promise.
-type seal struct{ key, proof, nonce uint64 }
+// inode, size and times. For an exclusive disk it is the promise, if the disk is no
+// file or is being written.
+type seal struct{ key, name, proof, nonce uint64 }
 
 type disk struct {
 	Disk
-	key   uint64
-	leave func()
+	key, name uint64
+	leave     func()
+	// writing is set while an exclusive disk's seal is the promise. Tier.mu guards it.
+	writing bool
 	// checkpointing is held across I/O on the source.
 	checkpointing sync.Mutex
 }
@@ -53,7 +56,7 @@ func (t *Tier) AddDisk(c Disk) *Device {
 	if t == nil {
 		return nil
 	}
-	k := &disk{Disk: c, key: hash(identify(c.Source))}
+	k := &disk{Disk: c, key: hash(identify(c.Source)), name: hash(c.Name)}
 	d := t.resume(k, k.proof())
 	if d != nil {
 		// A disk may grow, so it has no end here, and a partial last block is not stored.
@@ -74,7 +77,7 @@ func (t *Tier) resume(k *disk, proof uint64) *Device {
 		old = *s
 	}
 	nonce := old.nonce
-	if proof == 0 || proof != old.proof {
+	if proof == 0 || proof != old.proof && !(k.Exclusive && old.proof == k.promise()) {
 		nonce = rand.Uint64()
 	}
 	d := t.addDevice(k.Name, nonce)
@@ -86,9 +89,18 @@ func (t *Tier) resume(k *disk, proof uint64) *Device {
 	d.promised = k.Exclusive && proof != 0 || old.proof == k.promise()
 	if proof == 0 && old == (seal{}) {
 		d.revocation = 0
-	} else if nonce != old.nonce {
-		t.setSeal(seal{k.key, proof, nonce})
+	} else if renewed := (seal{k.key, k.name, proof, nonce}); renewed != old {
+		t.setSeal(renewed)
 		d.needSave()
+	}
+	// A name that comes back with another source may be the same disk, reached by
+	// another way. This run's writes would then outdate the blocks under the old key.
+	for i := range t.seals {
+		if s := t.seals[i]; s.name == k.name && s.key != k.key {
+			t.seals[i], t.sealsChanged = seal{}, true
+			d.needSave()
+			t.dropShare(shareID(s.nonce))
+		}
 	}
 	if old != (seal{}) && nonce != old.nonce {
 		t.dropShare(shareID(old.nonce))
@@ -122,13 +134,17 @@ func identify(source string) string {
 func (k *disk) promise() uint64 { return hash("exclusive", uint64(k.Pages.Size()), k.Inode) | 1 }
 
 // proof returns what shows that the source is unchanged, or zero if nothing does.
-// It waits until a change of a file could no longer get the same times.
 func (k *disk) proof() uint64 {
 	if k.Leased {
 		return 0
-	} else if k.Exclusive {
-		return k.promise()
+	} else if proof := k.fileProof(); proof != 0 || !k.Exclusive {
+		return proof
 	}
+	return k.promise()
+}
+
+// fileProof waits until a change of the file could no longer get the same times.
+func (k *disk) fileProof() uint64 {
 	var stat syscall.Stat_t
 	if k.Inode == 0 || syscall.Stat(k.Source, &stat) != nil || stat.Ino != k.Inode {
 		return 0
@@ -178,6 +194,10 @@ func (o *object) changing(off, length int64) error {
 		o.written = true
 		go o.checkpointUntilClosed()
 	}
+	if k := o.disk; k.Exclusive && !k.writing && !o.share.volatile {
+		k.writing = true
+		o.tier.setSeal(seal{k.key, k.name, k.promise(), o.nonce})
+	}
 	o.revoke(o.blocks(off, length))
 	return o.awaitRevocations()
 }
@@ -189,14 +209,16 @@ func (d *Device) checkpointUntilClosed() {
 		closed = d.closed
 		d.tier.mu.Unlock()
 		if !closed {
-			d.Checkpoint()
+			d.checkpoint(false)
 		}
 	}
 }
 
 // Checkpoint lets the blocks of a disk that Ballast has written outlive this run.
-// It happens by itself every two seconds. Call it once more before Close.
-func (d *Device) Checkpoint() {
+// Call it after the last write. It also happens by itself every two seconds.
+func (d *Device) Checkpoint() { d.checkpoint(true) }
+
+func (d *Device) checkpoint(last bool) {
 	if d == nil || d.disk == nil {
 		return
 	}
@@ -225,8 +247,9 @@ func (d *Device) Checkpoint() {
 		d.swapFlag(positions, flushing, 0)
 	}
 	// The new proof vouches for every write so far, so each must have been revoked.
-	if proof != 0 && d.awaitRevocations() == nil && t.indexErr == nil && t.loaded && !d.closed {
-		t.setSeal(seal{d.disk.key, proof, d.nonce})
+	if proof != 0 && (last || !d.disk.Exclusive) && d.awaitRevocations() == nil && t.indexErr == nil && t.loaded && !d.closed {
+		d.disk.writing = false
+		t.setSeal(seal{d.disk.key, d.disk.name, proof, d.nonce})
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/storage/directio"
+	"github.com/ballastcache/ballast/internal/storage/health"
 )
 
 const (
@@ -50,6 +51,34 @@ func Check(dir string) error {
 		}
 		return nil
 	}
+}
+
+// CheckUnlocked fails if a daemon is using the tier in dir.
+func CheckUnlocked(dir string) error {
+	f, err := os.Open(filepath.Join(dir, indexName))
+	if err != nil {
+		return nil // Check has judged the directory
+	}
+	defer f.Close()
+	return lock(f, dir)
+}
+
+func lock(f *os.File, dir string) error {
+	if errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+		return fmt.Errorf("another daemon is using the tier in %s: give each its own --tier", dir)
+	}
+	return nil
+}
+
+// checkPresent reports files that were deleted while they are open.
+func (t *Tier) checkPresent() {
+	for _, name := range []string{dataName, indexName} {
+		if _, err := os.Lstat(filepath.Join(t.config.Dir, name)); errors.Is(err, fs.ErrNotExist) {
+			t.health.Fail("find the tier's files", health.WithCure(err, "it works on and keeps its space until `ballast restart`, and then starts empty"))
+			return
+		}
+	}
+	t.health.Recover("find the tier's files")
 }
 
 // Erase removes the index of a tier that is not open, which then starts empty.
@@ -108,8 +137,8 @@ func openPrivate(dir, name string, limit int64) (_ *os.File, err error) {
 	if stat := info.Sys().(*syscall.Stat_t); !info.Mode().IsRegular() || int(stat.Uid) != os.Geteuid() || stat.Nlink > 1 {
 		return nil, fmt.Errorf("%s is not a plain file of this user's: remove it, or give --tier another directory", path)
 	}
-	if errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
-		return nil, fmt.Errorf("another daemon is using the tier in %s: give each its own --tier", dir)
+	if err := lock(f, dir); err != nil {
+		return nil, err
 	}
 	if info.Mode().Perm() != 0o600 {
 		err = f.Chmod(0o600)

@@ -12,7 +12,7 @@ import (
 // The index file is a header and then one record for each segment. Numbers are
 // little-endian.
 //
-//	header  title (64 bytes), wear (448 bytes), then the seals (32 bytes each)
+//	header  title (64 bytes), wear (448 bytes), then the seals (40 bytes each)
 //	record  for each block: position (8), checksum (4), share (4); zeroes if none
 //
 // The wear, each seal and each record end in a checksum, which also covers the
@@ -25,7 +25,7 @@ const (
 	wearOffset = titleSize
 	wearSize   = sealOffset - wearOffset
 	sealOffset = 512
-	sealSize   = 32
+	sealSize   = 40
 	headerSize = 64 * size.KiB
 	maxSeals   = (headerSize - sealOffset) / sealSize
 

@@ -2,6 +2,7 @@ package tier
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"log/slog"
@@ -237,7 +238,7 @@ func (r *rig) open(s *source, readAhead bool) *testDisk {
 
 func (r *rig) addDisk(s *source, c Disk) *testDisk {
 	d := r.open(s, false)
-	c.Name, c.Pages = c.Source, d.pages
+	c.Name, c.Pages = cmp.Or(c.Name, c.Source), d.pages
 	d.Device = r.AddDisk(c)
 	r.t.Cleanup(d.Close)
 	return d

@@ -23,9 +23,9 @@ func (t *Tier) loadHeader() error {
 	if part := header[wearOffset:][:wearSize]; t.isIntact(part, wearOffset) {
 		t.wear.decode(part)
 	}
-	for offset := int64(sealOffset); offset < headerSize; offset += sealSize {
+	for offset := int64(sealOffset); offset+sealSize <= headerSize; offset += sealSize {
 		if part := header[offset:][:sealSize]; t.isIntact(part, offset) {
-			t.seals[(offset-sealOffset)/sealSize] = seal{key: le.Uint64(part), proof: le.Uint64(part[8:]), nonce: le.Uint64(part[16:])}
+			t.seals[(offset-sealOffset)/sealSize] = seal{key: le.Uint64(part), name: le.Uint64(part[8:]), proof: le.Uint64(part[16:]), nonce: le.Uint64(part[24:])}
 		}
 	}
 	t.sealsChanged = true // so that damaged ones are overwritten

@@ -120,7 +120,7 @@ func (t *Tier) encodeHeader() []byte {
 	header = append(header, make([]byte, headerSize-sealOffset)...)
 	for i, s := range t.seals {
 		if offset := int64(sealOffset + i*sealSize); s != (seal{}) {
-			le.AppendUint64(le.AppendUint64(le.AppendUint64(header[:offset], s.key), s.proof), s.nonce)
+			le.AppendUint64(le.AppendUint64(le.AppendUint64(le.AppendUint64(header[:offset], s.key), s.name), s.proof), s.nonce)
 			t.sign(header[offset:][:sealSize], offset)
 		}
 	}

@@ -55,6 +55,7 @@ func (t *Tier) runProbe() {
 			return
 		case <-tick:
 		}
+		t.checkPresent()
 		t.mu.Lock()
 		if t.pool.Tick(time.Since(t.started)) {
 			t.evictSurplus()

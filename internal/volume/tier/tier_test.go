@@ -29,18 +29,21 @@ func TestOnlyProvenOrPromisedDisksStayWarm(t *testing.T) {
 	image := testenv.SparseFile(t, 1)
 	file := Disk{Source: image, Inode: inodeOf(t, image)}
 	promised := Disk{Source: "nbd://x", Exclusive: true}
+	promisedFile := Disk{Source: image, Inode: file.Inode, Exclusive: true}
 	touch := func() { must(t, os.WriteFile(image, []byte{1}, 0o600)) }
 	for name, c := range map[string]struct {
 		runs      []Disk
 		meanwhile func()
 		warm      bool
 	}{
-		"an image":                    {[]Disk{file, file}, func() {}, true},
-		"an image that was written":   {[]Disk{file, file}, touch, false},
-		"a remote":                    {[]Disk{{Source: "nbd://x"}, {Source: "nbd://x"}}, func() {}, false},
-		"a promised remote":           {[]Disk{promised, promised}, func() {}, true},
-		"a promise that had a gap":    {[]Disk{promised, {Source: "nbd://x"}, promised}, func() {}, false},
-		"a promise of another source": {[]Disk{promised, {Source: "nbd://y", Exclusive: true}}, func() {}, false},
+		"an image":                          {[]Disk{file, file}, func() {}, true},
+		"an image that was written":         {[]Disk{file, file}, touch, false},
+		"a promised image that was written": {[]Disk{promisedFile, promisedFile}, touch, false},
+		"a name that had another source":    {[]Disk{promised, {Name: "nbd://x", Source: "nbd://alias", Exclusive: true}, promised}, func() {}, false},
+		"a remote":                          {[]Disk{{Source: "nbd://x"}, {Source: "nbd://x"}}, func() {}, false},
+		"a promised remote":                 {[]Disk{promised, promised}, func() {}, true},
+		"a promise that had a gap":          {[]Disk{promised, {Source: "nbd://x"}, promised}, func() {}, false},
+		"a promise of another source":       {[]Disk{promised, {Source: "nbd://y", Exclusive: true}}, func() {}, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r, s := newRig(t, roomy), newSource(size.MiB, 1, slowRead)
@@ -273,7 +276,7 @@ func openReal(t *testing.T, dir string, bytes int64) (*Tier, error) {
 func TestTheFilesArePrivateAndLocked(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "tier")
 	must(t, Check(dir))
-	_, err := openReal(t, dir, MinSize)
+	tier, err := openReal(t, dir, MinSize)
 	must(t, err)
 	for _, name := range []string{".", dataName, indexName} {
 		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode().Perm()&0o077 != 0 {
@@ -283,6 +286,11 @@ func TestTheFilesArePrivateAndLocked(t *testing.T) {
 	if _, err := openReal(t, dir, MinSize); err == nil || !strings.Contains(err.Error(), "another daemon") {
 		t.Errorf("a second user of the tier got %v", err)
 	}
+	if CheckUnlocked(dir) == nil {
+		t.Error("the check saw no lock")
+	}
+	must(t, os.RemoveAll(dir))
+	testenv.Eventually(t, "the loss to be noticed", func() bool { return len(tier.Status().Problems) > 0 })
 	linked, target := t.TempDir(), testenv.RandomFile(t, 100, 1)
 	must(t, os.Symlink(target, filepath.Join(linked, indexName)))
 	if _, err := openReal(t, linked, MinSize); err == nil || !slices.Equal(testenv.ReadFile(t, target), testenv.RandomBytes(100, 1)) {
@@ -333,5 +341,19 @@ func TestSpaceFollowsTheWaitingSaved(t *testing.T) {
 			defer r.mu.Unlock()
 			return cheap.share.outbid
 		})
+	}
+}
+
+func TestAPromisedImageStaysWarmThroughAKillInMidWrite(t *testing.T) {
+	image := testenv.SparseFile(t, 1)
+	file := Disk{Source: image, Inode: inodeOf(t, image), Exclusive: true}
+	r, s := newRig(t, roomy), newSource(size.MiB, 1, slowRead)
+	d := r.addDisk(s, file)
+	d.warm()
+	must(t, writeDisk(d, []byte{1}, 0), os.WriteFile(image, []byte{1}, 0o600))
+	r = r.restart(roomy) // with no checkpoint
+	r.awaitState(StateOK)
+	if read := r.addDisk(s, file).checkAll(); read != minBlockSize {
+		t.Errorf("the source supplied %d bytes, want the one block that was written", read)
 	}
 }
