@@ -16,8 +16,9 @@ const probeEvery = 128
 
 // singletWeight is how many duplicates a singlet is worth at least, on a node
 // with [Config.Jittery]. With a working set of 0.8 times the cluster's memory,
-// it cut the origin's share of reads from 10% to 1%.
-const singletWeight = 16
+// it leaves the origin under 1% of the reads. At 16, singlets kept moving from
+// node to node, in half as many messages again.
+const singletWeight = 128
 
 // movingMean is a moving average of the wait for each page. It weighs reads by
 // their pages, so that a mix of sizes does not skew it.

@@ -30,6 +30,7 @@ type holding struct {
 	fromPeer bool // another node had read it before
 	listed   bool // the directory has been told of it
 	atOwner  bool // it was supplied by the keeper of its directory entry
+	hidden   bool // it came by a shortcut, so the directory does not list it
 }
 
 // queueSet has one queue for each role, oldest first, of pages that cost the
@@ -98,7 +99,7 @@ func (n *Node) startFill(p Page, e holding) slot {
 
 // release forgets a page that has left the cache, and queues a notice for the directory.
 func (n *Node) release(s slot) {
-	p, listed := n.holdings.page(s), n.holdings.at(s).listed
+	p, listed := n.holdings.page(s), n.holdings.at(s).listed && !n.holdings.at(s).hidden
 	n.holdings.unqueue(s)
 	n.holdings.remove(s)
 	if listed {
@@ -228,6 +229,9 @@ func (n *Node) preferredVictim() slot {
 		return s
 	case n.strategy.yield == leastWorth:
 		s, worth := n.nextVictim()
+		if s != 0 && n.savesMessages() && n.holdings.at(s).role == duplicate && n.prices.market.worth.Cost > 0 {
+			return s
+		}
 		if s != 0 && worth.rate() <= n.movingCost(s)+n.prices.market.aged(n.now).rate() {
 			return s
 		}

@@ -25,10 +25,11 @@ type Call struct {
 	To NodeID
 	Request
 
-	started  time.Duration // when the read began
-	sent     time.Duration // when this Fetch was sent
-	hops     int
-	fallback Holder
+	started    time.Duration // when the read began
+	sent       time.Duration // when this Fetch was sent
+	hops       int
+	fallback   Holder
+	byShortcut bool // the directory has not been asked
 }
 
 // Request is the part of a call that is sent to the other node.

@@ -59,6 +59,7 @@ type Node struct {
 
 	holdings   holdings
 	directory  directory
+	shortcuts  []shortcut // nil unless the node saves messages
 	notices    notices
 	prices     prices
 	unanswered map[NodeID]int // for each holder, how many fetches it has not answered
@@ -71,7 +72,12 @@ func New(c Config) *Node {
 	if c.DirectoryCopies <= 0 {
 		c.DirectoryCopies = DefaultDirectoryCopies
 	}
+	var shortcuts []shortcut
+	if c.Jittery && c.Strategy.serve == copyIfHit {
+		c.Strategy.serve, shortcuts = renew, make([]shortcut, shortcutSlots)
+	}
 	return &Node{
+		shortcuts:  shortcuts,
 		self:       c.Self,
 		partner:    c.Partner,
 		strategy:   c.Strategy,

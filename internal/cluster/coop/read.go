@@ -19,7 +19,7 @@ func (n *Node) Miss(now time.Duration, e Extent) []Call {
 	for stripe := range e.Stripes() {
 		call := Call{Request: Request{Extent: stripe}, started: now}
 		if n.strategy.hasDirectory() {
-			calls = n.askKeeper(calls, call)
+			calls = n.takeShortcut(calls, call)
 		} else {
 			calls = n.followHints(calls, call)
 		}
@@ -40,7 +40,7 @@ func (n *Node) roleOf(p Page, fromPeer bool) role {
 		return duplicate
 	case fromPeer && s.midInsert:
 		return probation
-	case fromPeer && s.locate == hintChain:
+	case fromPeer && (s.locate == hintChain || n.savesMessages()):
 		return duplicate
 	default:
 		return own
@@ -120,6 +120,13 @@ func (n *Node) resumeRead(call *Call, reply *Reply) []Call {
 		switch {
 		case part.Verdict == Supply || part.Verdict == Await:
 			n.cameFrom(call.To, part.Extent)
+			n.setShortcut(part.Extent, call.To)
+			for s := range n.holdings.within(part.Extent) {
+				n.holdings.at(s).hidden = call.byShortcut
+			}
+		case call.byShortcut:
+			n.setShortcut(part.Extent, 0)
+			calls = n.askKeeper(calls, next)
 		case part.Verdict == Loaded:
 		// Save the last hop for telling the home that its hint was wrong.
 		case part.Verdict == Refer && holder.Node != 0 && holder.Node != n.self && call.hops < MaxHops-1:

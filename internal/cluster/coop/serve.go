@@ -74,6 +74,9 @@ func (n *Node) pick(p Page, l *listing, usable []Holder) int {
 		return int(l.turn) % len(usable)
 	case newestHolder:
 		newest := len(usable) - 1
+		if newest == 1 && n.savesMessages() && n.device(p.Object.Device).home == 0 {
+			return 0 // The master will outlast the duplicate. More readers form a chain.
+		}
 		if newest > 0 && usable[newest].Node == n.self && n.loadedForPeer(p) {
 			return newest - 1 // Spare the home's link, which already carries every first copy.
 		}

@@ -129,7 +129,7 @@ func (n *Node) place(req *Request, reply *Reply) {
 			if remaining := n.newestMember(p); remaining != 0 {
 				// Each remaining holder still marks its copy as a duplicate. Forward the page to one
 				// of them, which makes its copy the master.
-				if n.strategy.passesMaster() && v.Chances == n.strategy.chances {
+				if (n.strategy.passesMaster() || n.savesMessages()) && v.Chances == n.strategy.chances {
 					v.To = remaining
 					reply.Victims = appendVictim(reply.Victims, p, v)
 				}
@@ -258,7 +258,7 @@ func (n *Node) promote(s slot, v Victim) {
 		e.used = n.now
 		n.holdings.move(s, guest)
 	case e.role == duplicate || e.role == demoted:
-		e.used = max(e.used, n.now-v.Worth.Age)
+		e.used, e.hidden = max(e.used, n.now-v.Worth.Age), false
 		n.holdings.move(s, own)
 	}
 }
