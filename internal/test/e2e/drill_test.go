@@ -166,7 +166,7 @@ func TestADrillPlaysAScenario(t *testing.T) {
 }
 
 func TestADrillLeavesNothingHoweverItEnds(t *testing.T) {
-	for name, signal := range map[string]syscall.Signal{"interrupted": syscall.SIGINT, "hung up": syscall.SIGHUP, "killed": syscall.SIGKILL} {
+	for name, signal := range map[string]syscall.Signal{"interrupted": syscall.SIGINT, "hung up": syscall.SIGHUP, "helper killed": 0, "killed": syscall.SIGKILL} {
 		t.Run(name, func(t *testing.T) {
 			dir, notes := drillDirectory(t), t.TempDir()
 			p := testenv.Start(t, testenv.Ballast(t), "drill", dir, "--no-bare", "--stall", "--only", "mkdir", "--timeout", "5m", "--", "sh", "-c",
@@ -178,6 +178,12 @@ func TestADrillLeavesNothingHoweverItEnds(t *testing.T) {
 			})
 			if strings.Contains(string(testenv.ReadFile(t, "/proc/self/mountinfo")), dir) || os.Mkdir(dir+"/outside", 0o755) != nil {
 				t.Error("the mount shows outside the command")
+			}
+			if signal == 0 {
+				helper, err := strconv.Atoi(strings.Fields(string(pids))[0])
+				if err != nil || syscall.Kill(helper, syscall.SIGKILL) != nil {
+					t.Fatalf("cannot kill the helper among %q", pids)
+				}
 			}
 			if p.Signal(signal); p.Wait() == nil {
 				t.Error("the drill reports success")
@@ -205,6 +211,17 @@ func TestEveryRunOfADrillGetsTheWholeInput(t *testing.T) {
 	}
 	if len(got.Findings) != 1 || got.Findings[0].Fault != "delay=1ms" || !strings.Contains(got.Findings[0].Text, "ended before the fault began") {
 		t.Errorf("got %+v", got.Findings)
+	}
+}
+
+func TestADrillUnmountsWhatItsCommandLeftOnTopOfIt(t *testing.T) {
+	testenv.NeedRoot(t)
+	testenv.NeedTools(t, "mkfs.ext4", "debugfs")
+	dir := drillDirectory(t)
+	testenv.Run(t, "mkfs.ext4", "-q", dir+"/image", "8M")
+	got := runDrill(t, dir, `mkdir $1/inner && mount -o loop $1/image $1/inner && echo kept > $1/inner/file`, "--no-bare")
+	if text := testenv.Run(t, "debugfs", "-R", "cat file", dir+"/image"); got.Runs[0].ExitCode != 0 || text != "kept\n" {
+		t.Errorf("the image holds %q after %+v", text, got.Runs[0])
 	}
 }
 

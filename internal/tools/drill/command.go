@@ -116,3 +116,21 @@ func signalDescendants(signal unix.Signal) (count int) {
 	}
 	return count
 }
+
+// killAllIn kills the processes of a run's mount namespace, for when its helper
+// has died and cannot.
+func killAllIn(namespace *os.File) {
+	theirs, err := namespace.Stat()
+	if own, ownErr := os.Stat(mountNamespace); err != nil || ownErr != nil || os.SameFile(own, theirs) {
+		return
+	}
+	for found, giveUp := true, time.Now().Add(stopGrace); found && time.Now().Before(giveUp); time.Sleep(10 * time.Millisecond) {
+		found = false
+		processes, _ := procfs.AllProcs() // The namespace was opened through /proc.
+		for _, process := range processes {
+			if its, err := os.Stat(fmt.Sprintf("/proc/%d/ns/mnt", process.PID)); err == nil && os.SameFile(its, theirs) {
+				found = unix.Kill(process.PID, unix.SIGKILL) == nil || found
+			}
+		}
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/cache"
@@ -66,5 +67,24 @@ func (j *job) mount(faults *inject.Injector, meter *traffic.Meter) (unmount func
 	if !j.Uncached {
 		m.SetCaching(deviceName, func() fuse.Caching { return fuse.KernelCache })
 	}
-	return func() error { return errors.Join(m.Close(), files.Close()) }, nil
+	before, err := mountinfo.GetMounts(nil)
+	return func() error {
+		unmountAllBut(before)
+		// A loop device or another namespace may still hold the mount. Forcing ends the
+		// connection, so that nothing waits for this process while it exits.
+		_ = unix.Unmount(j.Directory, unix.MNT_FORCE|unix.MNT_DETACH) // Close detaches it otherwise.
+		return errors.Join(m.Close(), files.Close())
+	}, err
+}
+
+// unmountAllBut removes what the command has left mounted, newest first. Such a file
+// system may lie in a file on the drill's mount, and must write to it while that is
+// still served. Left to the helper's exit, it would wait for the helper for ever.
+func unmountAllBut(kept []*mountinfo.Info) {
+	now, _ := mountinfo.GetMounts(nil) // It was read a moment ago.
+	for _, m := range slices.Backward(now) {
+		if !slices.ContainsFunc(kept, func(k *mountinfo.Info) bool { return k.ID == m.ID }) {
+			_ = unix.Unmount(m.Mountpoint, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW) // It may have gone with its parent.
+		}
+	}
 }

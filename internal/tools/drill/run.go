@@ -137,6 +137,12 @@ func delegate(ctx context.Context, j job, stdin *os.File, printed io.Writer) (Ru
 	if err != nil {
 		return Run{}, err
 	}
+	// If the helper is killed, its namespace must outlive it. Otherwise its exit would
+	// unmount file systems that write to its own mount, and wait for itself.
+	namespace, namespaceErr := os.Open(fmt.Sprintf("/proc/%d/ns/mnt", helper.Process.Pid))
+	if namespaceErr == nil {
+		defer namespace.Close()
+	}
 	j.OneUser = helper.SysProcAttr.UidMappings != nil
 	defer context.AfterFunc(ctx, func() { orders.Close() })()
 	var answer reply
@@ -145,6 +151,9 @@ func delegate(ctx context.Context, j job, stdin *os.File, printed io.Writer) (Ru
 	}
 	if err != nil {
 		_ = unix.Kill(-helper.Process.Pid, unix.SIGKILL) // whatever the helper left in its process group
+		if namespaceErr == nil && !j.Bare {
+			killAllIn(namespace)
+		}
 	}
 	exit := helper.Wait()
 	switch {
