@@ -61,19 +61,27 @@ func (v *Volume) SetHome(order Order) *Volume {
 	return &Volume{state: v.state, way: throughHome}
 }
 
-// SetMount has invalidate called for each range that changes by another way than
-// the mount, so that the kernel drops its copy. It returns the volume for the
-// mount itself.
-func (v *Volume) SetMount(invalidate func(off, length int64)) *Volume {
-	v.kernel.invalidator.Store(&invalidate)
+// Mount is the kernel's own cache of a disk's file.
+type Mount struct {
+	// Invalidate saves and drops the pages of a range.
+	Invalidate func(off, length int64)
+	// Shield keeps a mapping's pages from being saved over a range, until end is called.
+	Shield func(off, length int64) (end func())
+}
+
+// SetMount has m told of each range that changes by another way than the mount.
+// It returns the volume for the mount itself.
+func (v *Volume) SetMount(m Mount) *Volume {
+	v.kernel.mount.Store(&m)
 	return &Volume{state: v.state, way: throughMount}
 }
 
 // change is the path of every write, zeroing and trim.
 func (v *Volume) change(off, length int64, apply func() error) error {
-	if v.way == direct {
+	if m := v.kernel.mount.Load(); m != nil && v.way == direct {
 		// Before the change too, or a dirty page of the kernel's would overwrite it.
 		v.kernel.invalidate(off, length)
+		defer m.Shield(off, length)()
 		defer v.kernel.invalidate(off, length)
 	}
 	if v.order == nil || v.way == throughHome {
@@ -89,7 +97,7 @@ func (v *Volume) ChangedByPeer(off, length int64) {
 	k := &v.kernel
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.invalidator.Load() == nil {
+	if k.mount.Load() == nil {
 		return
 	}
 	if k.off == k.end {
@@ -104,7 +112,7 @@ func (v *Volume) ChangedByPeer(off, length int64) {
 
 // kernelCache is the kernel's own copy of a disk's file in the mount.
 type kernelCache struct {
-	invalidator atomic.Pointer[func(off, length int64)] // nil without a mount
+	mount atomic.Pointer[Mount] // nil without a mount
 
 	mu       sync.Mutex
 	off, end int64 // cover the peers' changes that are yet to be invalidated
@@ -112,8 +120,8 @@ type kernelCache struct {
 }
 
 func (k *kernelCache) invalidate(off, length int64) {
-	if invalidate := k.invalidator.Load(); invalidate != nil && length > 0 {
-		(*invalidate)(off, length)
+	if m := k.mount.Load(); m != nil && length > 0 {
+		m.Invalidate(off, length)
 	}
 }
 

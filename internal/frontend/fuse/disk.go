@@ -42,10 +42,13 @@ func (m *Mount) AddDisk(name string, v *volume.Volume, path string) error {
 	}
 	s := m.fs.newSource(name)
 	s.disk, s.top = d, &node{kind: unix.S_IFREG}
-	d.Volume = v.SetMount(func(off, length int64) {
-		if s := m.fs.source(name); s != nil && (off < 0 || s.top.hasPages.Load()) {
-			m.fs.server.InodeNotify(s.top.id, off, length) // a negative offset drops the attributes
-		}
+	d.Volume = v.SetMount(volume.Mount{
+		Invalidate: func(off, length int64) {
+			if s := m.fs.source(name); s != nil && (off < 0 || s.top.hasPages.Load()) {
+				m.fs.server.InodeNotify(s.top.id, off, length) // a negative offset drops the attributes
+			}
+		},
+		Shield: func(off, length int64) func() { return s.top.shield(byteRange{off, off + length}) },
 	})
 	return m.fs.add(s)
 }

@@ -84,8 +84,8 @@ func (r restoring) restoreSource(s *source, saved savedSource) {
 		r.nodes.entries[n.id] = n
 		n.hasPages.Store(from.HasPages)
 		n.pagesOf, n.told, n.end = dir.Unseal(from.PagesOf), from.Told, fileEnd{latest: from.End, known: from.EndKnown}
-		if len(from.EarlierEnds) > 0 {
-			n.end.doubt = &endDoubt{earlier: from.EarlierEnds, moved: time.Now()}
+		if unseen := (byteRange{from.UnseenStart, from.UnseenEnd}); len(from.EarlierEnds) > 0 || !unseen.isEmpty() {
+			n.end.doubt = &endDoubt{earlier: from.EarlierEnds, moved: time.Now(), unseen: unseen}
 		}
 	}
 	if s.disk != nil {

@@ -129,6 +129,7 @@ func (n *node) saveKernelFile(into *savedNode) {
 	into.HasPages, into.Told, into.End, into.EndKnown = n.hasPages.Load(), n.told, n.end.latest, n.end.known
 	if n.end.doubt != nil {
 		into.EarlierEnds = slices.Clone(n.end.doubt.earlier)
+		into.UnseenStart, into.UnseenEnd = n.end.doubt.unseen.start, n.end.doubt.unseen.end
 	}
 	if opened := n.opened; opened != nil {
 		into.Opened, file = &savedOpening{Wanted: opened.wanted}, opened.handles[0]

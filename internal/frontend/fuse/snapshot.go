@@ -64,14 +64,15 @@ type savedNode struct {
 	Displacement uint64
 	DisplacedFor time.Duration
 
-	HasPages    bool
-	PagesOf     uint64 // a sealed [dir.Stamp]
-	Told        dir.Version
-	End         int64
-	EndKnown    bool
-	EarlierEnds []int64
-	Opened      *savedOpening
-	Locks       *savedLocks
+	HasPages               bool
+	PagesOf                uint64 // a sealed [dir.Stamp]
+	Told                   dir.Version
+	End                    int64
+	EndKnown               bool
+	EarlierEnds            []int64
+	UnseenStart, UnseenEnd int64
+	Opened                 *savedOpening
+	Locks                  *savedLocks
 }
 
 type savedName struct {

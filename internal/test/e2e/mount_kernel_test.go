@@ -246,18 +246,35 @@ func TestFollowingALogThatGrowsOutsideShowsOnlyItsBytes(t *testing.T) {
 	}
 }
 
-func TestAMappingErasesNoWriteToItsPage(t *testing.T) {
+// keepStoring maps a file, and stores into its first byte again and again.
+func keepStoring(t *testing.T, path string) *testenv.Process {
 	testenv.NeedTools(t, "python3")
-	source := t.TempDir()
-	m := serveMount(t, "dir="+source+",model=1ms")
-	m.must(os.WriteFile(source+"/f", make([]byte, 4096), 0o644))
 	mapper := testenv.Start(t, "python3", "-uc", `import mmap, os, sys, time
 memory = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
 print("mapped")
 while True:
     memory[0] = 1
-    time.sleep(0.0001)`, m.path("dir/f"))
+    time.sleep(0.0001)`, path)
 	mapper.Await("the mapping", func() bool { return mapper.Output() != "" })
+	return mapper
+}
+
+func TestAMappingErasesNoNBDWriteToItsPage(t *testing.T) {
+	testenv.NeedTools(t, "qemu-io")
+	m := serveMount(t, "disk="+testenv.SparseFile(t, 4096))
+	defer keepStoring(t, m.path("disk")).Kill()
+	args := []string{"-f", "raw", "-t", "writeback", m.URI("disk")}
+	for i := range 250 {
+		args = append(args, "-c", fmt.Sprintf("write -q -P %d 512 512", i+1), "-c", fmt.Sprintf("read -q -P %d 512 512", i+1))
+	}
+	testenv.Run(t, "qemu-io", args...)
+}
+
+func TestAMappingErasesNoWriteToItsPage(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source+",model=1ms")
+	m.must(os.WriteFile(source+"/f", make([]byte, 4096), 0o644))
+	mapper := keepStoring(t, m.path("dir/f"))
 	writer := m.open("dir/f", os.O_WRONLY)
 	for off := range int64(3000) {
 		m.writeAt(writer, "x", 1+off)
