@@ -38,8 +38,9 @@ ends it. This is what "mount -t ballast" and a line of /etc/fstab run.
   anything else  appears under DIR as one file
 
 An OPTION is a flag of "ballast serve" without its dashes, an option of a device,
-or name=NAME. Those of mount and systemd, such as nofail, are ignored. The log goes
-to systemd's journal if systemd mounts, and else to a file beside the admin socket.`,
+name=NAME or noexec. Those of mount and systemd, such as nofail, are ignored, and
+there is no remount. The log goes to systemd's journal if systemd mounts, and else
+to a file beside the admin socket.`,
 		Example: `  ballast mount /mnt/nfs /mnt/fast -o cache=4GiB
   ballast mount /srv/media /srv/media -o cache=25%,ro`,
 		Args: cobra.ExactArgs(2),
@@ -68,14 +69,32 @@ to systemd's journal if systemd mounts, and else to a file beside the admin sock
 		if *fake {
 			serve = slices.Insert(serve, 1, "--check")
 		}
-		return startInBackground(cmd.Context(), serve, point)
+		err = startInBackground(cmd.Context(), serve, point)
+		if err == nil && !*fake && slices.Contains(strings.Split(strings.Join(*options, ","), ","), "noexec") {
+			err = forbidPrograms(point)
+		}
+		return err
 	}
 	return cmd
 }
 
+// forbidPrograms makes a mount noexec, or else ends it.
+func forbidPrograms(point string) error {
+	var now syscall.Statfs_t
+	err := syscall.Statfs(point, &now)
+	if err == nil {
+		kept := uintptr(now.Flags) & (syscall.MS_RDONLY | syscall.MS_NOSUID | syscall.MS_NODEV)
+		err = syscall.Mount("", point, "", kept|syscall.MS_REMOUNT|syscall.MS_BIND|syscall.MS_NOEXEC, "")
+	}
+	if err != nil {
+		return errors.Join(fmt.Errorf("cannot make %s noexec, which needs root: %w", point, err), syscall.Unmount(point, syscall.MNT_DETACH))
+	}
+	return nil
+}
+
 // genericOptions are mount's own, or say what Ballast does anyway.
 var genericOptions = strings.Fields(`defaults rw auto noauto nofail _netdev user users nouser owner group comment
-	dev nodev suid nosuid exec async atime noatime relatime nodiratime default_permissions`)
+	dev nodev suid nosuid exec noexec async atime noatime relatime nodiratime default_permissions`)
 
 // serveArguments turns what mount(8) was given into a command line.
 func serveArguments(source, point, options string, sloppy bool) ([]string, error) {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
@@ -34,6 +35,8 @@ type process struct {
 	predecessor *handover.Channel
 	log         *slog.Logger
 	level       *slog.LevelVar
+
+	restarting atomic.Bool
 
 	mu     sync.Mutex    // held while the daemon starts or reloads
 	daemon runningDaemon // nil if it did not start
@@ -86,7 +89,13 @@ func runDaemon(ctx context.Context, logs io.Writer, source configSource, start f
 	return errors.Join(err, d.Stop())
 }
 
+var errRestarting = errors.New("the daemon is restarting: try again when that has ended")
+
 func (p *process) reload() error {
+	if p.restarting.Load() {
+		p.log.Error("the config was not reloaded", "error", errRestarting)
+		return errRestarting
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.daemon == nil {

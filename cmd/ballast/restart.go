@@ -57,6 +57,8 @@ command says why.`,
 func (p *process) restart(request admin.RestartRequest) (admin.Restarted, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.restarting.Store(true)
+	defer p.restarting.Store(false)
 	d, ok := p.daemon.(*daemon.Daemon)
 	if !ok {
 		return admin.Restarted{}, errors.New("the daemon did not start")

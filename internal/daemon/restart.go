@@ -72,12 +72,26 @@ func (d *Daemon) Restart(successor Successor, force bool) (result admin.Restarte
 	result = admin.Restarted{PID: r.Command.Process.Pid, PauseSeconds: paused.Seconds()}
 	d.log.Info("a new process has taken over", "pid", result.PID, "pause", paused.Round(time.Millisecond))
 	defer d.cancel(errors.New("the daemon has restarted meanwhile: try again"))
-	defer d.fail(ErrReplaced)
 	result.MovedBytes, err = r.movePages(labels)
+	defer d.fail(r.outcome())
 	if d.running.Err() != nil { // The signal was meant for whoever serves.
 		_ = r.Command.Process.Signal(syscall.SIGTERM)
 	}
 	return result, err
+}
+
+// outcome is how this process ends once the new one has served. If that has died
+// already, a supervisor must hear of it from this one, which reaped it.
+func (r *restart) outcome() error {
+	select {
+	case exit := <-r.exited:
+		if exit != nil {
+			r.TakingOver(os.Getpid())
+			return fmt.Errorf("the new process has died: %w", exit)
+		}
+	default:
+	}
+	return ErrReplaced
 }
 
 func (r *restart) handOver() (labels map[*cache.Object]cache.Label, paused time.Duration, err error) {
@@ -135,6 +149,8 @@ func (r *restart) checkMovable() error {
 		return errors.New("the daemon is process 1, whose exit would end the new one too: " + cure)
 	case r.peers != nil:
 		return errors.New("a node's place among its peers cannot be handed over: " + cure)
+	case r.tier.Load().Failing():
+		return errors.New("the tier's disk is in trouble: mend it, or " + cure)
 	case r.nbd != nil && r.nbd.server.Encrypted() > 0 && !r.force:
 		return errors.New("NBD connections with TLS cannot be handed over: give --force to cut them, if their clients reconnect")
 	}

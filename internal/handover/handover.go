@@ -26,7 +26,7 @@ import (
 
 const (
 	// Version is that of the messages which this release sends. A later release
-	// must go on reading it.
+	// must go on reading it, and must answer an offer in the offer's version.
 	Version = 1
 
 	// variable is set in the environment of a successor, whose channel is successorFD.

@@ -24,7 +24,7 @@ func TestMountTBallastAndUmount(t *testing.T) {
 	point := testenv.MountPoint(t)
 	t.Cleanup(func() { _ = syscall.Unmount(tree, syscall.MNT_DETACH) }) // if the test has failed
 	for _, test := range []struct{ source, point, options, file string }{
-		{tree, point, "rw,nofail,_netdev,x-systemd.automount,noreadahead", "file"},
+		{tree, point, "ro,noexec,nofail,_netdev,x-systemd.automount,noreadahead", "file"},
 		{tree, tree, "defaults", "file"},
 		{config, point, "allow_other", "x/file"},
 		{tree + "/file", point, "ro,name=disk", "disk"},
@@ -43,6 +43,9 @@ func TestMountTBallastAndUmount(t *testing.T) {
 		mustSucceed(t, json.Unmarshal([]byte(testenv.Run(t, testenv.Ballast(t), "status", "--json", "--admin", admin)), &status))
 		if got := testenv.Run(t, "cat", filepath.Join(test.point, test.file)); got != "hello" || status.Cache != 2<<20 {
 			t.Errorf("%+v: the file holds %q, and the cache has %d bytes", test, got, status.Cache)
+		}
+		if strings.Contains(test.options, "noexec") {
+			testenv.Run(t, "findmnt", "--options", "noexec", "--mountpoint", test.point)
 		}
 		testenv.Run(t, "umount", test.point)
 		testenv.Eventually(t, "the daemon to end", func() bool { _, err := os.Stat(admin[len("unix:"):]); return err != nil })

@@ -60,6 +60,11 @@ use() {
 	wait $! || true
 	grep 'err= 0' /run/fio.txt
 
+	systemctl stop ballast
+	test "$(systemctl show --property=Result --value ballast)" = success
+	test "$(journalctl -u ballast | grep -c SIGKILL)" = 0
+	systemctl start ballast srv-data.mount
+
 	# This is left in memory, for the shutdown to save.
 	echo saved >/srv/data/last
 	echo "the guest's steps passed"

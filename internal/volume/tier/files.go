@@ -82,7 +82,17 @@ func (t *Tier) checkPresent() {
 }
 
 // Erase removes the index of a tier that is not open, which then starts empty.
-func Erase(dir string) error { return os.Remove(filepath.Join(dir, indexName)) }
+func Erase(dir string) error {
+	if err := os.Remove(filepath.Join(dir, indexName)); err != nil {
+		return err
+	}
+	parent, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer parent.Close()
+	return parent.Sync()
+}
 
 func unusable(dir string, err error) error {
 	return fmt.Errorf("cannot keep the tier in %s: %w; give --tier a directory that this user may write", dir, err)

@@ -212,6 +212,17 @@ func (t *Tier) Status() Status {
 	return s
 }
 
+// Failing reports whether the tier's disk fails or stalls. The tier may be nil.
+func (t *Tier) Failing() bool {
+	if t == nil {
+		return false
+	}
+	stalled := t.health.Report().State == health.Stalled
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return stalled || t.readErr != nil || t.writeErr != nil || t.indexErr != nil
+}
+
 // report keeps the outcome of an operation on the tier's disk in current, and
 // logs a change. The caller holds the lock.
 func (t *Tier) report(operation string, current *error, err error) {
