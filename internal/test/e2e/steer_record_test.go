@@ -82,6 +82,6 @@ func TestSteerSparesAFastHotSetFromABackup(t *testing.T) {
 		}
 	})
 	if device := daemon.Status().Devices[0]; device.Steering.DroppedBytes > hotBytes/8 {
-		t.Errorf("%s of the hot set were dropped:\n%s", size.Format(int64(device.Steering.DroppedBytes)), daemon.Run("status"))
+		t.Errorf("%s of the hot set were dropped:\n%s", size.Format(device.Steering.DroppedBytes), daemon.Run("status"))
 	}
 }

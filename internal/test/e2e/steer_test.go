@@ -241,11 +241,11 @@ func TestSteerIsOperatedLikeServe(t *testing.T) {
 		if err := recorder.Stop(); err != nil {
 			t.Fatal(err)
 		}
-		if trace := summaryOfTrace(t, path); trace.Requests == 0 || int64(trace.WorkingSetPages) > hot.Size()/4096 {
+		if trace := summaryOfTrace(t, path); trace.Requests == 0 || trace.WorkingSetPages > hot.Size()/4096 {
 			t.Errorf("the trace is %+v", trace)
 		}
 	})
-	t.Run("reload", func(t *testing.T) {
+	t.Run("reload", func(*testing.T) {
 		writeConfig(3)
 		daemon.Signal(syscall.SIGHUP)
 		daemon.Await("the new weight", func() bool { return daemon.Device("slow").Weight == 3 })

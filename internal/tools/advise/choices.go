@@ -100,8 +100,15 @@ func (w *workload) rate(ctx context.Context, policyName string, pages int64, tri
 }
 
 // steeringActs reports whether some device is so much slower than another that
-// steering would do anything.
+// steering would do anything. It does nothing while the kernel's cache hardly misses.
 func (w *workload) steeringActs() bool {
+	var waited time.Duration
+	for _, origin := range w.summary.Origins {
+		waited += origin.Waited
+	}
+	if w.observedRate() > 0 && waited < w.duration/100 {
+		return false
+	}
 	read := slices.DeleteFunc(slices.Clone(w.devices), func(d *device) bool { return d.reads.count == 0 })
 	if len(read) < 2 {
 		return false

@@ -57,12 +57,13 @@ func (r recording) write(t *testing.T) string {
 	for i := range r.requests {
 		request := trace.Request{Time: now, Device: uint32(i % 2), Offset: 4096 * random.Int64N(r.fileBytes/4096), Length: 4096}
 		cost := r.costs[i%2]
-		if r.layer == trace.LayerBlock {
+		switch {
+		case r.layer == trace.LayerBlock:
 			request.Latency, now = cost, now+cost
-		} else if random.Int64N(2*r.fileBytes) >= r.cacheBytes {
+		case random.Int64N(2*r.fileBytes) >= r.cacheBytes:
 			now += cost
 			_ = w.OriginReads(request.Device, trace.OriginReads{Count: 1, Bytes: 4096, Waited: cost, Cost: cost})
-		} else {
+		default:
 			_ = w.OriginReads(request.Device, trace.OriginReads{Cost: cost})
 		}
 		now += r.own
