@@ -94,7 +94,7 @@ func forbidPrograms(point string) error {
 
 // genericOptions are mount's own, or say what Ballast does anyway.
 var genericOptions = strings.Fields(`defaults rw auto noauto nofail _netdev user users nouser owner group comment
-	dev nodev suid nosuid exec noexec async atime noatime relatime nodiratime default_permissions`)
+	dev nodev suid nosuid exec noexec async atime noatime relatime strictatime lazytime nodiratime default_permissions`)
 
 // serveArguments turns what mount(8) was given into a command line.
 func serveArguments(source, point, options string, sloppy bool) ([]string, error) {

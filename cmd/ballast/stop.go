@@ -16,14 +16,14 @@ func newStopCommand() *cobra.Command {
 		Use:   "stop",
 		Short: "Flush every device, and end the daemon",
 		Long: `Flush and close every device, unmount, and end the daemon. If programs still have
-files open or are connected, it names them and stops nothing. It fails if any
-write could not be saved.`,
+files open or are connected, or dirty pages cannot be written, it says so and
+stops nothing. It fails if any write could not be saved.`,
 		Example: `  ballast stop
   ballast stop --force`,
 		Args: cobra.NoArgs,
 	}
 	daemon := addDaemonFlags(cmd)
-	force := cmd.Flags().Bool("force", false, "cut off the programs that still use it")
+	force := cmd.Flags().Bool("force", false, "cut off its programs, and give up what cannot be written")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		client, err := daemon.client()
 		if err != nil {

@@ -26,6 +26,15 @@ func (d *Daemon) stopOnRequest(request admin.StopRequest) error {
 			return fmt.Errorf("the daemon is in use by %s: end them, or cut them off with `ballast stop --force`", listUsers(users))
 		}
 	}
+	err := inParallel(d.allDevices(), func(dev *device) error {
+		if request.Force || dev.partition.Stats().Dirty == 0 {
+			return nil
+		}
+		return d.flushToLeave(dev, true)
+	})
+	if err != nil && !errors.Is(err, errStopping) {
+		return fmt.Errorf("%w, unless you give them up with `ballast stop --force`", err)
+	}
 	d.fail(nil)
 	<-d.stopped
 	return d.stopErr

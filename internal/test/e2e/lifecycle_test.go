@@ -143,3 +143,18 @@ func TestTheClustersKeyChangesNodeByNode(t *testing.T) {
 	home.joinedBy(t)
 	home.Await("a node with the new key to join", func() bool { return len(home.Status().Members) == 3 })
 }
+
+func TestStopKeepsDirtyPagesThatItCannotWrite(t *testing.T) {
+	testenv.NeedRoot(t)
+	small, point := testenv.MountPoint(t), testenv.MountPoint(t)
+	testenv.Run(t, "mount", "-t", "tmpfs", "-o", "size=1m", "small", small)
+	testenv.Run(t, "truncate", "-s", "64K", small+"/disk")
+	testenv.Run(t, "fallocate", "-l", "1M", small+"/filler")
+	d := testenv.Serve(t, "--cache", "4MiB", "--latency", "self", "--mount", point, "disk="+small+"/disk,writeback")
+	data := testenv.RandomFile(t, 64<<10, 1)
+	testenv.Run(t, "dd", "if="+data, "of="+point+"/disk", "bs=64k", "oflag=direct", "conv=notrunc")
+	wantRefusal(t, 1, "stop --force", "stop", "--admin", d.Admin)
+	testenv.Run(t, "rm", small+"/filler")
+	d.Run("stop")
+	testenv.Run(t, "cmp", data, small+"/disk")
+}
