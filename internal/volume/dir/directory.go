@@ -70,7 +70,7 @@ type Options struct {
 	// device itself has changed or renamed it.
 	OnVersion func(Contents) (release func())
 	// BeforeChange, if set, is told of a version that OnVersion was told of, before
-	// the device first changes its bytes. Current is false by then. It may wait.
+	// the device first changes the file, or lets the kernel write it. It may wait.
 	BeforeChange func(Contents)
 	// UsesKernelCache lets misses be read from the source's own page cache, and
 	// leaves written pages there.
@@ -227,6 +227,7 @@ func (d *Directory) Change(fd int, change func() error) error {
 	if f := d.hold(IDOf(&stat)); f != nil {
 		defer d.letGo(f)
 		if p := f.current(); p != nil {
+			f.beforeOtherChange()
 			return p.Change(fd, change)
 		}
 	}

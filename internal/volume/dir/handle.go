@@ -194,6 +194,7 @@ func (h *Handle) Control(use func(fd int) error) error { return h.descriptor.Con
 func (h *Handle) Bypass(writes bool) {
 	h.bypassed = true
 	if writes {
+		h.file.beforeOtherChange()
 		h.file.dir.noteBypass(h)
 	}
 }

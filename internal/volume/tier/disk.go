@@ -57,7 +57,13 @@ func (t *Tier) AddDisk(c Disk) *Device {
 		return nil
 	}
 	k := &disk{Disk: c, key: hash(identify(c.Source)), name: hash(c.Name)}
-	d := t.resume(k, k.proof())
+	// An earlier run may have left writes that the source has not made durable, and
+	// the tier must not record bytes that a power cut could take from the source.
+	proof := k.proof()
+	if proof != 0 && c.Pages.FlushRange(0, 0) != nil {
+		proof = 0
+	}
+	d := t.resume(k, proof)
 	if d != nil {
 		// A disk may grow, so it has no end here, and a partial last block is not stored.
 		o := d.object(Name{}, maxOffset, func() bool { return true })

@@ -50,6 +50,9 @@ func (t *Tier) loadRecords() {
 			}
 			id++
 		}
+		t.mu.Lock()
+		t.recordsLoaded = int(id)
+		t.mu.Unlock()
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()

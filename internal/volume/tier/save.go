@@ -19,7 +19,8 @@ var errIndexStalled = fmt.Errorf("it has not answered for %v", revokeTimeout)
 
 // persistence keeps the index file in step with the index. Tier.mu guards it.
 type persistence struct {
-	loaded bool
+	loaded        bool
+	recordsLoaded int
 	// Until the index is loaded, these list what the loader must leave out.
 	revokedEarly []blockRange
 	obsolete     map[uint32]bool // shares
@@ -180,7 +181,7 @@ func (d *Device) awaitRevocations() error {
 	if t.durable >= needed {
 		return nil
 	}
-	timeout := time.After(revokeTimeout)
+	timeout, progress := time.After(revokeTimeout), t.recordsLoaded
 	for tried := false; t.durable < needed; tried = true {
 		if t.indexErr != nil && !d.promised {
 			return nil
@@ -195,12 +196,12 @@ func (d *Device) awaitRevocations() error {
 			stalled = true
 		}
 		t.mu.Lock()
-		if stalled && t.loaded {
+		if stalled && (t.loaded || t.recordsLoaded == progress) {
 			t.report("save the tier's index", &t.indexErr, errIndexStalled)
 		} else if stalled && !d.promised {
 			return nil
 		} else if stalled {
-			timeout = time.After(revokeTimeout)
+			timeout, progress = time.After(revokeTimeout), t.recordsLoaded
 		}
 	}
 	return nil
