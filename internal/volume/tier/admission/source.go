@@ -56,6 +56,8 @@ func (s *Source) Compare(blockSize int64, tierTime func(bytes int64) time.Durati
 		s.Storing, s.Bypassed = false, true
 	case s.reads > 0 && ratio > storeRatio*math.Exp(doubt/math.Sqrt(float64(s.reads))):
 		s.Storing, s.Bypassed = true, false
+	case s.reads == 0 && ratio > storeRatio:
+		s.Bypassed = false // A device that only peers read never times its source.
 	}
 	return source, tier
 }
