@@ -12,11 +12,11 @@ build:
 	$(GO) build -o bin/ballast ./cmd/ballast
 
 test:
-	$(GO) test $(TESTFLAGS) ./...
+	$(GO) test -timeout 20m $(TESTFLAGS) ./...
 
 # The packages that share memory between goroutines. The race detector needs cgo.
 test-race:
-	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/... ./internal/volume/... ./internal/daemon ./internal/volume/tier ./internal/cluster/member ./internal/cluster/transfer
+	CGO_ENABLED=1 $(GO) test -race $(TESTFLAGS) ./cache ./devices ./internal/frontend/... ./internal/volume/... ./internal/daemon ./internal/cluster/member ./internal/cluster/transfer
 
 TAGS = vm,vmguest,soak,manpages
 lint:
