@@ -64,7 +64,8 @@ func TestEveryReadCanBeMadeToReachTheDaemon(t *testing.T) {
 			m := serveMount(t, append(args[1:], "dir="+source+args[0])...)
 			m.must(os.WriteFile(m.path("dir/f"), want, 0o644))
 			m.Await("two reads in a row to reach the daemon", func() bool { // Before Linux 6.6, a close takes a moment to.
-				return m.reachesDaemon("dir/f", want) && m.reachesDaemon("dir/f", want)
+				first := m.reachesDaemon("dir/f", want)
+				return first && m.reachesDaemon("dir/f", want)
 			})
 		})
 	}
