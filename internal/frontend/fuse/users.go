@@ -146,9 +146,6 @@ func (u *users) readRights(caller *fuse.Caller, held capabilities) *rights {
 	return r
 }
 
-// can reports whether the rights include a capability.
-func (r *rights) can(capability uint) bool { return r == nil || r.effective&(1<<capability) != 0 }
-
 // do runs work with the rights, on this thread alone. Calls must not nest.
 func (r *rights) do(work func() error) error {
 	if r == nil {

@@ -99,8 +99,8 @@ func (s *Session) tryPause(ctx context.Context, limit time.Duration) bool {
 	close(s.gate.closingLocked())
 	s.gate.mu.Unlock()
 	// A worker that sleeps in the kernel reads again after a signal, and then gets EAGAIN.
-	s.control(func(fd int) error { return unix.SetNonblock(fd, true) })
-	defer s.control(func(fd int) error { return unix.SetNonblock(fd, false) })
+	_ = s.control(func(fd int) error { return unix.SetNonblock(fd, true) })
+	defer func() { _ = s.control(func(fd int) error { return unix.SetNonblock(fd, false) }) }()
 	signalThreads()
 	for began := time.Now(); s.gate.inside.Load() > 0; time.Sleep(quietInterval) {
 		if time.Since(began) > limit || ctx.Err() != nil {
@@ -144,7 +144,7 @@ func (s *Session) answerPostponed() {
 func (s *Session) answerAgain(request []byte) {
 	defer s.gate.leave()
 	const room = 4096 // The reply to such a request is only a header.
-	s.control(func(fd int) error { return s.answer(fd, request, &buffers{outputs: [1][]byte{make([]byte, room)}}) })
+	_ = s.control(func(fd int) error { return s.answer(fd, request, &buffers{outputs: [1][]byte{make([]byte, room)}}) })
 }
 
 // Offer is what another process needs to adopt a session.

@@ -183,7 +183,7 @@ func (w *workers) watchdog() {
 			if taken := w.taken.Load(); taken != before {
 				before = taken
 			} else if w.reading.Load() == 0 {
-				w.session.control(func(fd int) error {
+				_ = w.session.control(func(fd int) error {
 					if hasRequest(fd) {
 						w.crowd()
 					}
