@@ -41,7 +41,7 @@ func BenchmarkKernelHits(b *testing.B) {
 
 // daemonOverhead is what the benchmarks that count the whole daemon leave for it
 // beside its cache.
-const daemonOverhead = 16 * size.MiB
+const daemonOverhead = 18 * size.MiB
 
 // BenchmarkThreeLoopsWholeDaemon holds the daemon, its client and the kernel's
 // cache above the mount to the memory that the kernel alone gets. The daemon's
