@@ -209,7 +209,8 @@ func (fs *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn)
 	}
 	done, length := int64(0), int64(min(in.Len, maxCopy))
 	var err error
-	for n := 0; done < length && err == nil; done += int64(n) {
+	var n int
+	for ; done < length && err == nil; done += int64(n) {
 		n, err = copyPiece(&in.Caller, to, int64(in.OffOut)+done, from, int64(in.OffIn)+done, int(min(length-done, maxRequest)))
 	}
 	if done == 0 && !errors.Is(err, io.EOF) {
