@@ -83,7 +83,7 @@ func (t *Tier) resume(k *disk, proof uint64) *Device {
 		old = *s
 	}
 	nonce := old.nonce
-	if proof == 0 || proof != old.proof && !(k.Exclusive && old.proof == k.promise()) {
+	if proof == 0 || proof != old.proof && (!k.Exclusive || old.proof != k.promise()) {
 		nonce = rand.Uint64()
 	}
 	d := t.addDevice(k.Name, nonce)

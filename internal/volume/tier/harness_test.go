@@ -173,8 +173,8 @@ func newRig(t *testing.T, config Config) *rig {
 func startRig(t *testing.T, config Config, data, index *medium) *rig {
 	r := &rig{t: t, data: data, index: index}
 	config.Dir, config.PageSize, config.Log = t.TempDir(), page, slog.New(slog.NewTextHandler(&r.logged, nil))
-	config.wrap = func(name string, real file) file {
-		real.Close()
+	config.wrap = func(name string, opened file) file {
+		opened.Close()
 		return map[string]*medium{dataName: data, indexName: index}[name]
 	}
 	var err error

@@ -196,11 +196,13 @@ func (d *Device) awaitRevocations() error {
 			stalled = true
 		}
 		t.mu.Lock()
-		if stalled && (t.loaded || t.recordsLoaded == progress) {
+		switch {
+		case !stalled:
+		case t.loaded || t.recordsLoaded == progress:
 			t.report("save the tier's index", &t.indexErr, errIndexStalled)
-		} else if stalled && !d.promised {
+		case !d.promised:
 			return nil
-		} else if stalled {
+		default:
 			timeout, progress = time.After(revokeTimeout), t.recordsLoaded
 		}
 	}

@@ -27,8 +27,9 @@ import (
 )
 
 const (
-	// MinSize is the smallest tier, and MaxSize the largest.
+	// MinSize is the smallest tier.
 	MinSize = 8 * size.MiB
+	// MaxSize is the largest.
 	MaxSize = 32 * size.TiB
 
 	// A block costs about 88 bytes of RAM, so this is the smallest block that
@@ -107,7 +108,7 @@ func Open(config Config) (*Tier, error) {
 		return nil, err
 	}
 	t.index = newIndex(pool, segments, t.perSegment)
-	t.log.staging = map[segmentID]*batch{}
+	t.staging = map[segmentID]*batch{}
 	t.persistence = newPersistence()
 	t.recent = admission.NewRecent(len(t.entries))
 	if t.files, err = openFiles(config, segments); err != nil {
