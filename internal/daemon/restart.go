@@ -311,7 +311,7 @@ func (r *restart) carryOn() {
 	if r.channel != nil {
 		_ = r.Command.Process.Kill() // it may have ended
 		select {
-		case <-r.exited:
+		case <-r.exited: //nolint:errcheck // It was killed, so how it ended says nothing.
 		case <-time.After(time.Second): // It is stuck in the kernel, and will run no more.
 		}
 		r.channel.Close()

@@ -152,7 +152,7 @@ func (h *handle) close() {
 	drops := last && !opened.wanted && n.hasPages.Swap(false)
 	n.kernelMu.Unlock()
 	if last && opened.backing != nil {
-		n.source.fs.server.UnregisterBackingFd(opened.backing.id)
+		_ = n.source.fs.server.UnregisterBackingFd(opened.backing.id)
 	}
 	if drops {
 		n.dropPages(0, 0)
