@@ -67,3 +67,26 @@ func TestAPriceFallsOnAFewFastReads(t *testing.T) {
 		t.Errorf("costs %v after three reads of 1 ms", got)
 	}
 }
+
+func TestASlowMomentDoesNotMakeASlowDevice(t *testing.T) {
+	const fast, slow = 100 * time.Microsecond, 5 * time.Millisecond
+	var p price
+	var total requests
+	pass := func(intervals int, each time.Duration) time.Duration {
+		for range intervals {
+			total = requests{total.count + 100, total.total + 100*each}
+			p.update(total, total.count)
+		}
+		return p.usual().Round(time.Microsecond)
+	}
+	if p.assume(requests{1000, 1000 * slow}); p.usual() != 0 {
+		t.Errorf("a read usually takes %v before any was measured", p.usual())
+	}
+	pass(20, fast)
+	if got := pass(3, slow); got != fast {
+		t.Errorf("a read usually takes %v after a slow moment, want %v", got, fast)
+	}
+	if got := pass(10, slow); got < slow/2 {
+		t.Errorf("a read usually takes %v after a lasting slowdown to %v", got, slow)
+	}
+}

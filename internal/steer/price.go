@@ -38,6 +38,10 @@ type price struct {
 
 	weight, sum       float64 // recent reads, and their nanoseconds
 	requests, extents float64 // recent reads, and the extents that missed
+
+	// means has the mean time of a read in each of the last intervals that had any.
+	means     [15]time.Duration
+	intervals int
 }
 
 // assume gives a first price, from reads that came before the start.
@@ -53,6 +57,10 @@ func (p *price) update(now requests, extents uint64) {
 	}
 	count, total := float64(now.count-p.last.count), float64(now.total-p.last.total)
 	p.seen = requests{p.seen.count + uint64(count), p.seen.total + time.Duration(total)}
+	if count > 0 {
+		p.means[p.intervals%len(p.means)] = time.Duration(total / count)
+		p.intervals++
+	}
 	keep := min(1, max(priceDecay, priceMemory/p.weight))
 	// A device that has recovered is hardly read, since the cache has all its
 	// pages. So believe it soon: a price that is too low corrects itself by misses.
@@ -72,6 +80,19 @@ func (p *price) latency() time.Duration {
 		return 0
 	}
 	return time.Duration(p.sum / p.weight)
+}
+
+// usual is like latency, but a few slow moments do not raise it. Any disk has
+// those, behind a burst of writes, and they do not make it a slow device. Nor do
+// the reads from before the start, so it is 0 until one has been measured.
+func (p *price) usual() time.Duration {
+	if p.intervals == 0 {
+		return 0
+	}
+	means := p.means
+	known := means[:min(p.intervals, len(means))]
+	slices.Sort(known)
+	return min(p.latency(), known[(len(known)-1)/2])
 }
 
 // cost is the waiting for one extent. One read may fetch many.

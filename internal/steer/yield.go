@@ -51,7 +51,7 @@ func (s *Steerer) chooseWhoYields() {
 func (s *Steerer) helpsAnother(d *device) (helps bool) {
 	cost := d.weighted(d.share.cost)
 	for _, slow := range s.devices {
-		if cost == 0 || slow.weighted(slow.share.cost) < leastCostRatio*cost || slow.weighted(slow.price.latency())-cost < leastCostGap {
+		if cost == 0 || slow.weighted(slow.share.cost) < leastCostRatio*cost || slow.weighted(slow.price.usual())-cost < leastCostGap {
 			continue
 		}
 		if slow.share.isUnproven(s.model.frames) && d.share.hasHotPages() {

@@ -135,6 +135,7 @@ func timeJobs(jobs []harmJob) (seconds []float64) {
 func raceWithSteering(b *testing.B, group *testenv.Cgroup, jobs []harmJob, devices ...string) {
 	var cpu, steered time.Duration
 	var footprint int64
+	var dropped int64
 	times := map[bool][][]float64{false: make([][]float64, len(jobs)), true: make([][]float64, len(jobs))}
 	for turn := range 2 * harmRounds {
 		// The order is ABBA, so that a drift in the machine's speed favours neither.
@@ -151,6 +152,9 @@ func raceWithSteering(b *testing.B, group *testenv.Cgroup, jobs []harmJob, devic
 		if steering {
 			cpu, steered = cpu+daemon.CPUTime()-daemon.startCPU, steered+time.Since(daemon.started)
 			footprint = max(footprint, daemon.Footprint())
+			for _, device := range daemon.Status().Devices {
+				dropped += device.Steering.DroppedBytes
+			}
 			if err := daemon.Stop(); err != nil {
 				b.Fatal(err)
 			}
@@ -169,5 +173,6 @@ func raceWithSteering(b *testing.B, group *testenv.Cgroup, jobs []harmJob, devic
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(100*cpu.Seconds()/steered.Seconds(), "daemon-%core")
+	b.ReportMetric(float64(dropped)/size.MiB, "dropped-MiB")
 	b.ReportMetric(float64(footprint)/size.MiB, "daemon-MiB")
 }
