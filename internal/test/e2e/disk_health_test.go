@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -113,6 +114,14 @@ func hangingFile(t *testing.T) (path string, hang, release func()) {
 	return path, func() {
 		fuse.Signal(syscall.SIGSTOP)
 		t.Cleanup(release) // ahead of the daemon's end, which would wait for it
+		// Until the signal has reached each thread, one may still answer a call.
+		fuse.Await("nbdfuse to stop", func() bool {
+			threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", fuse.PID()))
+			return !slices.ContainsFunc(threads, func(path string) bool {
+				status, _ := os.ReadFile(path) // The thread may have ended.
+				return !bytes.Contains(status, []byte("State:\tT"))
+			})
+		})
 	}, release
 }
 
