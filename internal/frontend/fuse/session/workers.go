@@ -6,9 +6,10 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/frontend/spin"
 )
 
 // Each worker reads a request and answers it on the same thread. They work in one
@@ -23,10 +24,6 @@ import (
 // for a while. Whoever takes a request then first makes sure that another worker
 // waits for the next.
 const (
-	// pollTime is how long a lone worker polls.
-	pollTime = 100 * time.Microsecond
-	// maxPollPause bounds the requests after which it does not, if polling has failed.
-	maxPollPause = 64
 	// slowTime is how long a request may take and still be quick.
 	slowTime = 300 * time.Microsecond
 	// maxQueued is how many requests in a row may have another waiting behind them.
@@ -96,13 +93,13 @@ func (w *workers) run() {
 
 // work returns nil when the worker is not needed, and an error when the mount has gone.
 func (w *workers) work(fd int, b *buffers) error {
-	var p poller
+	var poller spin.Poller
 	var ended int64
 	queued := 0
 	for alone := false; ; {
 		w.session.gate.enter()
 		if alone {
-			p.poll(fd)
+			poller.Poll(fd)
 		}
 		request, err := b.read(fd)
 		if err != nil {
@@ -114,7 +111,7 @@ func (w *workers) work(fd int, b *buffers) error {
 		began := clock()
 		number := w.taken.Add(1)
 		if w.reading.Add(-1) == 0 {
-			if !hasRequest(fd) {
+			if !spin.HasInput(fd) {
 				queued = 0
 			} else if queued++; queued >= maxQueued {
 				w.crowd()
@@ -184,7 +181,7 @@ func (w *workers) watchdog() {
 				before = taken
 			} else if w.reading.Load() == 0 {
 				_ = w.session.control(func(fd int) error {
-					if hasRequest(fd) {
+					if spin.HasInput(fd) {
 						w.crowd()
 					}
 					return nil
@@ -199,32 +196,4 @@ func (w *workers) watchdog() {
 			w.wakeWatchdog()
 		}
 	}
-}
-
-// poller waits for a request without sleeping. That is in vain if the program
-// does other work between its calls, or needs this very processor to go on. So
-// after each failure it pauses for twice as many requests.
-type poller struct {
-	pause, paused int
-}
-
-func (p *poller) poll(fd int) {
-	if p.paused > 0 || runtime.NumCPU() == 1 {
-		p.paused--
-		return
-	}
-	for deadline := clock() + int64(pollTime); clock() < deadline; {
-		if hasRequest(fd) {
-			p.pause /= 2
-			return
-		}
-	}
-	p.paused, p.pause = p.pause, min(2*p.pause+1, maxPollPause)
-}
-
-func hasRequest(fd int) bool {
-	var immediately unix.Timespec
-	descriptor := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
-	ready, _, _ := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&descriptor)), 1, uintptr(unsafe.Pointer(&immediately)), 0, 0, 0)
-	return ready == 1
 }
