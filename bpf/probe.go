@@ -14,7 +14,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/storage/bpfload"
+	"github.com/ballastcache/ballast/internal/text/size"
 )
+
+// The kernel allocates the whole map of requests in flight at once, which takes
+// 2 MiB. So the map is smaller where the process has less than 2 GiB.
+const memoryPerFlight, minFlights = 128 * size.KiB, 1024
 
 // Probe times the requests of a changing set of disks. It is safe for concurrent use.
 //
@@ -49,6 +54,9 @@ func open(adjust func(*ebpf.CollectionSpec) error) (*Probe, error) {
 		return nil, err
 	}
 	spec.Maps["events"].MaxEntries = uint32(os.Getpagesize())
+	memory, _ := size.MemoryLimit()
+	flights := spec.Maps["flights"]
+	flights.MaxEntries = uint32(min(int64(flights.MaxEntries), max(memory/memoryPerFlight, minFlights)))
 	if adjust != nil {
 		if err := adjust(spec); err != nil {
 			return nil, err

@@ -20,7 +20,7 @@ func (o *Object) followStream(off int64, length int) {
 	defer c.mu.Unlock()
 	// Reads in flight hold memory beside the cache. One full window keeps any device busy.
 	limit := p.readAheadLimit()
-	room := min(windowsInFlight*limit, maxWindow>>c.pageShift) - p.streams.inFlight
+	room := min(windowsInFlight*limit, mostAhead()>>c.pageShift) - p.streams.inFlight
 	wanted := p.streams.advance(o.id, c.touched(off, int64(length)), limit, room)
 	for f := o.nextFill(&wanted); f != nil; f = o.nextFill(&wanted) {
 		p.streams.inFlight += f.len()
@@ -36,8 +36,11 @@ func (o *Object) followStream(off int64, length int) {
 // readAheadLimit is how many pages a stream may be ahead of its reader: what
 // the device needs to be kept busy, but never much of the cache.
 func (p *Partition) readAheadLimit() int {
-	return min(p.streams.windowBytes()>>p.cache.pageShift, p.cache.capacity/16, p.maxPages()/4)
+	return min(min(p.streams.windowBytes(), mostAhead())>>p.cache.pageShift, p.cache.capacity/16, p.maxPages()/4)
 }
+
+// mostAhead bounds the bytes of one device's reads ahead that are in flight.
+func mostAhead() int { return min(maxWindow, aligned.Budget()/2) }
 
 // nextFill claims the first missing run of wanted that nobody else is busy
 // with, and takes it off wanted. The caller holds the lock.

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -53,6 +54,7 @@ var helperNames = map[string]string{"mount.ballast": "mount", "ballast-generator
 func main() { os.Exit(run()) }
 
 func run() int {
+	runtime.MemProfileRate = 0 // A library links the profiler in, and its tables would take a megabyte.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	defer context.AfterFunc(ctx, func() {

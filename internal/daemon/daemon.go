@@ -126,7 +126,7 @@ func newDaemon(c config.Config, log *slog.Logger, options Options) (*Daemon, err
 	if err != nil {
 		return nil, err
 	}
-	limitGarbage(c)
+	limitOverhead(c)
 	d := &Daemon{
 		options:   options,
 		stopped:   make(chan struct{}),

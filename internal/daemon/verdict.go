@@ -7,11 +7,7 @@ import (
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/shadow"
 	"github.com/ballastcache/ballast/internal/steer/memory"
-	"github.com/ballastcache/ballast/internal/text/size"
 )
-
-// ownMemory is about what the daemon takes beside its cache.
-const ownMemory = 14 * size.MiB
 
 // rival is the kernel's cache as it would be without the daemon.
 type rival struct {

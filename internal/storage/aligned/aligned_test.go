@@ -24,8 +24,8 @@ func TestBuffersAreAlignedRecycledAndBounded(t *testing.T) {
 	}
 	for _, buffer := range held {
 		Put(buffer)
-		if idle.bytes > minIdle && idle.bytes+idle.inUse > maxHeld {
-			t.Errorf("%d bytes are idle beside %d in use", idle.bytes, idle.inUse)
+		if bytes := idleBytes(); bytes > Budget()/idleShare && bytes+idle.inUse > Budget() {
+			t.Errorf("%d bytes are idle beside %d in use", bytes, idle.inUse)
 		}
 	}
 	buffer := Get(Page)

@@ -3,9 +3,12 @@
 package aligned
 
 import (
+	"cmp"
 	"fmt"
 	"math/bits"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,11 +21,24 @@ const (
 
 	pageBits = 12
 	classes  = 12
-	// Buffers wait for reuse while they and those in use take at most maxHeld,
-	// and up to minIdle of them in any case.
-	maxHeld = 20 << 20
-	minIdle = 2 << 20
+
+	// DefaultBudget is the [Budget] of a process that has memory to spare.
+	DefaultBudget = 20 << 20
+	// Idle buffers may take this share of the budget even if those in use exceed it.
+	idleShare = 10
+	// sweepInterval is how long a buffer must go unused to be freed.
+	sweepInterval = time.Second
 )
+
+var budget atomic.Int64
+
+// Budget returns how many bytes the process's buffers should take. [Get] never
+// refuses, so work that can wait, such as reading ahead, should keep within it.
+// Buffers are kept for reuse only while they fit.
+func Budget() int { return cmp.Or(int(budget.Load()), DefaultBudget) }
+
+// SetBudget changes [Budget].
+func SetBudget(bytes int) { budget.Store(int64(bytes)) }
 
 // Buffers lie outside the Go heap, where each byte in use would let another
 // byte of garbage pile up before the next collection.
@@ -31,6 +47,9 @@ var idle struct {
 	buffers [classes][][]byte
 	bytes   int
 	inUse   int
+	// unused is the fewest buffers that each class has had since the last sweep.
+	unused   [classes]int
+	sweeping bool // A sweep is due.
 }
 
 func class(length int) int { return bits.Len(uint(max(length, 1)-1) >> pageBits) }
@@ -66,12 +85,32 @@ func Put(buffer []byte) {
 	idle.bytes += len(buffer)
 	idle.inUse -= len(buffer)
 	shed(own)
+	if !idle.sweeping {
+		idle.sweeping = true
+		time.AfterFunc(sweepInterval, sweep)
+	}
+}
+
+// sweep frees the buffers that nobody has needed since the last sweep. Otherwise
+// one burst would take their memory from the kernel's cache for good.
+func sweep() {
+	idle.Lock()
+	defer idle.Unlock()
+	for c := range classes {
+		for range idle.unused[c] {
+			_ = unix.Munmap(popIdle(c)) // fails only for memory that is not a mapping
+		}
+		idle.unused[c] = len(idle.buffers[c])
+	}
+	if idle.sweeping = idle.bytes > 0; idle.sweeping {
+		time.AfterFunc(sweepInterval, sweep)
+	}
 }
 
 // shed frees the idle buffers that are too many: the largest first, and last
 // those of the class in demand.
 func shed(inDemand int) {
-	limit := max(maxHeld-idle.inUse, minIdle)
+	limit := max(Budget()-idle.inUse, Budget()/idleShare)
 	free := func(class int) {
 		for idle.bytes > limit && len(idle.buffers[class]) > 0 {
 			_ = unix.Munmap(popIdle(class)) // fails only for memory that is not a mapping
@@ -92,6 +131,7 @@ func popIdle(class int) []byte {
 	}
 	buffer := stack[len(stack)-1]
 	idle.buffers[class] = stack[:len(stack)-1]
+	idle.unused[class] = min(idle.unused[class], len(stack)-1)
 	idle.bytes -= len(buffer)
 	return buffer
 }
