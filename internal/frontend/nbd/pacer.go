@@ -7,8 +7,9 @@ import (
 )
 
 const (
-	// nap is about the time that fio takes over eight replies.
-	nap = 100 * time.Microsecond
+	// nap must end before the client has read its backlog, which takes fio about
+	// 100 µs. The kernel's timer slack adds up to 50 µs to it.
+	nap = 20 * time.Microsecond
 	// minBacklog is how many unread replies make a nap worthwhile.
 	minBacklog = 16
 	// replyOverhead is about what the kernel counts for a reply beside its data.

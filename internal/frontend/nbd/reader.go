@@ -17,9 +17,10 @@ import (
 // reads whenever there is input and no other reader.
 //
 // A runner takes over while the client sends only hits, or one request at a
-// time. It sleeps in the kernel and carries out lone misses itself, so a
-// request costs one wake-up and no scheduling. During such a miss it leaves the
-// socket to the watcher, so the next request never waits for the device.
+// time. It polls for a moment, then sleeps in the kernel, and carries out lone
+// misses itself. So a request costs at most one wake-up, and no scheduling.
+// During such a miss it leaves the socket to the watcher, so the next request
+// never waits for the device.
 
 const (
 	// calmRequests is how many requests in a row must find no other in flight

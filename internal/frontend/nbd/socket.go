@@ -12,6 +12,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ballastcache/ballast/internal/frontend/spin"
 )
 
 const (
@@ -43,6 +45,7 @@ type socket struct {
 	isUnix        bool
 	local, remote net.Addr
 	wait          waiting      // the reader's
+	spin          spin.Poller  // the reader's
 	vectors       []unix.Iovec // the writer's
 	epoll         int
 	poller        *os.File // holds epoll
@@ -115,7 +118,7 @@ func (s *socket) failWatch() { _ = s.poller.SetReadDeadline(time.Now()) }
 func (s *socket) Read(p []byte) (int, error) {
 	// A thread asleep in recv is also woken whenever the client takes a reply.
 	// One in poll is not.
-	if s.wait == waitBriefly {
+	if s.wait == waitBriefly && !s.spin.Poll(s.fd) {
 		s.awaitInput(int(briefWait.Milliseconds()))
 	}
 	for {
