@@ -59,6 +59,7 @@ type Daemon struct {
 	nbd       *nbdFrontEnd              // nil without --nbd
 	mount     *fuse.Mount               // nil without --mount
 	tier      atomic.Pointer[tier.Tier] // nil without --tier, and during a restart
+	lostTier  atomic.Pointer[tier.Lost] // nil unless a failed restart could not open it again
 	peers     *cluster.Node             // nil without --peer-listen
 	endpoints []any                     // keys and values for the log line that ends Start
 	listeners map[string]*listen.Shared // by service

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"os"
-	"time"
 
 	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/cluster/transfer"
@@ -10,7 +9,6 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/volume"
 	"github.com/ballastcache/ballast/internal/volume/dir"
-	"github.com/ballastcache/ballast/internal/volume/tier"
 )
 
 const (
@@ -62,15 +60,17 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 			if c.Path == "" {
 				return func() {}
 			}
-			name := nameOf(c)
-			leaveTier := dev.tier.Load().AddFile(name, time.Unix(0, c.Version.Ctime), c.Pages, c.Current)
-			leavePeers := shared.ShareFile(name.High, name.Low, c.Pages, c.Current)
+			file := tierFileOf(c)
+			leaveTier := dev.tier.Load().AddFile(file, c.Pages, c.Current)
+			leavePeers := shared.ShareFile(file.Name.High, file.Name.Low, c.Pages, c.Current)
 			return func() {
 				leavePeers()
 				leaveTier()
 			}
 		}
-		options.BeforeChange = func(c dir.Contents) { dev.tier.Load().RevokeFile(nameOf(c), c.Version.Size) }
+	}
+	if d.Config().Tier != "" {
+		options.BeforeWrite = func(c dir.Contents, fd int) (func(), error) { return d.beginWrite(dev, tierFileOf(c), fd) }
 	}
 	files, err := dir.Open(dev.sourcePath, dev.partition, options)
 	if err != nil {
@@ -78,12 +78,4 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 		return nil, err
 	}
 	return volume.NewDirectory(files), nil
-}
-
-// nameOf gives a file the same name in the tier as among the peers, so that a peer
-// can ask for a file that this node has not opened.
-func nameOf(c dir.Contents) (name tier.Name) {
-	v := c.Version
-	name.High, name.Low = transfer.NameFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime)
-	return name
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -58,7 +59,7 @@ type mistake struct{ error }
 
 func checkSource(c config.Config, dev config.Device, others map[string]identity, try func(config.Device, identity) error) (id identity, err error) {
 	if err = checkMountable(c, dev); err == nil {
-		err = checkShared(dev)
+		err = cmp.Or(checkShared(dev), checkTierOutside(c, dev))
 	}
 	if err == nil && dev.Model != "" {
 		_, err = model.Parse(dev.Model)

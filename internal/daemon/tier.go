@@ -2,14 +2,15 @@ package daemon
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
+	"time"
 
 	"github.com/ballastcache/ballast/internal/cluster/transfer"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/text/size"
+	"github.com/ballastcache/ballast/internal/volume/dir"
 	"github.com/ballastcache/ballast/internal/volume/tier"
 )
 
@@ -40,6 +41,18 @@ func checkTier(c config.Config) error {
 	return tier.Check(c.Tier)
 }
 
+// checkTierOutside refuses a directory that holds the tier. Its clients could read
+// other devices' bytes there, and the tier would store copies of itself.
+func checkTierOutside(c config.Config, dev config.Device) error {
+	if c.Tier == "" || dev.IsURI() {
+		return nil
+	}
+	if held, err := tier.IsWithin(c.Tier, dev.Source); err == nil && held { // Whoever opens them reports an error.
+		return fmt.Errorf("the tier, %s, lies inside the source %s, whose clients could read and change it: give --tier a directory outside every source", c.Tier, dev.Source)
+	}
+	return nil
+}
+
 // startTier leaves the tier to a running daemon that this one is to replace.
 func (d *Daemon) startTier() error {
 	c := d.config
@@ -56,19 +69,34 @@ func (d *Daemon) startTier() error {
 
 // openTier adds the devices that are open, which must be idle.
 func (d *Daemon) openTier() error {
-	c := d.config
-	if c.Tier == "" {
+	if d.config.Tier == "" {
 		return nil
 	}
-	t, err := tier.Open(tier.Config{Dir: c.Tier, Size: int64(c.TierSize), Budget: int64(c.TierWrites), PageSize: int(c.Page), Policy: c.Policy, Log: d.log})
-	if err != nil {
-		return err
+	t, err := tier.Open(d.tierConfig())
+	if err == nil {
+		d.useTier(t)
 	}
+	return err
+}
+
+func (d *Daemon) tierConfig() tier.Config {
+	c := d.config
+	return tier.Config{Dir: c.Tier, Size: int64(c.TierSize), Budget: int64(c.TierWrites), PageSize: int(c.Page), Policy: c.Policy, Log: d.log}
+}
+
+func (d *Daemon) useTier(t *tier.Tier) {
 	d.tier.Store(t)
 	for _, dev := range d.devices {
 		d.addToTier(dev)
 	}
-	return nil
+}
+
+// reopenTier follows a failed restart. Clients are paused, so it does not wait for
+// a disk that hangs.
+func (d *Daemon) reopenTier() {
+	t, lost := tier.Reopen(d.tierConfig(), d.running.Done())
+	d.lostTier.Store(lost)
+	d.useTier(t)
 }
 
 // addToTier comes before the device's part in the cluster, so that the tier is
@@ -76,12 +104,35 @@ func (d *Daemon) openTier() error {
 func (d *Daemon) addToTier(dev *device) {
 	t, c := d.tier.Load(), dev.config
 	if dev.source.isDirectory {
-		dev.tier.Store(t.AddDirectory(c.Name, c.Source))
+		dev.tier.Store(t.AddDirectory(c.Name, c.Source, func() error { return dev.volume.Directory().SyncAll() }))
 	} else {
 		_, leased := c.HomeName()
-		dev.tier.Store(t.AddDisk(tier.Disk{Name: c.Name, Source: cmp.Or(dev.source.remote, c.Source), Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: dev.pages}))
+		disk := tier.Disk{Name: c.Name, Source: cmp.Or(dev.source.remote, c.Source), Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: dev.pages}
+		dev.tier.Store(t.AddDisk(disk))
+		d.lostTier.Load().Guard(disk)
 	}
 	dev.tier.Load().SetWeight(dev.settings.Weight)
+}
+
+// tierFileOf gives a file the same name in the tier as among the peers, so that a
+// peer can ask for a file that this node has not opened.
+func tierFileOf(c dir.Contents) tier.File {
+	v := c.Version
+	file := tier.File{Inode: v.Inode, Size: v.Size, Changed: time.Unix(0, v.Ctime)}
+	file.Name.High, file.Name.Low = transfer.NameFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime)
+	return file
+}
+
+// beginWrite is a directory's [dir.Options.BeforeWrite].
+func (d *Daemon) beginWrite(dev *device, file tier.File, fd int) (end func(), err error) {
+	end, saved := dev.tier.Load().BeginWrite(file)
+	if !saved || file.Size > 0 && !d.lostTier.Load().IsErased() {
+		if err := tier.Outdate(fd); err != nil {
+			end()
+			return nil, err
+		}
+	}
+	return end, nil
 }
 
 // releaseTier saves and unlocks the tier for the new process. Clients are paused.
@@ -91,7 +142,9 @@ func (r *restart) releaseTier() error {
 	}
 	err := inParallel(r.devices, func(dev *device) error {
 		return r.awaitDevice(dev, func() error {
-			dev.tier.Load().Checkpoint()
+			if !dev.source.isDirectory { // Clients would wait for a sync of its whole file system.
+				dev.tier.Load().Checkpoint()
+			}
 			return nil
 		})
 	})
@@ -102,12 +155,7 @@ func (r *restart) releaseTier() error {
 		dev.tier.Swap(nil).Close()
 	}
 	r.tier.Swap(nil).Close()
-	r.undo = append(r.undo, func() {
-		if err := r.openTier(); err != nil {
-			// Writes will no longer revoke its blocks, so it must not be loaded again.
-			r.log.Error("the tier is lost until the daemon is started again", "error", errors.Join(err, tier.Erase(r.config.Tier)))
-		}
-	})
+	r.undo = append(r.undo, r.reopenTier)
 	return nil
 }
 
@@ -123,10 +171,15 @@ func (dev *device) tierForPeers() transfer.TierReader {
 
 func (d *Daemon) tierStatus() *admin.TierStatus {
 	t := d.tier.Load()
-	if t == nil {
+	var s tier.Status
+	switch lost := d.lostTier.Load(); {
+	case t != nil:
+		s = t.Status()
+	case lost != nil:
+		s = lost.Status()
+	default:
 		return nil
 	}
-	s := t.Status()
 	return &admin.TierStatus{
 		Dir: d.Config().Tier, State: s.State, Problems: s.Problems,
 		SizeBytes: s.Size, CapacityBytes: s.Capacity, UsedBytes: s.Used, LatencyUS: s.Latency.Seconds() * 1e6,

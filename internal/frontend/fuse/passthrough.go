@@ -55,11 +55,11 @@ func (h *handle) newBacking(caller *fuse.Caller) *backing {
 
 // passThrough gives the kernel's flags for a handle of a node that has a backing.
 func (h *handle) passThrough(b *backing, flags uint32, out *fuse.OpenOut) {
-	h.file.Bypass(h.writes)
+	refused := h.file.Bypass(h.writes) != nil
 	h.cached, h.passes, out.BackingID = false, true, b.id
 	out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
 	// Writes come to the daemon if they need other rights, or if RWF_NOAPPEND would be ignored.
-	if h.writes && (!sameRights(h.opener, b.rights) || flags&unix.O_APPEND != 0) {
+	if h.writes && (refused || !sameRights(h.opener, b.rights) || flags&unix.O_APPEND != 0) {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }

@@ -69,9 +69,10 @@ type Options struct {
 	// OnVersion again for the same Pages, when a closed file is opened after the
 	// device itself has changed or renamed it.
 	OnVersion func(Contents) (release func())
-	// BeforeChange, if set, is told of a version that OnVersion was told of, before
-	// the device first changes the file, or lets the kernel write it. It may wait.
-	BeforeChange func(Contents)
+	// BeforeWrite, if set, is called before a handle first changes a file's bytes, or
+	// lets the kernel write them. It may wait, and an error stops the write. Otherwise
+	// end is called when the handle closes, and OnVersion hears nothing until then.
+	BeforeWrite func(c Contents, fd int) (end func(), err error)
 	// UsesKernelCache lets misses be read from the source's own page cache, and
 	// leaves written pages there.
 	UsesKernelCache bool
@@ -96,6 +97,7 @@ type Directory struct {
 	unsynced    map[uint64]string      // a changed file's path, for each device that has one
 	bypassing   map[*Handle]struct{}   // through which the kernel may write at any time
 	usedFolders map[string]bool        // See [Directory.WasUsed].
+	syncErr     error                  // of [Directory.SyncAll], until a flush reports it
 	closed      bool
 }
 
@@ -227,7 +229,6 @@ func (d *Directory) Change(fd int, change func() error) error {
 	if f := d.hold(IDOf(&stat)); f != nil {
 		defer d.letGo(f)
 		if p := f.current(); p != nil {
-			f.beforeOtherChange()
 			return p.Change(fd, change)
 		}
 	}

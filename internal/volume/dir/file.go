@@ -27,6 +27,8 @@ type file struct {
 	// writing is held to change the file's bytes or replace its pages, so that the
 	// cache sees changes in the source's order. Reads do not take it.
 	writing sync.Mutex
+	// writers counts the open handles that [Options.BeforeWrite] has been told of.
+	writers atomic.Int32
 
 	// mu guards the rest, and is never held across I/O.
 	mu      sync.Mutex
@@ -52,7 +54,6 @@ type announcement struct {
 	Contents
 	changes uint32
 	release func()
-	changed bool // [Options.BeforeChange] has been told
 }
 
 var lastSerial atomic.Uint64
@@ -129,7 +130,7 @@ func (h *Handle) renew(fd int, seen *unix.Statx_t) (*pages, error) {
 // by this name and version. The caller holds file.writing.
 func (h *Handle) announce(p *pages) {
 	onVersion, state := h.file.dir.options.OnVersion, p.State()
-	if onVersion == nil || state.Changing {
+	if onVersion == nil || state.Changing || h.file.writers.Load() > 0 {
 		return
 	}
 	if old := p.announced; old != nil {

@@ -22,6 +22,7 @@ type fileSystem struct {
 	// has cached of them is never out of date.
 	local  bool
 	probed time.Time
+	path   string // of a file on it
 	// fineTimes is set once the file system has stamped a change between ticks.
 	fineTimes atomic.Bool
 }
@@ -35,7 +36,7 @@ var localTypes = []uint32{
 }
 
 // fileSystemOf looks again after Timeout, since device numbers are reused.
-func (d *Directory) fileSystemOf(fd int, stat *unix.Statx_t) *fileSystem {
+func (d *Directory) fileSystemOf(fd int, path string, stat *unix.Statx_t) *fileSystem {
 	device := IDOf(stat).Device
 	d.mu.Lock()
 	fs := d.fileSystems[device]
@@ -45,7 +46,7 @@ func (d *Directory) fileSystemOf(fd int, stat *unix.Statx_t) *fileSystem {
 	}
 	var space unix.Statfs_t
 	local := unix.Fstatfs(fd, &space) == nil && slices.Contains(localTypes, uint32(space.Type))
-	fs = &fileSystem{local: local, probed: time.Now()}
+	fs = &fileSystem{local: local, probed: time.Now(), path: path}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.fileSystems[device] = fs
@@ -113,8 +114,9 @@ func (d *Directory) Flush() error {
 	for h := range d.bypassing {
 		unsynced[h.file.id.Device] = cmp.Or(unsynced[h.file.id.Device], h.path)
 	}
+	errs := []error{d.syncErr}
+	d.syncErr = nil
 	d.mu.Unlock()
-	var errs []error
 	for device, path := range unsynced {
 		err := d.options.Shape(request{run: func() error { return d.syncFileSystem(device, path) }}, "").Flush()
 		if err != nil {

@@ -33,6 +33,8 @@ type Handle struct {
 	unsynced  atomic.Bool
 	// checksLeft is guarded by file.writing. See [Handle.worthChecking].
 	checksLeft int64
+	// afterWrites is from [Options.BeforeWrite], and is set under file.writing.
+	afterWrites func()
 }
 
 // Attach takes over fd, a regular file of the directory that was just opened,
@@ -58,7 +60,7 @@ func (d *Directory) Attach(fd, flags int, path string) (*Handle, error) {
 		return nil, err
 	}
 	d.noteUsed(path)
-	h.fileSystem = d.fileSystemOf(fd, &stat)
+	h.fileSystem = d.fileSystemOf(fd, path, &stat)
 	if err = h.file.add(h, flags&unix.O_ACCMODE != unix.O_WRONLY, int64(stat.Size)); err == nil {
 		err = h.descriptor.Control(func(fd int) error { return h.validate(fd, &stat) })
 	}
@@ -100,6 +102,7 @@ func (h *Handle) Close() {
 	if p := f.current(); p != nil && f.opens() == 1 {
 		p.object.Settle() // Reads ahead still need the descriptor.
 	}
+	h.endWrite()
 	f.remove(h)
 	f.dir.letGo(f)
 }
@@ -190,13 +193,14 @@ func (h *Handle) IsLocal() bool { return h.fileSystem.local }
 func (h *Handle) Control(use func(fd int) error) error { return h.descriptor.Control(use) }
 
 // Bypass says that the kernel uses the source's file directly until the handle is
-// closed, and whether it writes there. Call it before any read.
-func (h *Handle) Bypass(writes bool) {
-	h.bypassed = true
-	if writes {
-		h.file.beforeOtherChange()
-		h.file.dir.noteBypass(h)
+// closed, and whether it writes there. Call it before any read. After an error,
+// writes must still come through the handle.
+func (h *Handle) Bypass(writes bool) error {
+	if h.bypassed = true; !writes {
+		return nil
 	}
+	h.file.dir.noteBypass(h)
+	return h.beginBypassedWrite()
 }
 
 // HasPages reports whether any of the file is cached.

@@ -43,7 +43,10 @@ func (d *Directory) Restore(saved *SavedHandle, files *handover.Files) (*Handle,
 		h.unsettled.Store(1)
 	}
 	if saved.Bypassed {
-		h.Bypass(flags&unix.O_ACCMODE != unix.O_RDONLY)
+		if err := h.Bypass(flags&unix.O_ACCMODE != unix.O_RDONLY); err != nil {
+			h.Close()
+			return nil, err
+		}
 	}
 	if p := h.file.current(); saved.Changed && p != nil {
 		p.NoteEarlierChange()

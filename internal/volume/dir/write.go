@@ -46,7 +46,9 @@ func (h *Handle) modify(e edit) error {
 	err := h.descriptor.Control(func(fd int) error {
 		defer f.dir.noteChange(f.id.Device, fd)
 		return p.Change(fd, func() error {
-			f.beforeChange(p)
+			if err := h.beginWrite(p, fd); err != nil {
+				return err
+			}
 			return e.apply(fd)
 		})
 	})
@@ -58,24 +60,6 @@ func (h *Handle) modify(e edit) error {
 		p.MarkStale()
 	}
 	return err
-}
-
-// beforeChange tells [Options.BeforeChange] of the pages' version, once. The pages
-// may be nil. The caller holds file.writing.
-func (f *file) beforeChange(p *pages) {
-	if tell := f.dir.options.BeforeChange; tell != nil && p != nil && p.announced != nil && !p.announced.changed {
-		p.announced.changed = true
-		tell(p.announced.Contents)
-	}
-}
-
-// beforeOtherChange is beforeChange for a change that does not go through modify.
-func (f *file) beforeOtherChange() {
-	if f.dir.options.BeforeChange != nil {
-		f.writing.Lock()
-		defer f.writing.Unlock()
-		f.beforeChange(f.current())
-	}
 }
 
 // worthChecking counts a change, and reports whether to keep the pages through

@@ -1,8 +1,10 @@
 package tier
 
 import (
+	"math/rand/v2"
 	"time"
 
+	"github.com/ballastcache/ballast/internal/storage/aligned"
 	"github.com/ballastcache/ballast/internal/volume/tier/admission"
 )
 
@@ -25,7 +27,7 @@ func (t *Tier) markOutbid() {
 }
 
 // widen is the tier's [cache.Tier.Widen]. On a slow source, a block takes little
-// longer to read than a page.
+// longer to read than a page. A block that the tier has is read only in part.
 func (o *object) widen(first, end int64) (int64, int64) {
 	if !o.current() {
 		return first, end
@@ -35,8 +37,15 @@ func (o *object) widen(first, end int64) (int64, int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	firstBlock, endBlock := first/pages, (end+pages-1)/pages
-	if (first%pages != 0 || end%pages != 0) && o.wants(o.classify(firstBlock, endBlock)) {
-		return firstBlock * pages, endBlock * pages
+	wideFirst, wideEnd := first, end
+	if first%pages != 0 && t.find(o.base+uint64(firstBlock)) == 0 {
+		wideFirst = firstBlock * pages
+	}
+	if end%pages != 0 && t.find(o.base+uint64(endBlock-1)) == 0 {
+		wideEnd = endBlock * pages
+	}
+	if wideEnd-wideFirst > end-first && o.wants(o.classify(firstBlock, endBlock)) {
+		return wideFirst, wideEnd
 	}
 	return first, end
 }
@@ -45,6 +54,8 @@ func (o *object) widen(first, end int64) (int64, int64) {
 // drops is the device's count from before they were read.
 func (o *object) offer(data []byte, off int64, took time.Duration, drops uint64) {
 	t := o.tier
+	cells := aligned.Get(int(t.slotSize))
+	defer aligned.Put(cells)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o.source.Observe(took, len(data))
@@ -61,16 +72,14 @@ func (o *object) offer(data []byte, off int64, took time.Duration, drops uint64)
 			continue
 		}
 		t.mu.Unlock()
-		bytes := data[start-off : stop-off]
-		if int64(len(bytes)) < t.blockSize {
-			bytes = append(make([]byte, 0, t.blockSize), bytes...)[:t.blockSize]
-		}
-		e := entry{position: position, sum: blockSum(o.seed, position, bytes)}
+		e := entry{position: position, stamp: rand.Uint32()}
+		encodeBlock(cells, data[start-off:stop-off], o.seed, &e)
 		t.mu.Lock()
 		if o.written {
 			e.flags = unflushed
 		}
-		if o.drops == drops && !o.closed && o.current() && t.find(position) == 0 && t.store(o.share, e, bytes) {
+		if o.drops == drops && !o.closed && o.current() && t.find(position) == 0 && t.store(o.share, e, o.tag, cells) {
+			o.markIfUnsynced()
 			o.holdIfWarming(position)
 			if stored++; o.written {
 				o.unflushed = append(o.unflushed, position)

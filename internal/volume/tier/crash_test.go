@@ -6,8 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"sync"
-	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -39,13 +38,15 @@ func writeDisk(d *testDisk, p []byte, off int64) error {
 	return err
 }
 
-// crashDevices have versions that never show a write through Ballast, as if every
-// power cut lost the new times. Only revocation keeps the old bytes away.
-func crashDevices(t *testing.T) []*crashDevice {
+// The crashDevices, by index.
+const promisedDisk, unprovenDisk, imageDisk, directoryFile = 0, 1, 2, 3
+
+// crashDevices returns disks whose versions never show a write through Ballast, as if
+// every power cut lost the new times, and a file.
+func crashDevices(t *testing.T, file *crashFile) []*crashDevice {
 	image := filepath.Join(t.TempDir(), "image")
 	must(t, os.WriteFile(image, nil, 0o600))
-	touches, version := 0, Name{High: 1}
-	var revoke func()
+	touches := 0
 	devices := []*crashDevice{{
 		attach: func(r *rig, s *source) *testDisk { return r.addDisk(s, Disk{Source: "promised", Exclusive: true}) },
 		write:  writeDisk,
@@ -61,25 +62,7 @@ func crashDevices(t *testing.T) []*crashDevice {
 		},
 		write: writeDisk,
 	}, {
-		attach: func(r *rig, s *source) *testDisk {
-			d := r.open(s, true)
-			d.Device = r.AddDirectory("directory", "/directory")
-			var outdated atomic.Bool
-			d.AddFile(version, time.Unix(1e9, 1), d.pages, func() bool { return !outdated.Load() })
-			revoke = sync.OnceFunc(func() {
-				outdated.Store(true)
-				d.RevokeFile(version, int64(len(s.data)))
-			})
-			return d
-		},
-		changed: func() { version.Low++ },
-		write: func(d *testDisk, p []byte, off int64) error {
-			if p[0]%32 != 1 { // most runs leave the file alone
-				return nil
-			}
-			revoke()
-			return writeDisk(d, p, off)
-		},
+		attach: file.attach, changed: file.replace, write: file.write,
 	}}
 	for i, d := range devices {
 		d.source = newSource(3*size.MiB/2+i*1000, byte(i), slowRead)
@@ -91,19 +74,21 @@ func TestNoCrashYieldsAWrongByte(t *testing.T) {
 	for seed := *crashSeed; seed < *crashSeed+*crashSeeds; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
-			random, devices := rand.New(rand.NewPCG(seed, 0)), crashDevices(t)
+			file := new(crashFile)
+			random, devices := rand.New(rand.NewPCG(seed, 0)), crashDevices(t, file)
 			config := Config{Size: 10 * size.MiB} // smaller than the devices, so blocks are evicted and moved
 			r := newRig(t, config)
-			var lastWrite int
+			var last ending
 			var revived, damaged uint64
-			for run := range 16 {
+			for run := range 2*len(endings) + 1 {
 				disks := make([]*testDisk, len(devices))
 				for i, d := range devices {
 					disks[i] = d.attach(r, d.source)
 				}
 				if run > 0 { // before other reads can evict the block
 					r.awaitState(StateOK)
-					disks[(run-1)%len(disks)].check(lastWrite, page)
+					t.Log("after", endings[(run-1)%len(endings)].name)
+					disks[last.device].check(last.off, page)
 				}
 				for _, d := range disks {
 					if d.checkAll(); run > 0 {
@@ -111,9 +96,12 @@ func TestNoCrashYieldsAWrongByte(t *testing.T) {
 					}
 				}
 				useAtRandom(t, random, devices, disks)
-				lastWrite = writeLast(r, random, devices, disks, run)
+				next := endings[run%len(endings)]
+				last = ending{r, random, file, devices[next.device], disks[next.device], next.device, 0}
+				last.off = random.IntN(len(last.disk.source.data)/minBlockSize) * minBlockSize
+				next.run(last)
 				damaged += r.Status().DamagedBlocks
-				r = crash(t, random, config, r, devices)
+				r = crash(t, random, config, r, devices, file)
 			}
 			if revived < size.MiB || damaged == 0 {
 				t.Errorf("the test saw too little: %d bytes outlived a crash, and %d blocks were damaged", revived, damaged)
@@ -135,7 +123,7 @@ func useAtRandom(t *testing.T, random *rand.Rand, devices []*crashDevice, disks 
 			d.check(off, length)
 		case choice == 6:
 			must(t, d.pages.Flush())
-		case choice == 7 && d.disk != nil:
+		case choice == 7:
 			d.Checkpoint()
 		default:
 			d.check(off, length)
@@ -143,47 +131,105 @@ func useAtRandom(t *testing.T, random *rand.Rand, devices []*crashDevice, disks 
 	}
 }
 
-// writeLast ends a run in one of the two ways that could leave the tier and a
-// source apart. The runs take turns among the devices.
-func writeLast(r *rig, random *rand.Rand, devices []*crashDevice, disks []*testDisk, run int) (off int) {
-	i := run % len(disks)
-	d := disks[i]
-	off = random.IntN(len(d.source.data)/minBlockSize) * minBlockSize
-	store := func() {
-		_, end := d.Warm()
-		d.AwaitWriter()
-		d.partition.Drop()
-		d.check(off, minBlockSize)
-		end()
-		r.awaitSaved()
-	}
-	write := func() {
-		must(r.t, devices[i].write(d, append([]byte{1}, testenv.RandomBytes(page, byte(random.Uint32()))...), int64(off)))
-	}
-	if run/len(disks)%2 == 1 {
-		// The tier stores the new bytes, and the source loses them.
-		write()
-		store()
-		return off
-	}
-	// The source keeps the new bytes, and the index is slow to forget the old.
-	must(r.t, d.pages.Flush())
-	d.Checkpoint()
-	store()
-	r.index.setFault(func(bool) error { time.Sleep(5 * slowRead); return nil })
-	write()
-	must(r.t, d.pages.Flush())
-	return off
+// ending is the last moments of a run, in which one block of one device is written.
+type ending struct {
+	*rig
+	random      *rand.Rand
+	file        *crashFile
+	kind        *crashDevice
+	disk        *testDisk
+	device, off int
+}
+
+// endings are the ways in which a power cut could leave the tier and a source apart.
+var endings = []struct {
+	name   string
+	device int
+	run    func(ending)
+}{
+	{"a slow revocation on a promised disk", promisedDisk, ending.slowIndex},
+	{"a slow revocation on an unproven disk", unprovenDisk, ending.slowIndex},
+	{"a slow revocation on an image", imageDisk, ending.slowIndex},
+	{"a slow revocation on a file", directoryFile, ending.slowIndex},
+	{"a promised disk that was read back", promisedDisk, ending.readBack},
+	{"an unproven disk that was read back", unprovenDisk, ending.readBack},
+	{"an image that was read back", imageDisk, ending.readBack},
+	{"a file that was read back", directoryFile, ending.readBack},
+	{"a write to an image with a failing index", imageDisk, ending.failingIndex},
+	{"a write to a file with a failing index", directoryFile, ending.failingIndex},
+	{"a write by another path", directoryFile, func(e ending) {
+		e.settle()
+		must(e.t, e.file.writeBy(secondPath, e.disk, e.newBytes(), int64(e.off)), e.disk.pages.Flush())
+	}},
+	{"a write after a chmod", directoryFile, func(e ending) {
+		e.settle()
+		e.file.touch(false)
+		e.write()
+		must(e.t, e.disk.pages.Flush())
+	}},
+	{"another program's write that was read back", directoryFile, func(e ending) {
+		e.settle()
+		e.file.touch(false)
+		must(e.t, writeDisk(e.disk, e.newBytes(), int64(e.off)))
+		e.file.open(e.disk)
+		e.store()
+	}},
+}
+
+func (e ending) newBytes() []byte {
+	return append([]byte{1}, testenv.RandomBytes(page, byte(e.random.Uint32()))...)
+}
+
+func (e ending) write() { must(e.t, e.kind.write(e.disk, e.newBytes(), int64(e.off))) }
+
+func (e ending) store() {
+	_, end := e.disk.Warm()
+	e.disk.AwaitWriter()
+	e.disk.partition.Drop()
+	e.disk.check(e.off, minBlockSize)
+	end()
+	e.awaitSaved()
+}
+
+// settle leaves the block durable in the tier and on the source. No later sync of
+// the directory ends in time.
+func (e ending) settle() {
+	must(e.t, e.disk.pages.Flush())
+	e.disk.Checkpoint()
+	e.store()
+	e.disk.Checkpoint()
+	e.awaitSaved()
+	e.file.slowSync.Store(true)
+}
+
+// In slowIndex the source keeps the new bytes, and the index is slow to forget the old.
+func (e ending) slowIndex() { e.writeWith(func(bool) error { time.Sleep(5 * slowRead); return nil }) }
+
+func (e ending) failingIndex() { e.writeWith(func(bool) error { return syscall.EIO }) }
+
+func (e ending) writeWith(fault func(writes bool) error) {
+	e.settle()
+	e.index.setFault(fault)
+	e.write()
+	must(e.t, e.disk.pages.Flush())
+}
+
+// In readBack the tier stores the new bytes, and the source loses them.
+func (e ending) readBack() {
+	e.file.slowSync.Store(true)
+	e.write()
+	e.store()
 }
 
 // crash cuts the power, does harm while it is off, and starts the next run.
-func crash(t *testing.T, random *rand.Rand, config Config, r *rig, devices []*crashDevice) *rig {
+func crash(t *testing.T, random *rand.Rand, config Config, r *rig, devices []*crashDevice, file *crashFile) *rig {
 	r.index.turnOff()
 	r.data.turnOff()
 	for _, d := range devices {
 		d.source.turnOff()
 	}
 	r.stop()
+	file.cutPower(random, devices[directoryFile].source)
 	data, index := r.data.afterPowerCut(random), r.index.afterPowerCut(random)
 	for range random.IntN(20) {
 		data.data[random.IntN(len(data.data))] ^= 1 << random.IntN(8)

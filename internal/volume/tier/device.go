@@ -19,7 +19,8 @@ type Device struct {
 	share     *share
 	promised  bool // nothing but the index says whether its blocks are current
 	readBytes atomic.Uint64
-	disk      *disk // nil for a directory
+	disk      *disk      // nil for a directory
+	directory *directory // nil for a disk
 
 	// Guarded by Tier.mu.
 	source       admission.Source
@@ -46,17 +47,6 @@ func (t *Tier) addDevice(name string, nonce uint64) *Device {
 
 func shareID(nonce uint64) uint32 { return max(uint32(nonce), 1) }
 
-// AddDirectory gives a directory device a share. Its files are added one by one.
-// A nil tier returns nil.
-func (t *Tier) AddDirectory(name, source string) *Device {
-	if t == nil {
-		return nil
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.addDevice(name, hash("directory "+source))
-}
-
 // Name stands for one version of one file. A disk's one object has the zero Name.
 type Name struct{ High, Low uint64 }
 
@@ -68,10 +58,13 @@ type object struct {
 	base, seed uint64
 	size       int64
 	current    func() bool
+	tag        tag
+	// changed is the ctime of a file that may not be durable yet. Tier.mu guards it.
+	changed time.Time
 }
 
 func (d *Device) object(name Name, size int64, current func() bool) *object {
-	return &object{d, hash("base", d.nonce, name.High, name.Low), hash("seed", d.nonce, name.High, name.Low), size, current}
+	return &object{Device: d, base: hash("base", d.nonce, name.High, name.Low), seed: hash("seed", d.nonce, name.High, name.Low), size: size, current: current}
 }
 
 // blocks returns the blocks that a range of bytes overlaps.
@@ -89,31 +82,6 @@ func (o *object) asTier() cache.Tier {
 		o.drops++
 		o.revoke(o.blocks(off, length))
 	}}
-}
-
-// AddFile puts the tier below one version of a file, until release is called.
-// changed is the file's ctime. current must turn false before the file stops
-// being that version, and must not block.
-func (d *Device) AddFile(name Name, changed time.Time, pages *cache.Object, current func() bool) (release func()) {
-	// Read-only images often give every file the same early time, whatever is in it.
-	// A file with coarse times may change again without showing it.
-	if d == nil || pages.Size() == 0 || changed.Year() <= 1980 || changed.Nanosecond() == 0 && timeToSettle(changed) > 0 {
-		return func() {}
-	}
-	return pages.AddTier(d.object(name, pages.Size(), current).asTier())
-}
-
-// RevokeFile is called before Ballast changes a file that has had that name and
-// size. A power cut may keep the new bytes and lose the new times, and the tier's
-// copy must not come back then.
-func (d *Device) RevokeFile(name Name, size int64) {
-	if d == nil || size == 0 {
-		return
-	}
-	d.tier.mu.Lock()
-	defer d.tier.mu.Unlock()
-	d.revoke(d.object(name, size, nil).blocks(0, size))
-	_ = d.awaitRevocations() // it fails only for a promised disk
 }
 
 // Read fills p if the tier has all of it, for a peer. What lies past the object's

@@ -47,6 +47,10 @@ type disk struct {
 	leave     func()
 	// writing is set while an exclusive disk's seal is the promise. Tier.mu guards it.
 	writing bool
+	// outdated is set once no seal matches the image any more, and sealed counts the
+	// checkpoints that have undone that. Tier.mu guards them.
+	outdated bool
+	sealed   uint64
 	// checkpointing is held across I/O on the source.
 	checkpointing sync.Mutex
 }
@@ -205,7 +209,31 @@ func (o *object) changing(off, length int64) error {
 		o.tier.setSeal(seal{k.key, k.name, k.promise(), o.nonce})
 	}
 	o.revoke(o.blocks(off, length))
-	return o.awaitRevocations()
+	err := o.awaitRevocations()
+	if err == nil || o.promised {
+		return err
+	} else if o.disk.outdated || o.disk.Leased {
+		return nil
+	}
+	sealed := o.disk.sealed
+	o.tier.mu.Unlock()
+	err = o.disk.outdate()
+	o.tier.mu.Lock()
+	o.disk.outdated = err == nil && sealed == o.disk.sealed
+	return err
+}
+
+// outdate is [Outdate] for an image file. Other disks have no version.
+func (c Disk) outdate() error {
+	if c.Inode == 0 {
+		return nil
+	}
+	image, err := os.Open(c.Source)
+	if err != nil {
+		return fmt.Errorf("cannot outdate the tier's copy: %w", err)
+	}
+	defer image.Close()
+	return Outdate(int(image.Fd()))
 }
 
 func (d *Device) checkpointUntilClosed() {
@@ -220,14 +248,19 @@ func (d *Device) checkpointUntilClosed() {
 	}
 }
 
-// Checkpoint lets the blocks of a disk that Ballast has written outlive this run.
-// Call it after the last write. It also happens by itself every two seconds.
-func (d *Device) Checkpoint() { d.checkpoint(true) }
+// Checkpoint lets the blocks of a device that has been written outlive this run.
+// Call it after the last write. It also happens by itself from time to time.
+func (d *Device) Checkpoint() {
+	switch {
+	case d == nil:
+	case d.disk != nil:
+		d.checkpoint(true)
+	default:
+		d.syncDirectory()
+	}
+}
 
 func (d *Device) checkpoint(last bool) {
-	if d == nil || d.disk == nil {
-		return
-	}
 	t := d.tier
 	d.disk.checkpointing.Lock()
 	defer d.disk.checkpointing.Unlock()
@@ -254,7 +287,8 @@ func (d *Device) checkpoint(last bool) {
 	}
 	// The new proof vouches for every write so far, so each must have been revoked.
 	if proof != 0 && (last || !d.disk.Exclusive) && d.awaitRevocations() == nil && t.indexErr == nil && t.loaded && !d.closed {
-		d.disk.writing = false
+		d.disk.writing, d.disk.outdated = false, false
+		d.disk.sealed++
 		t.setSeal(seal{d.disk.key, d.disk.name, proof, d.nonce})
 	}
 }

@@ -32,7 +32,7 @@ type file interface {
 // reads, and the segments follow. It bypasses the kernel's cache.
 type files struct{ data, index file }
 
-func segmentOffset(s segmentID) int64 { return probeSize + int64(s)*segmentSize }
+func segmentOffset(s segmentID) int64 { return probeSize + int64(s)*storedSegment }
 
 // Check finds what would keep a tier from opening in dir, and changes nothing.
 func Check(dir string) error {
@@ -50,6 +50,36 @@ func Check(dir string) error {
 			return unusable(dir, err)
 		}
 		return nil
+	}
+}
+
+// IsWithin reports whether the tier's files would lie in a source, or be it. It
+// compares inodes, so links and bind mounts of the source make no difference.
+func IsWithin(dir, source string) (bool, error) {
+	top, err := os.Stat(source)
+	if err != nil {
+		return false, err
+	}
+	isSource := func(path string) bool {
+		info, err := os.Stat(path)
+		return err == nil && os.SameFile(info, top)
+	}
+	if !top.IsDir() {
+		return isSource(filepath.Join(dir, dataName)) || isSource(filepath.Join(dir, indexName)), nil
+	}
+	if dir, err = filepath.Abs(dir); err != nil {
+		return false, err
+	}
+	// The directory may not exist yet, so links are resolved once a part of it does.
+	for resolved := false; ; dir = filepath.Dir(dir) {
+		if !resolved {
+			if path, err := filepath.EvalSymlinks(dir); err == nil {
+				dir, resolved = path, true
+			}
+		}
+		if found := isSource(dir); found || dir == "/" {
+			return found, nil
+		}
 	}
 }
 
@@ -79,19 +109,6 @@ func (t *Tier) checkPresent() {
 		}
 	}
 	t.health.Recover("find the tier's files")
-}
-
-// Erase removes the index of a tier that is not open, which then starts empty.
-func Erase(dir string) error {
-	if err := os.Remove(filepath.Join(dir, indexName)); err != nil {
-		return err
-	}
-	parent, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	defer parent.Close()
-	return parent.Sync()
 }
 
 func unusable(dir string, err error) error {

@@ -9,28 +9,43 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-// The index file is a header and then one record for each segment. Numbers are
-// little-endian.
+// Numbers are little-endian. The data file is an area for timing reads, and then
+// the segments. Each holds its blocks as a row of cells, so that a small read can
+// fetch and check just what it needs:
 //
-//	header  title (64 bytes), wear (448 bytes), then the seals (40 bytes each)
-//	record  for each block: position (8), checksum (4), share (4); zeroes if none
+//	cell    4 KiB of a block, a checksum (8 bytes), zeroes up to a multiple of 64
 //
-// The wear, each seal and each record end in a checksum, which also covers the
-// title and their offset. So what another version or block size wrote counts as
-// damaged, and the tier then starts empty.
+// The index file is a header and then one record for each segment:
+//
+//	header  title (64 bytes), wear (448), the marks (15 sectors), the seals (40 each)
+//	record  for each block: position (8), stamp (4), share (4), tag (2); zeroes if none
+//
+// The wear, each sector of marks, each seal and each record end in a checksum, which
+// also covers the title and their offset. So what another version or block size
+// wrote counts as damaged, and the tier then starts empty.
 const (
 	formatVersion = 1
 
-	titleSize  = 64
-	wearOffset = titleSize
-	wearSize   = sealOffset - wearOffset
-	sealOffset = 512
-	sealSize   = 40
-	headerSize = 64 * size.KiB
-	maxSeals   = (headerSize - sealOffset) / sealSize
+	sectorSize = 512
+	cellData   = 4 * size.KiB
+	// With this much, a block of cells is a whole number of sectors.
+	cellSize      = cellData + 64
+	storedSegment = segmentSize / cellData * cellSize
+
+	titleSize      = 64
+	wearOffset     = titleSize
+	wearSize       = markOffset - wearOffset
+	markOffset     = sectorSize
+	markSectors    = 15
+	marksPerSector = sectorSize - checksumSize // bytes
+	tags           = markSectors * marksPerSector * 8
+	sealOffset     = markOffset + markSectors*sectorSize
+	sealSize       = 40
+	headerSize     = 64 * size.KiB
+	maxSeals       = (headerSize - sealOffset) / sealSize
 
 	recordSize   = 1024
-	entrySize    = 16
+	entrySize    = 18
 	checksumSize = 8
 )
 
@@ -65,8 +80,20 @@ func hash(text string, numbers ...uint64) uint64 {
 	return xxhash.Sum64(append(b, text...))
 }
 
-// blockSum binds a block's bytes to their object and their place in it. It is not
-// a CRC, which would be the same for all blocks that end in their own CRC.
-func blockSum(seed, position uint64, block []byte) uint32 {
-	return uint32(hash("", seed, position, xxhash.Sum64(block)))
+// cellSum binds a cell's bytes to their object, their place in it, and the entry
+// that lists them. It is not a CRC, which would be the same for all pages that end
+// in their own CRC.
+func cellSum(seed uint64, e *entry, index int, data []byte) uint64 {
+	return hash("", seed, e.position, uint64(e.stamp), uint64(index), xxhash.Sum64(data))
+}
+
+// encodeBlock fills cells with a block's bytes, and with zeroes after their end.
+func encodeBlock(cells, block []byte, seed uint64, e *entry) {
+	for i := range len(cells) / cellSize {
+		cell := cells[i*cellSize:][:cellSize]
+		n := copy(cell[:cellData], block)
+		clear(cell[n:])
+		block = block[n:]
+		le.PutUint64(cell[cellData:], cellSum(seed, e, i, cell[:cellData]))
+	}
 }

@@ -213,7 +213,7 @@ func (r *rig) awaitSaved() {
 		}
 		r.index.mu.Lock()
 		defer r.index.mu.Unlock()
-		return r.loaded && len(r.dirty) == 0 && !r.sealsChanged && len(r.index.unsynced) == 0
+		return r.loaded && len(r.dirty) == 0 && !r.sealsChanged && !r.marksChanged && len(r.index.unsynced) == 0
 	})
 }
 

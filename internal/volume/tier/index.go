@@ -21,11 +21,12 @@ type entry struct {
 	// position is the object's base plus the block's number. Bases are hashes, so
 	// two objects could collide, and the checksum then tells them apart.
 	position uint64
-	sum      uint32
-	next     slot // in the same bucket
-	frame    policy.Frame
-	share    uint16
-	flags    uint8
+	// stamp is random, and tells the block from one that the slot held before.
+	stamp uint32
+	next  slot // in the same bucket
+	frame policy.Frame
+	share uint16
+	flags uint8
 }
 
 // An entry is in its bucket while it is live or recorded.
@@ -67,6 +68,7 @@ type index struct {
 	entries  []entry // by slot
 	buckets  []slot
 	slotOf   []slot // by frame
+	tagOf    []tag  // by frame
 	segments []segment
 	free     []segmentID // the next one to use comes last
 
@@ -77,7 +79,7 @@ type index struct {
 func newIndex(pool *policy.Pool, segments, perSegment int) index {
 	x := index{
 		pool: pool, entries: make([]entry, 1+segments*perSegment), buckets: make([]slot, 1+segments*perSegment/2),
-		slotOf: make([]slot, pool.Free()), segments: make([]segment, segments), shares: map[uint32]*share{},
+		slotOf: make([]slot, pool.Free()), tagOf: make([]tag, pool.Free()), segments: make([]segment, segments), shares: map[uint32]*share{},
 	}
 	for i := range x.segments {
 		x.segments[i].busy = true
@@ -87,7 +89,7 @@ func newIndex(pool *policy.Pool, segments, perSegment int) index {
 
 func (t *Tier) segmentOf(s slot) segmentID     { return segmentID(int(s-1) / t.perSegment) }
 func (t *Tier) firstSlot(id segmentID) slot    { return slot(int(id)*t.perSegment + 1) }
-func (t *Tier) slotOffset(s slot) int64        { return probeSize + int64(s-1)*t.blockSize }
+func (t *Tier) slotOffset(s slot) int64        { return probeSize + int64(s-1)*t.slotSize }
 func (t *Tier) entriesOf(id segmentID) []entry { return t.entries[t.firstSlot(id):][:t.perSegment] }
 
 func policyKey(position uint64) uint64 { return policy.Key(0, int64(position)) }
@@ -179,10 +181,14 @@ func (t *Tier) kill(s slot) {
 }
 
 // takeFrame asks the policy for room, and retires its victim.
-func (t *Tier) takeFrame(sh *share, position uint64, why policy.Origin) (policy.Frame, bool) {
+func (t *Tier) takeFrame(sh *share, position uint64, tag tag, why policy.Origin) (policy.Frame, bool) {
 	frame, evicted, ok := t.pool.Admit(sh.partition, policyKey(position), why)
 	if evicted {
 		t.retire(t.slotOf[frame])
+	}
+	if ok {
+		t.tagOf[frame] = tag
+		t.storedTags.add(tag)
 	}
 	return frame, ok
 }

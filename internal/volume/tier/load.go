@@ -23,6 +23,14 @@ func (t *Tier) loadHeader() error {
 	if part := header[wearOffset:][:wearSize]; t.isIntact(part, wearOffset) {
 		t.wear.decode(part)
 	}
+	for i := range markSectors {
+		offset := int64(markOffset + i*sectorSize)
+		part := header[offset:][:sectorSize]
+		if !t.isIntact(part, offset) { // Any of its files may have been marked.
+			part = bytes.Repeat([]byte{0xff}, sectorSize)
+		}
+		copy(t.oldMarks[i*marksPerSector:], part[:marksPerSector])
+	}
 	for offset := int64(sealOffset); offset+sealSize <= headerSize; offset += sealSize {
 		if part := header[offset:][:sealSize]; t.isIntact(part, offset) {
 			t.seals[(offset-sealOffset)/sealSize] = seal{key: le.Uint64(part), name: le.Uint64(part[8:]), proof: le.Uint64(part[16:]), nonce: le.Uint64(part[24:])}
@@ -78,14 +86,15 @@ func (t *Tier) loadRecord(id segmentID, record []byte, intact bool) {
 	}
 	for i := range t.perSegment {
 		field := record[i*entrySize:]
-		e, shareID := entry{position: le.Uint64(field), sum: le.Uint32(field[8:]), flags: recorded}, le.Uint32(field[12:])
-		if shareID == 0 {
+		e, shareID := entry{position: le.Uint64(field), stamp: le.Uint32(field[8:]), flags: recorded}, le.Uint32(field[12:])
+		tag := tag(le.Uint16(field[16:]))
+		if shareID == 0 || tag >= tags {
 			continue
 		}
 		// A block is listed twice if the daemon stopped while it was being moved.
-		if sh := t.shareFor(shareID); sh != nil && !t.obsolete[shareID] && t.find(e.position) == 0 {
+		if sh := t.shareFor(shareID); sh != nil && !t.obsolete[shareID] && !t.oldMarks.has(tag) && t.find(e.position) == 0 {
 			var ok bool
-			if e.frame, ok = t.takeFrame(sh, e.position, policy.Write); ok {
+			if e.frame, ok = t.takeFrame(sh, e.position, tag, policy.Write); ok {
 				e.share, e.flags = uint16(sh.partition), recorded|live
 			}
 		}

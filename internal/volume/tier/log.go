@@ -63,7 +63,7 @@ func (t *Tier) head(kind int) *batch {
 	if len(t.free) == 0 || len(t.free) == 1 && kind == newBlocks || len(t.batches) >= maxBatches {
 		return nil
 	}
-	b := &batch{segment: t.free[len(t.free)-1], data: aligned.Get(segmentSize)}
+	b := &batch{segment: t.free[len(t.free)-1], data: aligned.Get(storedSegment)}
 	t.free, t.batches, t.staging[b.segment] = t.free[:len(t.free)-1], append(t.batches, b), b
 	t.heads[kind] = b
 	return b
@@ -76,9 +76,9 @@ func (t *Tier) stage(b *batch, e entry, block []byte) {
 		b.since = now
 	}
 	e.flags = e.flags&^recorded | staged
-	copy(b.data[int64(b.filled)*t.blockSize:], block)
+	copy(b.data[int64(b.filled)*t.slotSize:], block)
 	t.link(t.firstSlot(b.segment)+slot(b.filled), e)
-	t.wear.add(now, t.blockSize)
+	t.wear.add(now, t.slotSize)
 	if b.filled++; b.filled == t.perSegment {
 		wake(t.wakeWriter)
 	}
@@ -87,17 +87,17 @@ func (t *Tier) stage(b *batch, e entry, block []byte) {
 // stagedBlock returns the bytes of a staged entry, until the lock is released.
 func (t *Tier) stagedBlock(s slot) []byte {
 	id := t.segmentOf(s)
-	return t.staging[id].data[int64(s-t.firstSlot(id))*t.blockSize:][:t.blockSize]
+	return t.staging[id].data[int64(s-t.firstSlot(id))*t.slotSize:][:t.slotSize]
 }
 
 // store takes a new block, if there is room. The caller holds the lock.
-func (t *Tier) store(sh *share, e entry, block []byte) bool {
+func (t *Tier) store(sh *share, e entry, tag tag, block []byte) bool {
 	b := t.head(newBlocks)
 	if b == nil {
 		return false
 	}
 	var ok bool
-	if e.frame, ok = t.takeFrame(sh, e.position, policy.Read); ok {
+	if e.frame, ok = t.takeFrame(sh, e.position, tag, policy.Read); ok {
 		e.share, e.flags = uint16(sh.partition), e.flags|live
 		t.stage(b, e, block)
 	}
@@ -142,7 +142,7 @@ func (t *Tier) writeBatch(now bool) bool {
 	first := t.firstSlot(b.segment)
 	t.writeBegan = time.Now()
 	t.mu.Unlock()
-	_, err := t.files.data.WriteAt(b.data[int64(from)*t.blockSize:int64(to)*t.blockSize], t.slotOffset(first+slot(from)))
+	_, err := t.files.data.WriteAt(b.data[int64(from)*t.slotSize:int64(to)*t.slotSize], t.slotOffset(first+slot(from)))
 	t.mu.Lock()
 	t.writeBegan, b.written, b.since = time.Time{}, to, time.Now()
 	for s := first + slot(from); s < first+slot(to); s++ {
@@ -204,7 +204,7 @@ func (t *Tier) clean() bool {
 	}
 	t.segments[id].busy = true
 	defer t.release(id)
-	data := aligned.Get(segmentSize)
+	data := aligned.Get(storedSegment)
 	defer aligned.Put(data)
 	t.mu.Unlock()
 	n, err := t.files.data.ReadAt(data, segmentOffset(id))
@@ -213,7 +213,7 @@ func (t *Tier) clean() bool {
 		t.report("read the tier", &t.readErr, err)
 	}
 	for i := range t.perSegment {
-		s, end := t.firstSlot(id)+slot(i), int64(i+1)*t.blockSize
+		s, end := t.firstSlot(id)+slot(i), int64(i+1)*t.slotSize
 		e := t.entries[s]
 		if e.flags&live == 0 {
 			continue
@@ -226,7 +226,7 @@ func (t *Tier) clean() bool {
 			return false
 		}
 		t.retire(s)
-		t.stage(b, e, data[end-t.blockSize:end])
+		t.stage(b, e, data[end-t.slotSize:end])
 	}
 	return true
 }

@@ -66,7 +66,7 @@ type lookup struct {
 type hit struct {
 	block int64
 	slot  slot
-	sum   uint32
+	entry entry
 }
 
 // read fills p, except for the gap that it returns. It also returns the device's
@@ -89,8 +89,8 @@ func (o *object) read(p []byte, off int64) (gap byteRange, drops uint64) {
 		t.pool.Touch(e.frame)
 		o.share.hits++
 		if e.flags&staged == 0 {
-			hits = append(hits, hit{block, s, e.sum})
-		} else if !l.take(hit{block, s, e.sum}, t.stagedBlock(s)) {
+			hits = append(hits, hit{block, s, *e})
+		} else if !l.take(hit{block, s, *e}, t.stagedBlock(s), t.slotOffset(s)) {
 			l.miss(block)
 		}
 	}
@@ -113,22 +113,48 @@ func (l *lookup) miss(block int64) {
 	}
 }
 
-// take copies a block's part of p, if its bytes match their checksum.
-func (l *lookup) take(h hit, bytes []byte) bool {
-	if blockSum(l.seed, l.base+uint64(h.block), bytes) != h.sum {
-		return false
+// cells returns those of a block that p overlaps.
+func (l *lookup) cells(block int64) (first, end int64) {
+	part, skipped := l.part(block), l.off-block*l.tier.blockSize
+	return (skipped + int64(part.start)) / cellData, (skipped + int64(part.end) + cellData - 1) / cellData
+}
+
+// take copies a block's part of p, and reports whether that matches its checksums.
+// data is what the data file holds from offset on.
+func (l *lookup) take(h hit, data []byte, offset int64) bool {
+	first, end := l.cells(h.block)
+	for i := first; i < end; i++ {
+		at := l.tier.slotOffset(h.slot) + i*cellSize - offset
+		if at+cellSize > int64(len(data)) {
+			return false
+		}
+		bytes := data[at:][:cellData]
+		if cellSum(l.seed, &h.entry, int(i), bytes) != le.Uint64(data[at+cellData:]) {
+			return false
+		}
+		to := h.block*l.tier.blockSize + i*cellData - l.off
+		copy(l.p[max(to, 0):], bytes[max(-to, 0):])
 	}
-	part := l.part(h.block)
-	copy(l.p[part.start:part.end], bytes[l.off+int64(part.start)-h.block*l.tier.blockSize:])
 	return true
 }
 
 // run is hits in neighbouring slots, which are read at once.
 type run struct {
-	hits []hit
-	data []byte
-	n    int
-	err  error
+	hits           []hit
+	offset, length int64 // in the data file
+	data           []byte
+	n              int
+	err            error
+}
+
+// runOf covers the sectors of the cells that the lookup needs.
+func (l *lookup) runOf(hits []hit) run {
+	first, last := hits[0], hits[len(hits)-1]
+	firstCell, _ := l.cells(first.block)
+	_, endCell := l.cells(last.block)
+	start := (l.tier.slotOffset(first.slot) + firstCell*cellSize) &^ (sectorSize - 1)
+	end := (l.tier.slotOffset(last.slot) + endCell*cellSize + sectorSize - 1) &^ (sectorSize - 1)
+	return run{hits: hits, offset: start, length: end - start}
 }
 
 // fetch reads the hits outside the gap. Each run has its own goroutine and buffer,
@@ -149,7 +175,7 @@ func (l *lookup) fetch(hits []hit) {
 		for count < min(len(rest), t.perSegment) && rest[count].slot == rest[0].slot+slot(count) {
 			count++
 		}
-		go t.readRun(run{hits: rest[:count]}, done, abandoned)
+		go t.readRun(l.runOf(rest[:count]), done, abandoned)
 		rest = rest[count:]
 	}
 	timeout := time.NewTimer(readTimeout)
@@ -170,8 +196,8 @@ func (l *lookup) fetch(hits []hit) {
 }
 
 func (t *Tier) readRun(r run, done chan<- run, abandoned <-chan struct{}) {
-	r.data = aligned.Get(len(r.hits) * int(t.blockSize))
-	r.n, r.err = t.files.data.ReadAt(r.data, t.slotOffset(r.hits[0].slot))
+	r.data = aligned.Get(int(r.length))
+	r.n, r.err = t.files.data.ReadAt(r.data, r.offset)
 	select {
 	case done <- r:
 	case <-abandoned:
@@ -182,9 +208,8 @@ func (t *Tier) readRun(r run, done chan<- run, abandoned <-chan struct{}) {
 func (l *lookup) takeRun(r run) {
 	defer aligned.Put(r.data)
 	t := l.tier
-	for i, h := range r.hits {
-		end := int64(i+1) * t.blockSize
-		if end <= int64(r.n) && l.take(h, r.data[end-t.blockSize:end]) {
+	for _, h := range r.hits {
+		if l.take(h, r.data[:r.n], r.offset) {
 			continue
 		}
 		l.miss(h.block)
@@ -194,7 +219,7 @@ func (l *lookup) takeRun(r run) {
 			t.report("read the tier", &t.readErr, r.err)
 		}
 		// If the entry has changed, the slot was reused meanwhile and is not damaged.
-		if e := t.entries[h.slot]; e.flags&live != 0 && e.sum == h.sum && e.position == l.base+uint64(h.block) {
+		if e := t.entries[h.slot]; e.flags&live != 0 && e.stamp == h.entry.stamp && e.position == h.entry.position {
 			t.kill(h.slot)
 			if t.damagedBlocks++; !failed && t.damagedBlocks == 1 {
 				t.config.Log.Warn("the tier has a damaged block, which is read from its source again; `ballast status` counts any more", "tier", t.config.Dir)

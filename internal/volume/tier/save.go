@@ -1,6 +1,7 @@
 package tier
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -15,7 +16,10 @@ const (
 	recordWear = 4096
 )
 
-var errIndexStalled = fmt.Errorf("it has not answered for %v", revokeTimeout)
+var (
+	errIndexStalled = fmt.Errorf("it has not answered for %v", revokeTimeout)
+	errStillLoading = errors.New("the tier's index is still loading")
+)
 
 // persistence keeps the index file in step with the index. Tier.mu guards it.
 type persistence struct {
@@ -53,6 +57,7 @@ func (t *Tier) runIndexer(loaded chan<- struct{}) {
 		select {
 		case <-t.writerDone:
 			t.save()
+			t.save() // for the blocks that waited for their marks
 			return
 		case <-t.wakeIndexer:
 		case <-tick:
@@ -64,13 +69,14 @@ func (t *Tier) runIndexer(loaded chan<- struct{}) {
 func (t *Tier) save() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if !t.loaded || len(t.dirty) == 0 && !t.sealsChanged && t.durable == t.revocations {
+	if !t.loaded || len(t.dirty) == 0 && !t.sealsChanged && !t.marksChanged && t.durable == t.revocations {
 		return
 	}
 	revocations, ids := t.revocations, slices.Sorted(maps.Keys(t.dirty))
 	t.dirty = map[segmentID]struct{}{}
 	t.wear.add(time.Now(), int64(1+len(ids))*recordWear)
-	err := t.writeIndex(t.encodeHeader(), 0)
+	marks := t.marksToSave()
+	err := t.writeIndex(t.encodeHeader(marks), 0)
 	listed, record := make([]uint32, len(ids)), make([]byte, recordSize)
 	for i := 0; i < len(ids) && err == nil; i++ {
 		listed[i] = t.encodeRecord(ids[i], record)
@@ -82,7 +88,10 @@ func (t *Tier) save() {
 		t.mu.Lock()
 	}
 	if err == nil {
-		t.durable = revocations
+		t.durable, t.savedMarks = revocations, *marks
+		if t.oldMarks != (tagSet{}) {
+			t.oldMarks, t.marksChanged = tagSet{}, true
+		}
 		for i, id := range ids {
 			t.unrecord(id, listed[i])
 		}
@@ -107,17 +116,27 @@ func (t *Tier) writeIndex(p []byte, offset int64) error {
 	return err
 }
 
-// encodeHeader includes the seals only if they have changed.
-func (t *Tier) encodeHeader() []byte {
-	header := make([]byte, sealOffset)
+// encodeHeader ends after the last part that has changed.
+func (t *Tier) encodeHeader(marks *tagSet) []byte {
+	header := make([]byte, markOffset)
 	copy(header, t.title())
 	t.wear.encode(header[wearOffset:])
 	t.sign(header[wearOffset:], wearOffset)
+	if !t.sealsChanged && !t.marksChanged {
+		return header
+	}
+	t.marksChanged = false
+	t.wear.add(time.Now(), sealOffset-recordWear)
+	for part := range slices.Chunk(marks[:], marksPerSector) {
+		offset := len(header)
+		header = append(append(header, part...), make([]byte, checksumSize)...)
+		t.sign(header[offset:], int64(offset))
+	}
 	if !t.sealsChanged {
 		return header
 	}
 	t.sealsChanged = false
-	t.wear.add(time.Now(), headerSize)
+	t.wear.add(time.Now(), headerSize-sealOffset)
 	header = append(header, make([]byte, headerSize-sealOffset)...)
 	for i, s := range t.seals {
 		if offset := int64(sealOffset + i*sealSize); s != (seal{}) {
@@ -136,7 +155,13 @@ func (t *Tier) encodeRecord(id segmentID, record []byte) (listed uint32) {
 		if e.flags&^recorded != live || t.byPartition[e.share].volatile {
 			continue
 		}
-		le.AppendUint32(le.AppendUint32(le.AppendUint64(record[:i*entrySize], e.position), e.sum), t.byPartition[e.share].id)
+		tag := t.tagOf[e.frame]
+		if t.marked[tag] > 0 && !t.savedMarks.has(tag) { // The mark must be durable first.
+			t.dirty[id] = struct{}{}
+			continue
+		}
+		field := le.AppendUint32(le.AppendUint64(record[:i*entrySize], e.position), e.stamp)
+		le.AppendUint16(le.AppendUint32(field, t.byPartition[e.share].id), uint16(tag))
 		e.flags |= recorded
 		listed |= 1 << i
 	}
@@ -173,9 +198,8 @@ func (d *Device) needSave() {
 }
 
 // awaitRevocations returns once no crash can bring back the blocks that the device
-// has revoked. If the tier's disk fails, that is an error only for a source whose
-// version would not show the change. The caller holds the lock, which is released
-// meanwhile.
+// has revoked. It fails if the tier's disk does. A promised disk has no other way to
+// go on, so it waits longer. The caller holds the lock, which is released meanwhile.
 func (d *Device) awaitRevocations() error {
 	t, needed := d.tier, d.revocation
 	if t.durable >= needed {
@@ -183,9 +207,7 @@ func (d *Device) awaitRevocations() error {
 	}
 	timeout, progress := time.After(revokeTimeout), t.recordsLoaded
 	for tried := false; t.durable < needed; tried = true {
-		if t.indexErr != nil && !d.promised {
-			return nil
-		} else if t.indexErr != nil && tried {
+		if t.indexErr != nil && (tried || !d.promised) {
 			return fmt.Errorf("cannot revoke the tier's copy: %v; mend the tier's disk, or delete the tier and restart: %w", t.indexErr, syscall.EIO) //nolint:errorlint // a full tier is no full device
 		}
 		saved, stalled := t.saved, false
@@ -201,7 +223,7 @@ func (d *Device) awaitRevocations() error {
 		case t.loaded || t.recordsLoaded == progress:
 			t.report("save the tier's index", &t.indexErr, errIndexStalled)
 		case !d.promised:
-			return nil
+			return errStillLoading
 		default:
 			timeout, progress = time.After(revokeTimeout), t.recordsLoaded
 		}

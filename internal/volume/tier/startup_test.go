@@ -24,13 +24,13 @@ func writeFullIndex(b *testing.B, config Config) (capacity int64) {
 	must(b, err)
 	defer t.Close()
 	testenv.Eventually(b, "the index to load", func() bool { return t.Status().State != StateLoading })
-	share := t.AddDirectory("full", "/full").share
+	share := t.AddDirectory("full", "/full", nil).share
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.free = nil
 	for s := slot(1); t.pool.Free() > 0; s++ {
 		e := entry{position: hash("", uint64(s)), share: uint16(share.partition), flags: live}
-		e.frame, _ = t.takeFrame(share, e.position, 0)
+		e.frame, _ = t.takeFrame(share, e.position, 0, 0)
 		t.link(s, e)
 		t.dirty[t.segmentOf(s)] = struct{}{}
 	}

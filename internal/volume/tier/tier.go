@@ -7,10 +7,11 @@
 // writes. An index file has one record for each segment.
 //
 // Nothing that is read from the tier is trusted. A block is served only if it
-// matches a checksum that covers its bytes, its place in its object, and the
+// matches checksums that cover its bytes, its place in its object, and the
 // object's name, which includes its version. So a crash may leave any mix of
 // old and new in both files. The one write that must be durable is a revocation:
-// before Ballast changes a source, the index stops listing the old bytes.
+// before Ballast changes a source, the index stops listing a disk's old bytes, or
+// marks the file (see marks.go).
 package tier
 
 import (
@@ -32,7 +33,7 @@ const (
 	// MaxSize is the largest.
 	MaxSize = 32 * size.TiB
 
-	// A block costs about 88 bytes of RAM, so this is the smallest block that
+	// A block costs about 90 bytes of RAM, so this is the smallest block that
 	// keeps the index under 0.3% of the tier.
 	minBlockSize = 32 * size.KiB
 	segmentSize  = size.MiB
@@ -69,6 +70,7 @@ type Config struct {
 type Tier struct {
 	config     Config
 	blockSize  int64
+	slotSize   int64 // of a block in the data file
 	perSegment int
 	files      *files
 	health     *health.Monitor
@@ -84,6 +86,7 @@ type Tier struct {
 	index
 	log
 	persistence
+	marks
 	speed  speed
 	wear   wear
 	recent admission.Recent
@@ -101,7 +104,7 @@ func Open(config Config) (*Tier, error) {
 		wakeWriter: make(chan struct{}, 1), wakeIndexer: make(chan struct{}, 1),
 		stop: make(chan struct{}), writerDone: make(chan struct{}), indexerDone: make(chan struct{}),
 	}
-	t.perSegment = int(segmentSize / t.blockSize)
+	t.perSegment, t.slotSize = int(segmentSize/t.blockSize), t.blockSize/cellData*cellSize
 	segments := segmentsIn(config.Size)
 	pool, err := policy.New(policy.Config{Name: config.Policy, Frames: (segments - spareOf(segments)) * t.perSegment})
 	if err != nil {
@@ -109,7 +112,7 @@ func Open(config Config) (*Tier, error) {
 	}
 	t.index = newIndex(pool, segments, t.perSegment)
 	t.staging = map[segmentID]*batch{}
-	t.persistence = newPersistence()
+	t.persistence, t.marked = newPersistence(), map[tag]int{}
 	t.recent = admission.NewRecent(len(t.entries))
 	if t.files, err = openFiles(config, segments); err != nil {
 		return nil, err
@@ -140,7 +143,7 @@ func Shape(bytes, pageSize int64) (capacity, blockSize int64, err error) {
 }
 
 func segmentsIn(bytes int64) int {
-	return int((bytes - headerSize - probeSize) / (segmentSize + recordSize))
+	return int((bytes - headerSize - probeSize) / (storedSegment + recordSize))
 }
 
 func spareOf(segments int) int { return max(minSpare, segments/spareShare) }
@@ -152,9 +155,14 @@ func (t *Tier) Close() {
 		return
 	}
 	close(t.stop)
-	select {
-	case <-t.indexerDone:
+	closed := make(chan struct{})
+	go func() {
+		<-t.indexerDone
 		t.files.close()
+		close(closed)
+	}()
+	select {
+	case <-closed:
 	case <-time.After(closeWait):
 		t.config.Log.Warn("the tier does not answer, so its latest blocks are not saved", "tier", t.config.Dir)
 	}

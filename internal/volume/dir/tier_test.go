@@ -1,0 +1,49 @@
+package dir
+
+import (
+	"errors"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+func TestEveryKindOfWriteIsAnnouncedOnceAndMayBeRefused(t *testing.T) {
+	for name, write := range map[string]func(*Handle) error{
+		"write": func(h *Handle) error {
+			_, err := h.WriteAt([]byte("b"), 0)
+			return err
+		},
+		"truncate":    func(h *Handle) error { return h.Truncate(1) },
+		"passthrough": func(h *Handle) error { return h.Bypass(true) },
+	} {
+		var told []Version
+		refusal, ended, versions := error(unix.EIO), 0, 0
+		f := newFixture(t, Options{
+			OnVersion: func(Contents) func() {
+				versions++
+				return func() {}
+			},
+			BeforeWrite: func(c Contents, _ int) (func(), error) {
+				if refusal != nil {
+					return nil, refusal
+				}
+				told = append(told, c.Version)
+				return func() { ended++ }, nil
+			},
+		})
+		f.put("a", 'a', page)
+		old, h := f.version("a"), f.open("a", unix.O_RDWR)
+		if err := write(h); !errors.Is(err, unix.EIO) || f.version("a") != old {
+			t.Errorf("a refused %s returned %v", name, err)
+		}
+		refusal = nil
+		must(t, write(h), write(h))
+		f.put("a", 'c', 2*page)
+		if must(t, h.Revalidate()); versions != 1 || ended != 0 {
+			t.Errorf("during the %s, %d versions were announced and %d writes had ended", name, versions, ended)
+		}
+		if h.Close(); len(told) != 1 || told[0] != old || ended != 1 {
+			t.Errorf("%s announced %v and ended %d times, want %v", name, told, ended, old)
+		}
+	}
+}
