@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
@@ -21,7 +23,7 @@ func newDropCommand() *cobra.Command {
 cache's back. Pages that wait for write-back stay, and pinned files are loaded again.
 
 An argument with a slash is the path of a file or a folder, under the mount or on
-the source. Any other names a device.`,
+the source, and may be gone by now. Any other names a device.`,
 		Example: `  ballast drop
   ballast drop hdd
   ballast drop /mnt/fast/nas/old ./build`,
@@ -45,6 +47,11 @@ the source. Any other names a device.`,
 		paths, err := resolvePaths(files)
 		if err == nil && len(files) > 0 {
 			err = callDaemon(cmd, daemon, admin.DropPaths, paths)
+		}
+		for _, path := range files {
+			if _, missing := os.Lstat(path); err == nil && errors.Is(missing, fs.ErrNotExist) {
+				cmd.PrintErrf("warning: there is no %q now; whatever was cached under that name is dropped\n", path)
+			}
 		}
 		if err == nil && (len(names) > 0 || len(files) == 0) {
 			err = callDaemon(cmd, daemon, admin.Drop, admin.Selection{Devices: names})

@@ -10,6 +10,7 @@ package bypath
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"net/http"
 	"sync"
@@ -47,7 +48,7 @@ type Device interface {
 	// The entry is nil if the device finds its files without a walk.
 	Known(ctx context.Context, visit func(*Entry, admin.File)) error
 	Open(path string) (File, error)
-	// Drop forgets the pages of the files at or below a path.
+	// Drop forgets the pages of the files at or below a path, or that were there.
 	Drop(ctx context.Context, path string) error
 	// Cost returns what a pinned file of so many bytes counts as, which is never 0.
 	Cost(bytes int64) int64
@@ -109,7 +110,10 @@ func (s *Service) Handle(mux *http.ServeMux) {
 func (s *Service) drop(ctx context.Context, request admin.Paths) (admin.None, error) {
 	places, err := s.locateAll(request.List())
 	for _, p := range places {
-		err = errors.Join(err, p.explain(p.Drop(ctx, p.path)))
+		// A path that is gone has been dropped as far as it can be.
+		if failure := p.Drop(ctx, p.path); !errors.Is(failure, fs.ErrNotExist) {
+			err = errors.Join(err, p.explain(failure))
+		}
 	}
 	return admin.None{}, err
 }

@@ -164,6 +164,9 @@ func (d pathDirectory) Open(path string) (bypath.File, error) {
 func (d pathDirectory) Drop(ctx context.Context, path string) error {
 	var failure error
 	dropped := map[dir.ID]bool{}
+	for _, id := range d.files.DropOpenedAs(path) {
+		dropped[id] = true
+	}
 	err := d.Walk(ctx, path, func(e *bypath.Entry) {
 		dropped[dir.IDOf(&e.Stat)] = true
 		if resident, _, _ := d.files.Usage(e.Dir, e.Name, &e.Stat); resident == 0 && d.tier.Load() == nil {

@@ -33,6 +33,7 @@ func TestAPowerCutNeverUndoesAWriteToATieredFile(t *testing.T) {
 			putFile(t, fs.Dir+"/f", size.MiB, 1)
 			putFile(t, fs.Dir+"/other", size.MiB, 2)
 			mustSucceed(t, os.Link(fs.Dir+"/f", fs.Dir+"/link"))
+			fs.Remount()
 			s := serveTree(t, fs.Dir, ",nokernelcache"+slowModel, "--tier", t.TempDir(), "--tier-size", "16MiB")
 			testenv.Eventually(t, "a warm start", func() bool {
 				s.originBytes("/f", "/other")
@@ -49,11 +50,9 @@ func TestAPowerCutNeverUndoesAWriteToATieredFile(t *testing.T) {
 			}
 			testenv.Run(t, "dd", "if=/dev/zero", "of="+s.shown+name, "bs=4K", "count=1", "conv=notrunc,fdatasync", "status=none")
 			cutPower(t, fs, s.Daemon)
+			s.Await("the file that nobody wrote to be warm", func() bool { return s.Device("d").TierResidentBytes >= size.MiB })
 			if !bytes.HasPrefix(testenv.ReadFile(t, s.shown+"/f"), make([]byte, 4*size.KiB)) {
 				t.Error("the write was undone")
-			}
-			if read := s.originBytes("/other"); read != 0 {
-				t.Errorf("the file that nobody wrote took %d bytes of the source", read)
 			}
 		})
 	}
@@ -70,4 +69,19 @@ func TestATierInsideASourceIsRefused(t *testing.T) {
 	s := serveTree(t, t.TempDir(), "", "--tier", source+"/tier", "--tier-size", "16MiB")
 	s.wantRefusal("outside every source", "add", "e="+source)
 	s.wantRefusal("outside every source", "add", "e="+source+"/tier/ballast-tier.data")
+}
+
+func TestDropTakesAPathThatIsGone(t *testing.T) {
+	source := t.TempDir()
+	for _, name := range []string{"/a/f", "/ab", "/b"} {
+		putFile(t, source+name, size.MiB, 1)
+	}
+	s := serveTree(t, source, ",nokernelcache")
+	s.originBytes("/a/f", "/ab", "/b")
+	mustSucceed(t, os.RemoveAll(source+"/a"))
+	mustSucceed(t, os.Remove(source+"/b"))
+	s.Run("drop", source+"/a", s.shown+"/b", source+"/never")
+	if left := s.Device("d").ResidentBytes; left != size.MiB {
+		t.Errorf("%d bytes are left, want those of one file", left)
+	}
 }

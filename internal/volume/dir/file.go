@@ -35,6 +35,7 @@ type file struct {
 	pages   *pages // nil before the first open, and once the file is shut
 	handles []*Handle
 	reader  *source.Reader // shared by the handles, and closed after the last
+	path    string         // by which it was last opened
 	shut    bool
 }
 
@@ -182,7 +183,7 @@ func (f *file) add(h *Handle, reads bool, size int64) error {
 	if f.shut {
 		return unix.ESTALE
 	}
-	f.handles = append(f.handles, h)
+	f.handles, f.path = append(f.handles, h), h.path
 	if reads && f.reader == nil {
 		f.reader = source.NewReader(h.descriptor, source.ReaderOptions{
 			Size: size, Shape: h.shape, Local: h.fileSystem.local, UsesKernelCache: f.dir.options.UsesKernelCache,

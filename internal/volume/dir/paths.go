@@ -2,8 +2,11 @@ package dir
 
 import (
 	"errors"
+	"maps"
 	"os"
 	"path"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -59,6 +62,24 @@ func (d *Directory) Usage(fd int, name string, stat *unix.Statx_t) (resident int
 	resident, _ = p.object.Usage()
 	hits, misses = p.object.Counts()
 	return resident, hits, misses
+}
+
+// DropOpenedAs forgets the pages of the files that were last opened at or below a
+// path, even if they are no longer there, and returns those files.
+func (d *Directory) DropOpenedAs(top string) (dropped []ID) {
+	d.mu.Lock()
+	files := slices.Collect(maps.Values(d.files))
+	d.mu.Unlock()
+	for _, f := range files {
+		f.mu.Lock()
+		p, within := f.pages, top == "." || strings.HasPrefix(f.path+"/", top+"/")
+		f.mu.Unlock()
+		if p != nil && within {
+			p.object.Drop(0, p.object.Size())
+			dropped = append(dropped, f.id)
+		}
+	}
+	return dropped
 }
 
 // OpenPath opens a regular file for reading, with the daemon's own rights. If
