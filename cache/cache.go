@@ -96,7 +96,8 @@ type Cache struct {
 	departures  []departure
 	victims     victims
 	closed      bool
-	arrivals    map[Label]*arrival // nil unless importing
+	exported    bool
+	importer    *importer // nil unless importing
 	importing   atomic.Bool
 
 	resizing   sync.Mutex

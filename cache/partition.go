@@ -156,7 +156,7 @@ func (p *Partition) Drop() {
 	c := p.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	p.droppedInImport = c.arrivals != nil
+	p.droppedInImport = c.importer != nil
 	for step, o := range keys(p.objects) {
 		o.drop(wholeObject)
 		c.yieldLock(step)

@@ -31,6 +31,10 @@ func (o *Object) ReadAt(p []byte, off int64) (int, error) {
 		return 0, err
 	}
 	n, pages, wasAhead := o.copyHits(p, off)
+	if n < len(p) && o.cache.importing.Load() {
+		o.awaitArrival(o.cache.touched(off+int64(n), int64(len(p)-n)))
+		n, pages, wasAhead = o.copyHits(p, off)
+	}
 	o.noteRead(off, len(p), pages, wasAhead || n < len(p))
 	if n < len(p) {
 		n, err = o.readRest(p, off, n)

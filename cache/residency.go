@@ -38,6 +38,9 @@ func (o *Object) find(page int64) (policy.Frame, bool) {
 // admit gives a page a frame, which it returns locked for the caller to fill.
 func (o *Object) admit(page int64, why policy.Origin) (policy.Frame, bool) {
 	c := o.cache
+	if c.exported {
+		return 0, false
+	}
 	c.victims.forget(o.id, span{page, page + 1})
 	f, evicted, ok := c.pool.Admit(o.partition.id, policy.Key(uint64(o.id), page), why)
 	if !ok {

@@ -92,6 +92,11 @@ func (c *Cache) move(from policy.Frame) {
 		}
 		to, _ = c.pool.Move(from)
 	}
+	c.copyFrame(from, to)
+}
+
+// copyFrame moves a page to a frame that is not in the index.
+func (c *Cache) copyFrame(from, to policy.Frame) {
 	flags := c.vacate(from)
 	c.occupy(to, c.frames[from].object, c.frames[from].page, flags)
 	copy(c.page(to), c.page(from))

@@ -27,7 +27,7 @@ type Tier struct {
 	// Dropping is told before [Object.Drop] forgets a range. Fills may be running.
 	Dropping func(off, length int64)
 	// Filled is told when a fill is over: the pages from first up to end are now
-	// cached, or this fill will never cache them.
+	// cached, or this fill will never cache them. It hears of imported pages too.
 	Filled func(first, end int64)
 	// Left is told, a little later, of pages that have left the cache. They were
 	// evicted by the policy, or else discarded because the store changed.
@@ -153,11 +153,19 @@ func (f *Fill) finish() {
 	}
 	f.over = true
 	f.serveWaiters()
-	f.object.cache.mu.Unlock()
-	defer f.object.cache.mu.Lock()
-	for _, tier := range f.tiers {
+	f.object.cache.tellFilled(f.tiers, f.span)
+}
+
+// tellFilled runs under the lock, which it releases if there are tiers.
+func (c *Cache) tellFilled(tiers []*Tier, pages span) {
+	if len(tiers) == 0 {
+		return
+	}
+	c.mu.Unlock()
+	defer c.mu.Lock()
+	for _, tier := range tiers {
 		if tier.Filled != nil {
-			tier.Filled(f.first, f.end)
+			tier.Filled(pages.first, pages.end)
 		}
 	}
 }

@@ -13,10 +13,21 @@ import (
 
 	"github.com/ballastcache/ballast/internal/daemon"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/handover"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-func init() { subcommands = append(subcommands, newRestartCommand) }
+func init() { subcommands = append(subcommands, newRestartCommand, newHandOverVersionsCommand) }
+
+func newHandOverVersionsCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: handover.VersionsCommand, Short: "Print the versions of the hand-over that this release can take", Hidden: true, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), handover.Version)
+			return err
+		},
+	}
+}
 
 func newRestartCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -24,7 +35,8 @@ func newRestartCommand() *cobra.Command {
 		Short: "Hand the daemon over to a new process, with only a pause for its clients",
 		Long: `Start the binary and the config that are now on disk, and hand the running daemon
 over to that process: its sockets, its clients' connections and open files, its
-cached pages and its partitions' sizes. Dirty pages are written back first.
+cached pages, its partitions' sizes and its place among its peers. Dirty pages
+are written back first.
 
 If the new process cannot start or take over, the old one carries on, and this
 command says why.`,

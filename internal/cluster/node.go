@@ -35,6 +35,7 @@ type Node struct {
 type unimplemented struct{ wire.UnimplementedPeerServer }
 
 // Start listens and joins the cluster. It sets the config's PageSize and Strategy.
+// A node with an inherited place is silent until [Node.Rejoin].
 func Start(ctx context.Context, config member.Config, pages *cache.Cache, strategy coop.Strategy) (*Node, error) {
 	config.PageSize, config.Strategy = pages.Stats().PageSize, strategy.Name
 	roster, err := member.Listen(config)
@@ -43,12 +44,18 @@ func Start(ctx context.Context, config member.Config, pages *cache.Cache, strate
 	}
 	exchange := transfer.Start(roster, pages, strategy, config.Log)
 	n := &Node{Roster: roster, Exchange: exchange, Service: lease.NewService(roster, exchange, config.PageSize, config.Log)}
+	if config.Inherited != nil {
+		return n, nil
+	}
 	if err := roster.Join(ctx, n, exchange); err != nil {
 		n.Close()
 		return nil, err
 	}
 	return n, nil
 }
+
+// Rejoin takes up the place that another process has had.
+func (n *Node) Rejoin() error { return n.Roster.Rejoin(n, n.Exchange) }
 
 // Close leaves the cluster. The node's devices should be closed first.
 func (n *Node) Close() {

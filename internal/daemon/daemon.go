@@ -70,6 +70,8 @@ type Daemon struct {
 	// restarting is held by a restart, and for good by Stop. It comes before changing.
 	restarting sync.Mutex
 	replaced   atomic.Bool // another process has taken over
+	// peersDrained is nil until then, and ends once no peer waits for this process.
+	peersDrained context.Context
 	// changing is held across I/O by whoever changes the config or stops.
 	changing sync.Mutex
 	// running ends when the daemon begins to stop.

@@ -55,7 +55,8 @@ type device struct {
 	suspensions suspension
 
 	// The device's part in the cluster.
-	home         *lease.Home // nil unless other nodes may attach the device
+	home         *lease.Home       // nil unless other nodes may attach the device
+	attachment   *lease.Attachment // nil unless another node is the home
 	leaveCluster func()
 	peerBytes    atomic.Uint64
 

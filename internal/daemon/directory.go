@@ -31,7 +31,7 @@ func (d *Daemon) openDirectory(dev *device) (*volume.Volume, error) {
 	var shared *transfer.Directory
 	if d.peers != nil && dev.config.Shared {
 		var err error
-		if shared, err = d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition, dev.tierForPeers(), &dev.peerBytes); err != nil {
+		if shared, err = d.peers.ShareDirectory(dev.config.Name, dev.config.Source, dev.partition, d.tierForPeers(dev), &dev.peerBytes); err != nil {
 			return nil, err
 		}
 		dev.leaveCluster = shared.Close

@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/internal/cluster/lease"
+	"github.com/ballastcache/ballast/internal/cluster/member"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/frontend/nbd"
@@ -16,12 +18,12 @@ import (
 //
 //	old → offer     the settings, the listeners and the sources' open files
 //	new → answer    it has started, and serves nothing yet
-//	                The old one writes back its dirty pages, pauses its clients,
-//	                and closes its tier.
-//	old → snapshot  the clients' connections and open files
+//	                The old one writes back its dirty pages, pauses its clients
+//	                and its peers, and closes its tier.
+//	old → snapshot  the clients' connections and open files, and the leases
 //	new → answer    it has restored them
 //	old → commit    The new one serves from here on, and the old one never again.
-//	old → the cached pages, as cache.Export writes them
+//	both  move the cached pages, with cache.Export and cache.Import
 //	new → answer    it has applied the rest of its config
 //
 // Up to the commit the old one can carry on. It kills the new one first, so a new
@@ -40,6 +42,7 @@ type offer struct {
 	Listeners map[string]handover.FD // by service
 	Mounts    map[string]fuse.Offer  // by [Daemon.mountsByKey]
 	Devices   []offeredDevice        // those whose sources are open
+	Place     *member.Place          // nil without peers
 }
 
 type offeredDevice struct {
@@ -47,7 +50,8 @@ type offeredDevice struct {
 	Clients int
 	// Source is a disk's file or block device, with its locks, or the directory
 	// under an inplace mount.
-	Source handover.FD
+	Source     handover.FD
+	Attachment *lease.AttachmentOffer
 }
 
 type snapshot struct {
@@ -62,6 +66,9 @@ type deviceSnapshot struct {
 	Untold bool
 	// Unsynced is what a directory's next flush must sync.
 	Unsynced map[uint64]string
+	// At most one of these is set.
+	Home       *lease.SavedHome
+	Attachment *lease.SavedAttachment
 }
 
 type commit struct{ Go bool }

@@ -42,7 +42,7 @@ func (d *Daemon) startPeers() error {
 		return err
 	}
 	strategy.Measured = true // whichever it is, a peer slower than the origin is not asked
-	d.peers, err = cluster.Start(context.Background(), member.Config{Listen: c.PeerListen, Join: c.Join, Key: keys[0], OtherKeys: keys[1:], Log: d.log}, d.cache, strategy)
+	d.peers, err = cluster.Start(context.Background(), member.Config{Listen: c.PeerListen, Join: c.Join, Key: keys[0], OtherKeys: keys[1:], Log: d.log, Inherited: d.inherited.place()}, d.cache, strategy)
 	if err != nil {
 		return err
 	}
@@ -93,7 +93,7 @@ func (d *Daemon) shareDisk(dev *device, disk *volume.Volume, pages *cache.Object
 	switch c := dev.config; {
 	case d.peers == nil:
 	case c.Shared:
-		dev.leaveCluster, err = d.peers.ShareImage(c.Name, c.Source, origin, pages, dev.tierForPeers(), &dev.peerBytes)
+		dev.leaveCluster, err = d.peers.ShareImage(c.Name, c.Source, origin, pages, d.tierForPeers(dev), &dev.peerBytes)
 	default:
 		dev.home = d.peers.Export(c.Name, c.Source, disk, pages, &dev.peerBytes)
 		dev.leaveCluster = dev.home.Close
@@ -102,15 +102,16 @@ func (d *Daemon) shareDisk(dev *device, disk *volume.Volume, pages *cache.Object
 }
 
 // attach opens a disk whose home is another node.
-func (d *Daemon) attach(dev *device, name string) (*volume.Volume, error) {
-	attachment, err := d.peers.Attach(context.Background(), name, dev.config.ReadOnly)
-	if err != nil {
+func (d *Daemon) attach(dev *device, name string) (_ *volume.Volume, err error) {
+	if offer := d.inherited.device(dev.config.Name).Attachment; offer != nil {
+		dev.attachment = d.peers.Reattach(name, offer)
+	} else if dev.attachment, err = d.peers.Attach(context.Background(), name, dev.config.ReadOnly); err != nil {
 		return nil, err
 	}
-	disk, pages, err := dev.openDisk(attachment)
+	disk, pages, err := dev.openDisk(dev.attachment)
 	if err == nil {
 		d.addToTier(dev)
-		attachment.Keep(disk, pages, &dev.peerBytes)
+		dev.attachment.Keep(disk, pages, &dev.peerBytes)
 	}
 	return disk, err
 }

@@ -135,6 +135,7 @@ func (r *restart) handOver() (labels map[*cache.Object]cache.Label, paused time.
 		return nil, 0, r.explain(err)
 	}
 	paused = time.Since(began)
+	r.abandonPeers()
 	for _, m := range r.mountsByKey() {
 		m.Abandon()
 	}
@@ -147,8 +148,6 @@ func (r *restart) checkMovable() error {
 	switch {
 	case os.Getpid() == 1:
 		return errors.New("the daemon is process 1, whose exit would end the new one too: " + cure)
-	case r.peers != nil:
-		return errors.New("a node's place among its peers cannot be handed over: " + cure)
 	case r.tier.Load().Failing():
 		return errors.New("the tier's disk is in trouble: mend it, or " + cure)
 	case r.nbd != nil && r.nbd.server.Encrypted() > 0 && !r.force:
@@ -170,6 +169,9 @@ func (r *restart) checkMovable() error {
 }
 
 func (r *restart) startSuccessor() (err error) {
+	if err := handover.CheckSuccessor(r.running, r.Command.Path); err != nil {
+		return err
+	}
 	if r.channel, err = handover.Start(r.Command); err != nil {
 		return fmt.Errorf("cannot start the new process: %w", err)
 	}
@@ -190,10 +192,15 @@ func (r *restart) startSuccessor() (err error) {
 	for key, m := range r.mountsByKey() {
 		o.Mounts[key] = m.Offer(files)
 	}
+	if r.peers != nil {
+		o.Place = new(r.peers.Place(files))
+	}
 	for _, dev := range r.devices {
 		offered := offeredDevice{Name: dev.config.Name, Clients: r.clientsOf(dev)}
 		if dev.path != nil {
 			offered.Source = files.AddConn(dev.opened.(syscall.Conn))
+		} else if dev.attachment != nil {
+			offered.Attachment = dev.attachment.Offer()
 		} else if dev.config.InPlace {
 			_ = dev.volume.Directory().AtTop(func(top int) error { // It fails only once closed.
 				offered.Source = files.Add(top)
@@ -246,7 +253,7 @@ func (r *restart) explain(err error) error {
 // since only this process's connection can vouch for its writes.
 func (r *restart) settle(dev *device) error {
 	work := dev.volume.WriteBack
-	if dev.source.isDirectory {
+	if dev.source.isDirectory || dev.attachment != nil {
 		return nil
 	} else if dev.config.IsURI() {
 		work = dev.flush
@@ -281,7 +288,10 @@ func (r *restart) pause() error {
 	for _, m := range mounts {
 		r.undo = append(r.undo, m.Resume)
 	}
-	return inParallel(mounts, func(m *fuse.Mount) error { return m.Pause(ctx) })
+	if err := inParallel(mounts, func(m *fuse.Mount) error { return m.Pause(ctx) }); err != nil {
+		return err
+	}
+	return r.pausePeers(ctx)
 }
 
 func (r *restart) snapshot(files *handover.Files) (snapshot, map[*cache.Object]cache.Label) {
@@ -301,6 +311,7 @@ func (r *restart) snapshot(files *handover.Files) (snapshot, map[*cache.Object]c
 		} else {
 			saved.Unsynced = dev.volume.Directory().Save(labels)
 		}
+		dev.savePeers(&saved)
 		state.Devices[dev.config.Name] = saved
 	}
 	return state, labels

@@ -102,13 +102,16 @@ func (d *Daemon) Stop() error {
 	return d.stopErr
 }
 
-// closeAdminAfterRestart lets the answer to `ballast restart` out. Everything else
+// closeAdminAfterRestart lets out the answers to `ballast restart` and to peers. The rest
 // is the new process's now, and must be left as it is.
 func (d *Daemon) closeAdminAfterRestart() {
 	d.stopErr = context.Cause(d.running)
 	close(d.stopped)
 	d.listeners["admin"].Disown()
 	d.closers[len(d.closers)-1]() // The admin socket is opened last.
+	if d.peersDrained != nil {
+		<-d.peersDrained.Done()
+	}
 }
 
 func (d *Daemon) closeAtStop(dev *device) error {

@@ -57,7 +57,7 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 		return nil, err
 	}
 	d.inherited = in
-	d.cache.ExpectImport()
+	receivePages := d.cache.Import()
 	d.changing.Lock()
 	if err := d.startParts(ctx); err != nil {
 		return nil, err
@@ -73,17 +73,20 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 	if _, err := channel.Receive(new(commit)); err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) {
 		return nil, err
 	}
-	serve()
-	d.inherited = nil
 	partitions := make([]*cache.Partition, len(d.devices))
 	for i, offered := range in.Devices {
 		partitions[i] = d.deviceNamed(offered.Name).partition
 	}
+	imported := make(chan error, 1)
+	go func() { imported <- receivePages(channel, partitions) }()
+	serve()
+	d.inherited = nil
 	d.changing.Unlock()
+	defer context.AfterFunc(ctx, func() { channel.Close() })() // A stop need not wait for the pages.
 	d.meter.start()
 	d.logServing()
 
-	if err := d.cache.Import(channel, partitions); err != nil {
+	if err := <-imported; err != nil {
 		log.Warn("some cached pages were not handed over", "error", err)
 	}
 	changeErr := d.Change(func(c *config.Config) error { *c = want.Clone(); return nil })
@@ -135,16 +138,23 @@ func (d *Daemon) checkAdditions(want config.Config) error {
 	})
 }
 
+// device returns what was offered of a device, if anything. The inheritance may be nil.
+func (in *inheritance) device(name string) offeredDevice {
+	if in != nil {
+		if i := slices.IndexFunc(in.Devices, func(offered offeredDevice) bool { return offered.Name == name }); i >= 0 {
+			return in.Devices[i]
+		}
+	}
+	return offeredDevice{}
+}
+
 // source returns the open file of a device's source, or nil. The inheritance may be nil.
 func (in *inheritance) source(c config.Device) *os.File {
-	if in == nil {
+	fd := in.device(c.Name).Source
+	if fd == 0 {
 		return nil
 	}
-	i := slices.IndexFunc(in.Devices, func(offered offeredDevice) bool { return offered.Name == c.Name })
-	if i < 0 || in.Devices[i].Source == 0 {
-		return nil
-	}
-	return os.NewFile(uintptr(in.files.Take(in.Devices[i].Source)), c.Source)
+	return os.NewFile(uintptr(in.files.Take(fd)), c.Source)
 }
 
 // mount returns the mount with a key of [Daemon.mountsByKey], or nil. The
@@ -199,6 +209,11 @@ func (d *Daemon) restore(channel *handover.Channel) (serve func(), err error) {
 		}
 		starts = append(starts, start)
 	}
+	startPeers, err := d.restorePeers(state)
+	if err != nil {
+		return nil, err
+	}
+	starts = append(starts, startPeers)
 	for _, listener := range d.listeners {
 		starts = append(starts, listener.Resume)
 	}

@@ -160,8 +160,8 @@ func (r *restart) releaseTier() error {
 }
 
 // tierForPeers returns nil without a tier.
-func (dev *device) tierForPeers() transfer.TierReader {
-	if dev.tier.Load() == nil {
+func (d *Daemon) tierForPeers(dev *device) transfer.TierReader {
+	if d.Config().Tier == "" {
 		return nil
 	}
 	return func(id, version uint64, p []byte, off int64) bool {

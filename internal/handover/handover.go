@@ -3,13 +3,19 @@
 //
 // A message is a header of three little-endian 32-bit numbers (the version, the
 // length of the value and the number of files), the value in gob's encoding, and
-// one byte for each batch of files. gob matches fields by name, so a release may
-// add one without a new version, provided that its zero value is safe.
+// one byte for each batch of files. gob matches fields by name and skips those
+// that it does not know. So a release may add a field without a new version only if
+// its zero value is safe, and if an earlier release may ignore it.
+//
+// Before it starts a successor, the daemon asks that binary which versions it can
+// take over from. A release with several uses the newest that both know, and a
+// successor answers in the version of the offer.
 package handover
 
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/binary"
 	"encoding/gob"
 	"errors"
@@ -19,15 +25,22 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 const (
-	// Version is that of the messages which this release sends. A later release
-	// must go on reading it, and must answer an offer in the offer's version.
+	// Version is the only one that this release knows. Every later release must take
+	// over from it: testdata/v1 has its messages.
 	Version = 1
+	// VersionsCommand is the subcommand that prints a release's versions, as one line
+	// of numbers.
+	VersionsCommand = "handover-versions"
+	versionsTimeout = 30 * time.Second
 
 	// variable is set in the environment of a successor, whose channel is successorFD.
 	variable    = "BALLAST_HANDOVER"
@@ -88,6 +101,26 @@ func (f *Files) Close() {
 
 // Channel is one end of a hand-over. Between messages it carries plain bytes.
 type Channel struct{ *net.UnixConn }
+
+// CheckSuccessor fails unless the binary at path can take over from this release. One
+// that knows nothing of hand-overs would start as a second daemon on the same sources.
+func CheckSuccessor(ctx context.Context, path string) error {
+	ctx, cancel := context.WithTimeout(ctx, versionsTimeout)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, path, VersionsCommand)
+	cmd.Args[0], cmd.WaitDelay = "ballast", time.Second // Under another name it may be mount's helper.
+	output, err := cmd.Output()
+	const cure = "install another, or stop the daemon and start it again"
+	switch versions := strings.Fields(string(output)); {
+	case errors.As(err, new(*exec.ExitError)):
+		return fmt.Errorf("%s cannot take over, since it is an earlier release or is broken (%w): %s", path, err, cure)
+	case err != nil:
+		return fmt.Errorf("cannot start the new process: %w", err)
+	case !slices.Contains(versions, strconv.Itoa(Version)):
+		return fmt.Errorf("%s cannot take over, since it knows the hand-over's versions %.40q and not %d: %s", path, strings.Join(versions, " "), Version, cure)
+	}
+	return nil
+}
 
 // Start runs cmd as the successor.
 func Start(cmd *exec.Cmd) (*Channel, error) {
@@ -159,8 +192,8 @@ func (c *Channel) Receive(value any) (*Files, error) {
 	if err := binary.Read(c, binary.LittleEndian, &header); err != nil {
 		return nil, err
 	}
-	if header[0] > Version {
-		return nil, fmt.Errorf("the other process hands over in version %d, and this release knows up to %d: stop the daemon and start it again", header[0], Version)
+	if header[0] != Version {
+		return nil, fmt.Errorf("the other process hands over in version %d, and this release knows only %d: stop the daemon and start it again", header[0], Version)
 	}
 	body := make([]byte, header[1])
 	if _, err := io.ReadFull(c, body); err != nil {

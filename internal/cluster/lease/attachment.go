@@ -42,6 +42,7 @@ type Attachment struct {
 
 	open    context.Context
 	shut    context.CancelFunc
+	pause   context.CancelCauseFunc
 	keeping sync.WaitGroup
 
 	// Only the goroutine that keeps the lease uses these.
@@ -117,7 +118,9 @@ func (a *Attachment) Keep(disk *volume.Volume, cached *cache.Object, peerBytes *
 	disk.SetLease(a)
 	// The kernel's hits on a mapping check no lease, so its pages go with the lease.
 	a.lapse = time.AfterFunc(leaseUsed, func() { disk.ChangedByPeer(0, a.size) })
-	a.keeping.Go(a.keepLease)
+	if a.terms != nil { // Otherwise it is another process's so far.
+		a.Resume()
+	}
 }
 
 // Valid implements [volume.Lease].

@@ -129,14 +129,18 @@ func (s *Service) Lease(stream leaseStream) error {
 	return h.grant(stream, hello, l, t)
 }
 
-// startSession starts a session, which ends the holder's earlier one.
-func (h *Home) startSession(hello *wire.Renewal) (*lessee, *offering, error) {
+func (h *Home) startExchange() {
 	h.firstLease.Do(func() {
 		o := h.service.exchange.AddDisk(h.device, h.cached)
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.object = o
 	})
+}
+
+// startSession starts a session, which ends the holder's earlier one.
+func (h *Home) startSession(hello *wire.Renewal) (*lessee, *offering, error) {
+	h.startExchange()
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	l := h.lessees[hello.GetHolder()]
@@ -164,13 +168,18 @@ func (h *Home) endSession(hello *wire.Renewal, l *lessee) {
 		return
 	}
 	l.session = 0
+	h.forgetAtExpiry(hello.GetHolder(), l)
+}
+
+// forgetAtExpiry runs under the lock, for a lessee that has no session.
+func (h *Home) forgetAtExpiry(holder uint64, l *lessee) {
 	time.AfterFunc(time.Until(l.expiry), func() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		if h.lessees[hello.GetHolder()] == l && l.session == 0 && !time.Now().Before(l.expiry) {
-			delete(h.lessees, hello.GetHolder())
+		if h.lessees[holder] == l && l.session == 0 && !time.Now().Before(l.expiry) {
+			delete(h.lessees, holder)
 			if l.released {
-				delete(h.clients, hello.GetHolder())
+				delete(h.clients, holder)
 			}
 		}
 	})
@@ -191,7 +200,7 @@ func (h *Home) grant(stream leaseStream, hello *wire.Renewal, l *lessee, t *offe
 		for _, c := range h.device.Changes.Since(sent) {
 			grant.Changes, sent = append(grant.Changes, &wire.Change{Number: c.Number, First: c.First, End: c.End}), c.Number
 		}
-		if l.asked {
+		if l.asked && h.resumed == nil && !h.abandoned {
 			grant.Answers, l.asked, l.expiry = true, false, time.Now().Add(leaseTime)
 		}
 		wake := l.wake
@@ -206,6 +215,12 @@ func (h *Home) grant(stream leaseStream, hello *wire.Renewal, l *lessee, t *offe
 		case <-ctx.Done():
 			return errOldSession
 		case <-t.ended:
+			h.mu.Lock()
+			abandoned := h.abandoned
+			h.mu.Unlock()
+			if abandoned {
+				return errHandedOver
+			}
 			return t.errs[hello.GetHolder()]
 		}
 	}

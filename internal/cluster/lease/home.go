@@ -42,6 +42,10 @@ type Home struct {
 	// outlasts the lease, since the node may come back with writes not yet flushed.
 	clients  map[uint64]*volume.Volume
 	flushErr error // of the last Withdraw
+	inFlight int   // the lessees' operations
+	// resumed is nil unless the home is paused for a restart.
+	resumed   chan struct{}
+	abandoned bool // another process has taken over
 }
 
 // offering is the time from one Offer to its Withdraw.
@@ -64,9 +68,7 @@ type write struct {
 func (s *Service) Export(name, source string, disk *volume.Volume, cached *cache.Object, peerBytes *atomic.Uint64) *Home {
 	host, _ := os.Hostname() // the address serves without it
 	h := &Home{service: s, name: name, cached: cached, last: 1, lessees: map[uint64]*lessee{}, clients: map[uint64]*volume.Volume{}, graceEnd: time.Now().Add(leaseTime)}
-	h.device = &transfer.Device{ID: coop.DeviceID(wire.NewID()), PeerBytes: peerBytes, Home: s.roster.ID(), Changes: new(transfer.ChangeLog)}
-	h.device.Changes.Add(transfer.Everything(h.last))
-	h.device.Changes.Settle(h.last)
+	h.device = &transfer.Device{ID: coop.DeviceID(wire.NewID()), PeerBytes: peerBytes, Home: s.roster.ID(), Changes: logAt(h.last)}
 	h.terms = &wire.Terms{Device: uint64(h.device.ID), Size: cached.Size(), ReadOnly: disk.ReadOnly(), Source: source, Host: host, Run: uint64(s.roster.ID())}
 	h.disk = disk.SetHome(h.change)
 	return h
@@ -149,7 +151,7 @@ func (h *Home) exchanged() *transfer.Object {
 // Drop has every node forget its clean pages of the device.
 func (h *Home) Drop() {
 	if h.exchanged() != nil {
-		_ = h.change(0, h.terms.GetSize(), func() error { // which cannot fail
+		_ = h.change(0, h.terms.GetSize(), func() error { // It fails only in a process that has been replaced.
 			h.cached.Drop(0, h.terms.GetSize())
 			return nil
 		})
@@ -162,6 +164,10 @@ func (h *Home) change(off, length int64, apply func() error) error {
 		return apply() // which changes nothing, and says why
 	}
 	h.mu.Lock()
+	if h.awaitResume(); h.abandoned {
+		h.mu.Unlock()
+		return errHandedOver
+	}
 	w := h.startWrite(off, length)
 	h.mu.Unlock()
 	return h.finishWrite(w, apply)

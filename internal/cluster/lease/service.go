@@ -54,7 +54,12 @@ func (s *Service) Access(_ context.Context, op *wire.Operation) (*wire.Outcome, 
 	if err != nil {
 		return nil, err
 	}
-	defer t.operations.Done()
+	defer func() {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.inFlight--
+		t.operations.Done()
+	}()
 	outcome := new(wire.Outcome)
 	if err = refusal; err == nil {
 		err = h.perform(op, w, outcome)
@@ -86,11 +91,13 @@ func (h *Home) check(op *wire.Operation) error {
 func (h *Home) admit(op *wire.Operation, writes bool) (t *offering, w *write, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	h.awaitResume()
 	l := h.lessees[op.GetHolder()]
 	if h.offering == nil || l == nil || l.session == 0 || l.session != op.GetSession() {
 		return nil, nil, errOldSession
 	}
 	h.offering.operations.Add(1)
+	h.inFlight++
 	if writes {
 		w = h.startWrite(op.GetOffset(), op.GetLength())
 	}

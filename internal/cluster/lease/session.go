@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/ballastcache/ballast/internal/cluster/coop"
 	"github.com/ballastcache/ballast/internal/cluster/member"
@@ -41,15 +43,15 @@ type session struct {
 	operations sync.WaitGroup
 }
 
-// keepLease starts one session after another.
-func (a *Attachment) keepLease() {
+// keepLease starts one session after another, until keep ends.
+func (a *Attachment) keepLease(keep context.Context) {
 	pause, address := firstRedialPause, a.address
-	for a.open.Err() == nil {
-		began, err := a.runSession(address)
-		if a.open.Err() != nil {
+	for keep.Err() == nil {
+		began, err := a.runSession(keep, address)
+		if keep.Err() != nil {
 			return
 		}
-		if errors.Is(err, errKeysChanged) {
+		if errors.Is(err, errKeysChanged) || status.Code(err) == codes.Aborted {
 			continue
 		}
 		if began {
@@ -59,7 +61,7 @@ func (a *Attachment) keepLease() {
 			a.service.log.Error("a device's home is refused", "device", a.name, "error", err)
 		}
 		a.update(func() { a.sessionErr = err })
-		wait.Sleep(a.open, pause)
+		wait.Sleep(keep, pause)
 		pause = min(2*pause, longestRedialPause)
 		// The home may have moved, or gossip alone may have lost it. Try each in turn.
 		homes, _ := a.service.roster.HomesOf(a.name)
@@ -74,15 +76,19 @@ func (a *Attachment) keepLease() {
 
 type renewalStream = grpc.BidiStreamingClient[wire.Renewal, wire.Grant]
 
-func (a *Attachment) runSession(address string) (began bool, err error) {
+func (a *Attachment) runSession(keep context.Context, address string) (began bool, err error) {
 	a.sessions++
 	s := &session{number: a.sessions}
 	s.alive, s.end = context.WithCancelCause(context.Background())
 	defer s.end(nil)
 	silence := time.AfterFunc(sessionTimeout, func() { s.end(errHomeSilent) })
 	defer silence.Stop()
-	// Once the attachment is closed, there is a moment to give the lease back.
-	defer context.AfterFunc(a.open, func() { time.AfterFunc(member.LeaveTimeout, func() { s.end(nil) }) })()
+	defer context.AfterFunc(keep, func() {
+		if !errors.Is(context.Cause(keep), errPaused) {
+			time.Sleep(member.LeaveTimeout) // The attachment is closed, and gives its lease back.
+		}
+		s.end(nil)
+	})()
 
 	keys := a.service.roster.Keys()
 	conn := a.service.roster.Connect(address)
@@ -161,11 +167,16 @@ func (a *Attachment) accept(address string, terms *wire.Terms) error {
 		a.object.Remove()
 	}
 	a.cached.Drop(0, a.size)
-	a.device = &transfer.Device{ID: coop.DeviceID(terms.GetDevice()), PeerBytes: a.peerBytes, Home: coop.NodeID(terms.GetRun()), Changes: new(transfer.ChangeLog)}
-	a.object = a.service.exchange.AddDisk(a.device, a.cached)
-	a.service.roster.Publish(a.entryName(), &wire.Source{Kind: wire.Source_ATTACHED, Name: a.entryName(), Device: terms.GetDevice()})
+	a.startExchange(new(transfer.ChangeLog))
 	a.update(func() { a.histories = append(a.histories, new(history)) })
 	return nil
+}
+
+// startExchange shares the pages under the name that the terms give them.
+func (a *Attachment) startExchange(changes *transfer.ChangeLog) {
+	a.device = &transfer.Device{ID: coop.DeviceID(a.terms.GetDevice()), PeerBytes: a.peerBytes, Home: coop.NodeID(a.terms.GetRun()), Changes: changes}
+	a.object = a.service.exchange.AddDisk(a.device, a.cached)
+	a.service.roster.Publish(a.entryName(), &wire.Source{Kind: wire.Source_ATTACHED, Name: a.entryName(), Device: a.terms.GetDevice()})
 }
 
 // renew applies grants, starting with the first, until the stream ends.

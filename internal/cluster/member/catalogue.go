@@ -52,7 +52,7 @@ func (r *Roster) Publish(name string, source *wire.Source) {
 	r.mu.Lock()
 	r.own = own
 	r.mu.Unlock()
-	if r.running.Err() == nil {
+	if r.gossip != nil && r.running.Err() == nil {
 		_ = r.gossip.UpdateNode(time.Nanosecond) // it spreads without being waited for
 	}
 }

@@ -43,15 +43,20 @@ type port struct {
 	shut          context.CancelFunc
 }
 
-func openPort(listen string, seeds []string, key Key, others ...Key) (*port, error) {
+func newPort(key Key, others []Key) (*port, error) {
 	p := &port{packets: make(chan *memberlist.Packet), gossip: make(chan net.Conn), calls: make(chan net.Conn)}
-	if err := p.setKeys(key, others); err != nil {
+	p.open, p.shut = context.WithCancel(context.Background())
+	return p, p.setKeys(key, others)
+}
+
+func openPort(listen string, seeds []string, key Key, others ...Key) (*port, error) {
+	p, err := newPort(key, others)
+	if err != nil {
 		return nil, err
 	}
 	if err := p.bind(listen); err != nil {
 		return nil, fmt.Errorf("cannot listen for peers at %s: %w; choose another --peer-listen", listen, err)
 	}
-	p.open, p.shut = context.WithCancel(context.Background())
 	bound := p.tcp.Addr().(*net.TCPAddr).AddrPort()
 	ip := bound.Addr().Unmap()
 	if ip.IsUnspecified() {
@@ -61,9 +66,13 @@ func openPort(listen string, seeds []string, key Key, others ...Key) (*port, err
 		}
 	}
 	p.address = netip.AddrPortFrom(ip, bound.Port())
+	p.start()
+	return p, nil
+}
+
+func (p *port) start() {
 	go p.accept()
 	go p.receive()
-	return p, nil
 }
 
 func (p *port) bind(listen string) error {

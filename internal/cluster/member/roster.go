@@ -63,6 +63,8 @@ type Config struct {
 	PageSize  int
 	Strategy  string
 	Log       *slog.Logger
+	// Inherited, if set, stands in for Listen.
+	Inherited *Inherited
 }
 
 // Watcher hears of changes among the members.
@@ -105,18 +107,23 @@ type Roster struct {
 }
 
 // Listen opens this node's port. Follow it with [Roster.Join].
-func Listen(config Config) (*Roster, error) {
-	port, err := openPort(config.Listen, config.Join, config.Key, config.OtherKeys...)
-	if err != nil {
-		return nil, err
-	}
-	r := &Roster{
-		id: coop.NodeID(wire.NewID()), config: config, log: config.Log, port: port, server: newServer(),
+func Listen(config Config) (r *Roster, err error) {
+	r = &Roster{
+		id: coop.NodeID(wire.NewID()), config: config, log: config.Log, server: newServer(),
 		changed:    wait.NewSignal(),
 		byAddress:  map[string]*member{},
 		byID:       map[coop.NodeID]*member{},
 		catalogues: map[uint64][]*wire.Source{},
 		missing:    map[string]*missingNode{},
+	}
+	if in := config.Inherited; in != nil {
+		r.id = coop.NodeID(in.Run)
+		r.port, err = adoptPort(in, config.Key, config.OtherKeys)
+	} else {
+		r.port, err = openPort(config.Listen, config.Join, config.Key, config.OtherKeys...)
+	}
+	if err != nil {
+		return nil, err
 	}
 	r.own = r.describeWith(nil)
 	r.running, r.stop = context.WithCancel(context.Background())
@@ -126,7 +133,23 @@ func Listen(config Config) (*Roster, error) {
 // Join serves other nodes' calls and joins the cluster. Members that cannot be
 // reached are tried again later; one that does not match this node is an error.
 // The roster must be closed even then.
-func (r *Roster) Join(ctx context.Context, service wire.PeerServer, watcher Watcher) (err error) {
+func (r *Roster) Join(ctx context.Context, service wire.PeerServer, watcher Watcher) error {
+	if err := r.serve(service, watcher); err != nil {
+		return err
+	}
+	if err := r.joinSeeds(ctx, r.config.Join); err != nil {
+		return err
+	}
+	r.refresh().Wait()
+	r.started.Store(true)
+	r.followMembers()
+	return nil
+}
+
+// serve starts to answer gossip and calls.
+func (r *Roster) serve(service wire.PeerServer, watcher Watcher) (err error) {
+	r.publishing.Lock()
+	defer r.publishing.Unlock()
 	r.watcher = watcher
 	config := memberlist.DefaultLANConfig()
 	r.keyring = new(memberlist.Keyring)
@@ -144,11 +167,10 @@ func (r *Roster) Join(ctx context.Context, service wire.PeerServer, watcher Watc
 	}
 	wire.RegisterPeerServer(r.server, service)
 	r.workers.Go(func() { _ = r.server.Serve(callListener{r.port}) }) // fails only by being closed
-	if err := r.joinSeeds(ctx, r.config.Join); err != nil {
-		return err
-	}
-	r.refresh().Wait()
-	r.started.Store(true)
+	return nil
+}
+
+func (r *Roster) followMembers() {
 	r.workers.Go(r.searchForMissing)
 	r.workers.Go(func() {
 		for {
@@ -161,7 +183,6 @@ func (r *Roster) Join(ctx context.Context, service wire.PeerServer, watcher Watc
 			r.refresh()
 		}
 	})
-	return nil
 }
 
 // ID names this run of this node.

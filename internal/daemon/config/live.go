@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -34,7 +35,7 @@ func (c Config) CheckChange(next Config) error {
 
 // These keys can also change in a restart.
 var (
-	restartKeys       = []string{"page", "policy", "latency", "socket-mode", "insecure", "log-format", "tier-size", "tier-writes"}
+	restartKeys       = []string{"page", "policy", "latency", "socket-mode", "insecure", "log-format", "tier-size", "tier-writes", "join", "coop"}
 	restartDeviceKeys = []string{"model", "nokernelcache"}
 )
 
@@ -44,6 +45,9 @@ func (c Config) CheckRestart(next Config) error {
 	c.NBD, c.Metrics = cmp.Or(c.NBD, next.NBD), cmp.Or(c.Metrics, next.Metrics)
 	if c.TLSCertificates != "" {
 		c.TLSCertificates = next.TLSCertificates
+	}
+	if c.PeerListen != "" && c.Page != next.Page {
+		return errors.New("page cannot change in a restart of a node, since its peers must have the same: stop them all first")
 	}
 	if key := changedKey(c, next, slices.Concat(liveKeys, restartKeys)); key != "" {
 		return fmt.Errorf("%s cannot change in a restart: stop the daemon and start it again", key)

@@ -67,7 +67,8 @@ type history struct {
 	start  time.Time
 	values atomic.Uint64
 	// writes counts those that have succeeded through each node.
-	writes []atomic.Int64
+	writes     []atomic.Int64
+	firstError atomic.Pointer[error]
 
 	mu      sync.Mutex
 	certain []porcupine.Operation
@@ -141,7 +142,7 @@ func keepBusy(ctx context.Context, uri *nbdclient.URI, random *rand.Rand, meanPa
 
 // startClients gives a node a reader for each page. One that roamed would soon
 // miss and wait, and so not catch a node that answers from its cache too long.
-func (h *history) startClients(ctx context.Context, clients *sync.WaitGroup, seed uint64, index int, node *testenv.Node) {
+func (h *history) startClients(ctx context.Context, clients *sync.WaitGroup, seed uint64, index int, node *testenv.Daemon) {
 	uri, err := nbdclient.ParseURI(node.URI("disk"))
 	if err != nil {
 		h.t.Fatal(err)
@@ -167,7 +168,15 @@ func (h *history) startClients(ctx context.Context, clients *sync.WaitGroup, see
 				return h.read(c, id, 0, registers)
 			}
 		}
-		clients.Go(func() { keepBusy(ctx, uri, random, pause, step) })
+		clients.Go(func() {
+			keepBusy(ctx, uri, random, pause, func(c *nbdclient.Client) error {
+				err := step(c)
+				if err != nil {
+					h.firstError.CompareAndSwap(nil, &err)
+				}
+				return err
+			})
+		})
 	}
 }
 
@@ -207,6 +216,11 @@ var (
 		n.Host.CutOff()
 		return n.Host.Reconnect
 	}}
+	// A restart may be refused while another fault holds up the node's requests.
+	handedOver = nodeFault{"handed over", func(n, _ *testenv.Node) func() {
+		n.TryHandOver()
+		return func() {}
+	}}
 	deaf = nodeFault{"deaf to one node", func(n, other *testenv.Node) func() {
 		n.Host.DropFrom(other.Host)
 		return n.Host.Reconnect
@@ -238,13 +252,14 @@ func shortRound(random *rand.Rand) []episode {
 		{[]blow{{killed, 2}, {deaf, 1}}, pastLease},
 		{[]blow{{paused, 0}}, pastLease},
 		{[]blow{{stopped, 3}}, 0},
+		{[]blow{{handedOver, 1}, {handedOver, 2}, {cutOff, 3}, {handedOver, 0}}, 0},
 	}
 	random.Shuffle(len(episodes), func(i, j int) { episodes[i], episodes[j] = episodes[j], episodes[i] })
 	return episodes
 }
 
 func longRound(random *rand.Rand) (episodes []episode) {
-	faults := []nodeFault{killed, bounced, stopped, paused, cutOff, deaf}
+	faults := []nodeFault{killed, bounced, stopped, paused, cutOff, deaf, handedOver, handedOver}
 	// Up to a lease, past a session's silence, and past gossip's verdict.
 	limits := []time.Duration{2 * time.Second, 4 * time.Second, 9 * time.Second}
 	for range 12 {
@@ -288,7 +303,7 @@ func checkRound(t *testing.T, seed uint64, strategy string, plan func(*rand.Rand
 	defer clients.Wait()
 	defer cancel()
 	for i, node := range cluster.Nodes {
-		h.startClients(ctx, &clients, seed, i, node)
+		h.startClients(ctx, &clients, seed, i, node.Daemon)
 	}
 	h.awaitWrites()
 	for _, e := range plan(rand.New(rand.NewPCG(seed, 0))) {
@@ -305,7 +320,11 @@ func checkRound(t *testing.T, seed uint64, strategy string, plan func(*rand.Rand
 	if hits == 0 || fromPeers == 0 {
 		t.Errorf("with %d hits and %d bytes from peers, the caches were not put to the test", hits, fromPeers)
 	}
-	operations := h.operations()
+	h.check()
+}
+
+func (h *history) check() {
+	t, operations := h.t, h.operations()
 	t.Logf("%d operations, %d writes, %d of unknown outcome", len(operations), h.values.Load(), len(h.unsure))
 	if result := porcupine.CheckOperationsTimeout(registerModel, operations, 2*time.Minute); result != porcupine.Ok {
 		t.Errorf("the history is %s: see %s", result, drawHistory(t, operations))

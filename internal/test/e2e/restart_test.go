@@ -141,7 +141,17 @@ func TestARestartTakesTheNewConfigOrLeavesTheOldProcessServing(t *testing.T) {
 		mustSucceed(t, useExport(t, d, "disk").read(0))
 	}
 	install("/bin/false")
-	refused("has ended (exit status 1)")
+	refused("earlier release or is broken (exit status 1)")
+	for want, script := range map[string]string{
+		`versions "2 3" and not 1`:  "echo 2 3",
+		"has ended (exit status 7)": `[ "$1" = serve ] && exit 7; echo 1 2`,
+		"hands over in version 2":   `[ "$1" = serve ] && printf '\2\0\0\0\0\0\0\0\0\0\0\0' >&3 && exec sleep 60; echo 1 2`,
+	} {
+		other := filepath.Join(t.TempDir(), "ballast")
+		mustSucceed(t, os.WriteFile(other, []byte("#!/bin/sh\n"+script), 0o700))
+		install(other)
+		refused(want)
+	}
 	install("/nowhere")
 	refused("cannot start the new process")
 	install(ballast)

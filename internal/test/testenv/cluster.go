@@ -1,9 +1,12 @@
 package testenv
 
 import (
+	"encoding/json"
 	"fmt"
+	"os/exec"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"testing"
 )
 
@@ -20,6 +23,49 @@ type Node struct {
 	Host *Host
 	// Address is the value of --peer-listen.
 	Address string
+
+	successor int // the process that has taken over, if any
+}
+
+// TryHandOver runs `ballast restart`. If that succeeds, Signal, Stop and Kill reach
+// the new process.
+func (n *Node) TryHandOver() {
+	n.StopSuccessorAtEnd()
+	var result HandOver
+	output, err := exec.Command(Ballast(n.tb), "restart", "--json", "--admin", n.Admin).CombinedOutput()
+	if err != nil || json.Unmarshal(output, &result) != nil {
+		n.tb.Logf("%s did not restart: %s", n.Address, output)
+		return
+	}
+	n.successor = result.PID
+}
+
+// Signal is [Process.Signal] for the process that serves.
+func (n *Node) Signal(signal syscall.Signal) {
+	if n.successor == 0 {
+		n.Daemon.Signal(signal)
+	} else if err := syscall.Kill(n.successor, signal); err != nil {
+		n.tb.Errorf("signal %s: %v", n.Address, err)
+	}
+}
+
+// Stop is [Process.Stop]. It cannot learn the exit status of a successor.
+func (n *Node) Stop() error {
+	n.endSuccessor(syscall.SIGTERM)
+	return n.Daemon.Stop()
+}
+
+// Kill is [Process.Kill] for the process that serves.
+func (n *Node) Kill() {
+	n.endSuccessor(syscall.SIGKILL)
+	n.Daemon.Kill()
+}
+
+func (n *Node) endSuccessor(signal syscall.Signal) {
+	if n.successor != 0 {
+		EndProcess(n.successor, signal)
+		n.successor = 0
+	}
 }
 
 // NewCluster makes a network and a key.
