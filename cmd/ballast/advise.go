@@ -61,7 +61,7 @@ and changes nothing in it.
 	flags.Var(&f.page, "page", "page size, unless a daemon has its own")
 	flags.StringVar(&f.devices, "devices", "", "a `LIST` of models, as for sim, in place of the trace's latencies")
 	flags.IntVar(&f.Clients, "clients", 0, "requests outstanding at once (default: as in the trace)")
-	flags.DurationVar(&f.Overhead, "overhead", advise.DefaultOverhead, "the `TIME` that a request takes to reach Ballast and return")
+	flags.DurationVar(&f.Overhead, "overhead", advise.DefaultOverhead, "the `TIME` that a request takes to reach Ballast and return, in place of what was measured")
 	flags.StringVar(&f.input.Format, "format", "", "read the trace in this `FORMAT`: "+strings.Join(trace.Formats(), ", "))
 	flags.StringVar(&f.input.Units, "units", "", "the `UNIT` of a table's offsets and sizes: bytes, sectors, or sectors,bytes (default: as its format and rows show)")
 	flags.BoolVar(&f.input.SkipBadLines, "skip-bad-lines", false, "count broken lines, and do not stop at the first")
@@ -94,7 +94,7 @@ func (f *adviseFlags) check(cmd *cobra.Command, traces []string) (err error) {
 	if f.Tier, err = f.tier.parse(int64(f.page)); err != nil {
 		return err
 	}
-	f.CacheBytes, f.TierBytes = int64(f.cache), int64(f.tier.size)
+	f.CacheBytes, f.TierBytes, f.OverheadGiven = int64(f.cache), int64(f.tier.size), given("overhead")
 	f.input.Traces, f.input.PageSize, f.input.Seed, f.input.Stdin = traces, int64(f.page), 1, cmd.InOrStdin()
 	return cmp.Or(f.Check(int64(f.page)), f.input.Check(), checkHTMLPath(f.html, traces...))
 }

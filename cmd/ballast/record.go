@@ -48,7 +48,8 @@ CAP_PERFMON.
 
 With --page-cache, DEV is a path on a file system, and the trace holds what programs
 ask of the kernel's cache, hits included. That tells sim and advise the most. With
-none, every disk and network file system is recorded.
+none, every disk and network file system is recorded. At the end it mounts some
+scratch files for half a second, to measure what the mount would cost on this host.
 
 With --daemon or --admin, DEV is the name of a daemon's device, and the trace holds
 all that clients ask of it, hits included. That needs no privilege.`,
@@ -101,6 +102,9 @@ func (f *recordFlags) run(cmd *cobra.Command, args []string) error {
 	summary, err := recorder.Run(ctx, file)
 	if err := errors.Join(err, file.Close()); err != nil {
 		return fmt.Errorf("the recording stopped early, and holds what came before: %w", err)
+	}
+	if r, ok := recorder.(*steer.Recorder); ok && r.Unmeasured != nil {
+		defer cmd.PrintErrln("note: advise will have to assume what the mount costs, because", printable.Line(r.Unmeasured.Error()))
 	}
 	if summary.Dropped > 0 {
 		defer cmd.PrintErrf("warning: %d requests found the buffer full: raise --buffer, or write to a faster disk\n", summary.Dropped)

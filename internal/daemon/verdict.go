@@ -1,11 +1,13 @@
 package daemon
 
 import (
+	"os"
 	"slices"
 	"sync"
 
 	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/shadow"
+	"github.com/ballastcache/ballast/internal/shadow/machine"
 	"github.com/ballastcache/ballast/internal/steer/memory"
 )
 
@@ -19,7 +21,7 @@ type rival struct {
 }
 
 func (d *Daemon) newLedger(dev *device) *shadow.Ledger {
-	d.rival.once.Do(func() { d.rival.kernel = shadow.NewKernel(d.rivalMemory) })
+	d.rival.once.Do(func() { d.rival.kernel = shadow.NewKernel(d.rivalMemory, machine.Measure) })
 	pageSize := uint64(d.cache.Stats().PageSize)
 	return d.rival.kernel.NewLedger(func() shadow.Source {
 		stats := dev.partition.Stats()
@@ -49,11 +51,12 @@ func (d *Daemon) rivalMemory() int64 {
 	if above && r.domain != nil {
 		own = max(own, held+r.domain.Reclaimable()+r.domain.Free())
 	}
-	return own + ownMemory
+	return own + max(memory.HeldBy(os.Getpid())-held, 0)
 }
 
 func (dev *device) describeSaving(status *admin.DeviceStatus) {
 	balance := dev.ledger.Balance()
 	status.SavedSeconds, status.OverheadSeconds = balance.Saved.Seconds(), balance.Overhead.Seconds()
+	status.Trips = balance.Trips
 	status.WrittenBytes, status.WriteLatencyUS = balance.WrittenBytes, balance.WriteLatency.Seconds()*1e6
 }

@@ -4,30 +4,54 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/shadow/machine"
 )
 
 const (
 	pageShift = 12
 	// refreshInterval is how often the memory and the prices are asked for.
 	refreshInterval = time.Second
+	// measureInterval is how often the host's costs are, while requests come.
+	measureInterval = time.Minute
 )
 
 // Kernel is a [Cache] that the devices of a daemon share. It is safe for concurrent use.
 type Kernel struct {
 	memory  func() int64
+	measure func() (machine.Costs, error)
 	mask    atomic.Uint64
+	costs   atomic.Pointer[machine.Costs]
 	ledgers atomic.Uint64
 
-	mu      sync.Mutex
-	cache   *Cache
-	resized time.Time
+	mu                sync.Mutex
+	cache             *Cache
+	resized, measured time.Time
 }
 
-// NewKernel asks memory, now and then, how many bytes the kernel alone could cache.
-func NewKernel(memory func() int64) *Kernel {
-	k := &Kernel{memory: memory, cache: New(memory()>>pageShift, 1<<pageShift), resized: time.Now()}
+// NewKernel asks memory, now and then, how many bytes the kernel alone could cache,
+// and measure what the steps of a request cost.
+func NewKernel(memory func() int64, measure func() (machine.Costs, error)) *Kernel {
+	k := &Kernel{memory: memory, measure: measure, cache: New(memory()>>pageShift, 1<<pageShift), resized: time.Now()}
 	k.mask.Store(k.cache.Mask())
+	k.costs.Store(new(machine.Costs))
+	k.refreshCosts()
 	return k
+}
+
+// refreshCosts measures in the background, unless that was done a short while ago.
+func (k *Kernel) refreshCosts() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if time.Since(k.measured) < measureInterval {
+		return
+	}
+	k.measured = time.Now()
+	go func() {
+		if costs, err := k.measure(); err == nil { // Otherwise the last costs stand.
+			k.costs.Store(&costs)
+		}
+	}()
 }
 
 // access is [Cache.Access] in bytes, with results as shares of the request. Most
@@ -75,11 +99,12 @@ type Ledger struct {
 	salt   uint64
 	source func() Source
 
-	saved, overhead atomic.Int64 // in nanoseconds
-	written         atomic.Uint64
-	writeTime       atomic.Int64 // a recent mean
-	unflushed       atomic.Bool
-	ends            [8]atomic.Uint64 // of recent reads, to tell a sequential one
+	trips     trips
+	saved     atomic.Int64 // in nanoseconds, before the trips are taken off
+	written   atomic.Uint64
+	writeTime atomic.Int64 // a recent mean
+	unflushed atomic.Bool
+	ends      [8]atomic.Uint64 // of recent reads, to tell a sequential one
 
 	mu              sync.Mutex
 	last            Source
@@ -90,13 +115,6 @@ type Ledger struct {
 // NewLedger takes source, which must not block.
 func (k *Kernel) NewLedger(source func() Source) *Ledger {
 	return &Ledger{kernel: k, salt: k.ledgers.Add(1) << 48, source: source}
-}
-
-// Trip records time that a request has lost by coming to the daemon.
-func (l *Ledger) Trip(lost time.Duration) {
-	if l != nil {
-		l.overhead.Add(int64(lost))
-	}
 }
 
 // Read records a client's read, and how long it waited for a miss, if it did.
@@ -170,12 +188,16 @@ func (l *Ledger) Flush() {
 type Balance struct {
 	// Saved is negative if waiting was added. Overhead has been taken off it.
 	Saved, Overhead time.Duration
+	Trips           uint64
 	WrittenBytes    uint64
 	WriteLatency    time.Duration
 }
 
 // Balance returns the sums so far.
 func (l *Ledger) Balance() Balance {
-	overhead := l.overhead.Load()
-	return Balance{time.Duration(l.saved.Load() - overhead), time.Duration(overhead), l.written.Load(), time.Duration(l.writeTime.Load())}
+	overhead := time.Duration(l.trips.lost.Load())
+	return Balance{
+		Saved: time.Duration(l.saved.Load()) - overhead, Overhead: overhead, Trips: l.trips.count.Load(),
+		WrittenBytes: l.written.Load(), WriteLatency: time.Duration(l.writeTime.Load()),
+	}
 }

@@ -20,7 +20,7 @@ func TestALedgerHoldsReadsAgainstTheKernelsCache(t *testing.T) {
 		"hits where it would hit too":                    {memory / 2, 0, 0},
 	} {
 		source := Source{Reads: 1, ReadBytes: 4096, ReadTime: latency}
-		ledger, random := NewKernel(func() int64 { return memory }).NewLedger(func() Source { return source }), rand.New(rand.NewPCG(1, 2))
+		ledger, random := NewKernel(func() int64 { return memory }, measured).NewLedger(func() Source { return source }), rand.New(rand.NewPCG(1, 2))
 		var before time.Duration
 		for range 2 { // The first round warms the model.
 			before = ledger.Balance().Saved
@@ -34,15 +34,14 @@ func TestALedgerHoldsReadsAgainstTheKernelsCache(t *testing.T) {
 	}
 }
 
-func TestALedgerChargesTripsAndWritesThatTheKernelWouldBuffer(t *testing.T) {
-	ledger := NewKernel(func() int64 { return 1 << 20 }).NewLedger(func() Source { return Source{} })
-	ledger.Trip(time.Second)
+func TestALedgerChargesWritesThatTheKernelWouldBuffer(t *testing.T) {
+	ledger := NewKernel(func() int64 { return 1 << 20 }, measured).NewLedger(func() Source { return Source{} })
 	for range 3 {
 		ledger.Write(1, 0, 100, time.Second, true)
 	}
 	ledger.Flush()
 	ledger.Flush()
-	if got, want := ledger.Balance(), (Balance{-3 * time.Second, time.Second, 300, time.Second}); got != want {
+	if got, want := ledger.Balance(), (Balance{Saved: -2 * time.Second, WrittenBytes: 300, WriteLatency: time.Second}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

@@ -76,10 +76,12 @@ type Summary struct {
 	// Devices names each Request.Device, and Clients is 0 if the format has none.
 	Devices []string `json:"-"`
 	Clients int      `json:"-"`
-	// Layer, Origins and FileSystems are as in trace.Info.
+	// The rest are as in trace.Info.
 	Layer       trace.Layer                  `json:"-"`
 	Origins     map[string]trace.OriginReads `json:"-"`
 	FileSystems map[string]trace.FileSystem  `json:"-"`
+	Costs       trace.Costs                  `json:"-"`
+	LostEvents  uint64                       `json:"-"`
 }
 
 // Input is a trace that can be replayed several times. Only Progress may be
@@ -270,6 +272,7 @@ func (p *pass) finish() {
 		info := in.reader.Info()
 		s.Devices, s.Clients, s.SkippedLines, s.Warnings = info.Devices, info.Clients, info.SkippedLines, info.Warnings
 		s.Layer, s.Origins, s.FileSystems = info.Layer, info.Origins, info.FileSystems
+		s.Costs, s.LostEvents = info.Costs, info.LostEvents
 	}
 	in.surveyed, p.survey = true, nil
 }

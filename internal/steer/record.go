@@ -6,13 +6,16 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
+	"github.com/ballastcache/ballast/internal/steer/memory"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
 	"github.com/ballastcache/ballast/internal/trace"
 )
@@ -20,6 +23,9 @@ import (
 // Recorder writes what programs ask of the page cache to a trace. It has a
 // probe of its own, which reports every read.
 type Recorder struct {
+	// Unmeasured says, after Run, why the trace lacks the mount's costs.
+	Unmeasured error
+
 	steerer *Steerer
 	// ownsSteerer is set if that was started only to price the misses.
 	ownsSteerer bool
@@ -29,6 +35,7 @@ type Recorder struct {
 	devices     map[uint32]*recorded
 	fileSystems []trace.FileSystem // in the summary's order
 	summary     trace.Summary
+	unload      func() error // runs once
 }
 
 type recorded struct {
@@ -68,6 +75,12 @@ func (s *Steerer) newRecorder(names []string, bufferBytes int) (_ *Recorder, err
 	if r.probe, err = pagecache.Open(pagecache.Options{BufferBytes: bufferBytes, EveryRead: true}); err != nil {
 		return nil, err
 	}
+	r.unload = sync.OnceValue(func() error {
+		if r.ownsSteerer {
+			return errors.Join(r.probe.Close(), s.Stop())
+		}
+		return r.probe.Close()
+	})
 	if err := r.watch(names); err != nil {
 		return nil, errors.Join(err, r.probe.Close())
 	}
@@ -87,7 +100,7 @@ func (r *Recorder) watch(names []string) error {
 		return fmt.Errorf("this kernel shows no hits of its page cache: record the disks instead, or boot Linux 6.12 or later (%w)", errors.ErrUnsupported)
 	}
 	err := r.probe.Confine(s.domain.Levels)
-	room := s.domain.Free() + s.domain.Reclaimable()
+	room := s.domain.Free() + s.domain.Reclaimable() + memory.HeldBy(os.Getpid())
 	for _, c := range s.config.Devices {
 		d := s.deviceNamed(c.Name)
 		if !d.isMounted() || len(names) > 0 && !slices.Contains(names, c.Name) {
@@ -138,6 +151,9 @@ func (r *Recorder) Run(ctx context.Context, out io.Writer) (trace.Summary, error
 		}
 	}
 	r.summary.Seconds = time.Since(r.start).Seconds()
+	if err == nil && r.ownsSteerer {
+		err = writer.Costs(r.measureCosts())
+	}
 	if closeErr := writer.Close(); err == nil {
 		err = closeErr
 	}
@@ -182,10 +198,4 @@ func (r *Recorder) noteTotals(writer *trace.Writer) (err error) {
 }
 
 // Close unloads the probe.
-func (r *Recorder) Close() error {
-	err := r.probe.Close()
-	if r.ownsSteerer {
-		err = errors.Join(err, r.steerer.Stop())
-	}
-	return err
-}
+func (r *Recorder) Close() error { return r.unload() }

@@ -23,7 +23,7 @@
 //
 // Each record starts with a tag byte. A tag below 80 (hexadecimal) is followed
 // by a uvarint length and a body of that length. Readers skip such tags that
-// they do not know, and any extra bytes after the fields of 01, 03, 04 and 05.
+// they do not know, and any extra bytes after the fields of 01, 03, 04, 05 and 07.
 //
 //	01  The first record: layer (uvarint) and start (varint). Layer 1 is below
 //	    the kernel's cache, 2 is the daemon, 3 is the kernel's cache itself, and
@@ -36,8 +36,13 @@
 //	    source since the last such record, the nanoseconds that they took, and
 //	    the present cost of a miss.
 //	06  Device, cache and steered (uvarints), then a path: the device has a file
-//	    system mounted there. Cache is the bytes that the kernel's page cache had,
-//	    or 0, and steered is 1 if Ballast was steering it.
+//	    system mounted there. Cache is the bytes that the kernel's page cache had
+//	    before the recorder started, or 0, and steered is 1 if Ballast was
+//	    steering it.
+//	07  Probe, open, read, write, copy and memory (uvarints), each 0 if it was not
+//	    measured: the nanoseconds that recording added to a read; those that the
+//	    mount adds on this host to an open, to a read or a write of a page, and
+//	    for each further MiB; and the bytes that its daemon takes beside the cache.
 //
 // A tag from 80 to 87 is a request. Bit 0 marks a write, bit 1 an object field
 // and bit 2 a client field. "Previous" below is the block's previous request,

@@ -31,6 +31,7 @@ type ledger struct {
 	layer        Layer
 	origins      map[string]OriginReads
 	fileSystems  map[string]FileSystem
+	costs        Costs
 	lost         uint64
 	unanswered   int64 // rows with a blank operation
 	skipped      int64

@@ -43,6 +43,8 @@ type Info struct {
 	Origins map[string]OriginReads
 	// FileSystems holds, by device name, the file system that each device had mounted.
 	FileSystems map[string]FileSystem
+	// Costs holds what the recorder measured of its host.
+	Costs Costs
 	// SkippedLines counts the lines that Options.SkipBadLines passed over.
 	SkippedLines int64
 	// LostEvents counts the requests that the recorder failed to capture.
@@ -220,6 +222,7 @@ func (r *Reader) Info() Info {
 		Layer:        l.layer,
 		Origins:      l.origins,
 		FileSystems:  l.fileSystems,
+		Costs:        l.costs,
 		SkippedLines: l.skipped,
 		LostEvents:   l.lost,
 		Warnings:     warnings,

@@ -205,6 +205,8 @@ func (d *recordedDecoder) readMetadata(tag byte) error {
 		d.noteOriginReads(&body)
 	case tagFileSystem:
 		d.noteFileSystem(&body)
+	case tagCosts:
+		d.noteCosts(&body)
 	case tagEnd:
 		d.ended = true
 	}

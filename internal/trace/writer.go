@@ -25,6 +25,7 @@ const (
 	tagEnd        = 0x04
 	tagOrigin     = 0x05
 	tagFileSystem = 0x06
+	tagCosts      = 0x07
 	tagRequest    = 0x80
 
 	flagWrite  = 0x01

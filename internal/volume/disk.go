@@ -67,10 +67,12 @@ func (v *Volume) WriteAt(p []byte, off int64) (n int, err error) {
 
 // Zero makes a range read as zeroes. With deallocate it may leave a hole.
 func (v *Volume) Zero(off, length int64, deallocate bool) error {
+	v.noteTrip()
 	return v.change(off, length, func() error { return v.pages.Zero(off, length, deallocate) })
 }
 
 // Trim tells the source that a range is no longer needed.
 func (v *Volume) Trim(off, length int64) error {
+	v.noteTrip()
 	return v.change(off, length, func() error { return v.pages.Trim(off, length) })
 }

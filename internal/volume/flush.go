@@ -22,6 +22,7 @@ func (v *Volume) ForClient() *Volume {
 // Flush makes every change that has returned durable. It also fails, once for each
 // client, after a write-back or anyone's flush has failed.
 func (v *Volume) Flush() error {
+	v.noteTrip()
 	told := v.told.Load()
 	err := v.FlushRange(0, v.Size(), told)
 	failures := v.Failures()

@@ -6,12 +6,8 @@ import (
 	"github.com/ballastcache/ballast/internal/shadow"
 )
 
-const (
-	// socketTrip is about what a request over NBD loses. The mount times its own.
-	socketTrip = 30 * time.Microsecond
-	// maxBuffered is the longest that a write takes if it stays in memory, for each 64 KiB.
-	maxBuffered = 50 * time.Microsecond
-)
+// maxBuffered is the longest that a write takes if it stays in memory, for each 64 KiB.
+const maxBuffered = 50 * time.Microsecond
 
 // SetLedger has a disk's reads and writes recorded. Call it before the disk is served.
 func (v *Volume) SetLedger(ledger *shadow.Ledger) { v.ledger = ledger }
@@ -32,8 +28,9 @@ func (v *Volume) noteWrite(off int64, length int, took time.Duration) {
 	}
 }
 
+// noteTrip counts a request over NBD. The mount times its own.
 func (v *Volume) noteTrip() {
 	if v.way == direct {
-		v.ledger.Trip(socketTrip)
+		v.ledger.SocketTrip()
 	}
 }

@@ -119,8 +119,10 @@ type DeviceStatus struct {
 
 	// SavedSeconds estimates the waiting that programs were spared, against the
 	// kernel's cache with the same memory. It is negative if Ballast added more.
-	// OverheadSeconds is the time in trips to the daemon, and is counted in it.
-	SavedSeconds    float64 `json:"saved_s"`
+	SavedSeconds float64 `json:"saved_s"`
+	// Trips counts the requests for which a program waited on the daemon. OverheadSeconds
+	// is the time that they lost by that, which has been taken off SavedSeconds.
+	Trips           uint64  `json:"trips"`
 	OverheadSeconds float64 `json:"overhead_s"`
 	// ReadAheadHits are those of Hits that were the first use of a page read ahead.
 	ReadAheadHits uint64 `json:"readahead_hits"`

@@ -92,6 +92,7 @@ func collectDevice(s sink, d admin.DeviceStatus) {
 	s.with("operation", "write").counter("origin_errors_total", errorsHelp, float64(d.WriteErrors))
 
 	s.gauge("waiting_saved_seconds", "Estimated waiting saved since the start, against the kernel's cache; negative if added.", d.SavedSeconds)
+	s.counter("trips_total", "Requests for which a program waited on the daemon.", float64(d.Trips))
 	s.counter("overhead_seconds_total", "Time that programs spent in trips to the daemon.", d.OverheadSeconds)
 	s.counter("readahead_hits_total", "Page hits that were the first use of a page read ahead.", float64(d.ReadAheadHits))
 	s.counter("written_bytes_total", "Bytes that programs wrote.", float64(d.WrittenBytes))

@@ -68,11 +68,7 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 	} else if result, err = h.readMiss(interrupted, in, buffer); err != nil {
 		return nil, status(err)
 	}
-	if ledger, file := h.fileLedger(); hit {
-		ledger.Read(file, off, n, 0)
-	} else {
-		ledger.Read(file, off, result.Size(), time.Since(began))
-	}
+	h.recordRead(off, result.Size(), began)
 	if forCache && result.Size() < length {
 		h.node.noteShortRead(off + int64(result.Size()))
 	}

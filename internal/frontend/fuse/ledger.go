@@ -6,10 +6,6 @@ import (
 	"github.com/ballastcache/ballast/internal/shadow"
 )
 
-// maxOwnWork is the most of a request's time that is put down to the daemon. The
-// rest was spent on the source, or on copying, and would have been anyway.
-const maxOwnWork = 100 * time.Microsecond
-
 // ledger may return nil.
 func (s *source) ledger() *shadow.Ledger {
 	if intercept := s.intercept.Load(); intercept != nil {
@@ -19,9 +15,9 @@ func (s *source) ledger() *shadow.Ledger {
 }
 
 // Answered implements [session.Timer].
-func (fs *fileSystem) Answered(id uint64, trip, took time.Duration) {
+func (fs *fileSystem) Answered(id uint64, trip shadow.Trip) {
 	if n := fs.nodes.get(id); n != nil {
-		n.source.ledger().Trip(trip + min(took, maxOwnWork))
+		n.source.ledger().MountTrip(trip)
 	}
 }
 
@@ -31,4 +27,15 @@ func (h *handle) fileLedger() (ledger *shadow.Ledger, file uint64) {
 		return nil, 0
 	}
 	return h.node.source.ledger(), h.node.identity.Inode ^ h.node.identity.Device<<32
+}
+
+// recordRead enters a read in the ledger. missed is when it missed, or zero for a hit.
+func (h *handle) recordRead(off int64, length int, missed time.Time) {
+	var waited time.Duration
+	if !missed.IsZero() {
+		waited = time.Since(missed)
+	}
+	ledger, file := h.fileLedger()
+	ledger.Read(file, off, length, waited)
+	h.node.source.ledger().ReadWork(length, waited)
 }

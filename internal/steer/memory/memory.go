@@ -186,6 +186,17 @@ func sumOf(path string, keys ...string) (total int64) {
 	return total
 }
 
+// HeldBy returns the memory of a process that the kernel cannot take back, or 0 if
+// it cannot tell.
+func HeldBy(pid int) int64 {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return 0
+	}
+	status, _ := process.NewStatus()
+	return int64(status.RssAnon + status.RssShmem)
+}
+
 // Close frees the domain's descriptor.
 func (d *Domain) Close() {
 	if d.usage != nil {

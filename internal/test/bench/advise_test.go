@@ -57,9 +57,17 @@ type adviceFor struct {
 	systems []*testenv.FileSystem
 }
 
+func (a adviceFor) logCache(b *testing.B, when string, rate float64) {
+	if a.group != nil {
+		b.Logf("%s: %.0f a second, with %s in the kernel's cache", when, rate, size.Format(a.group.PageCache()))
+	} else {
+		b.Logf("%s: %.0f a second", when, rate)
+	}
+}
+
 // speedup records the workload, and returns what advise expects of the choice.
 func (a adviceFor) speedup(b *testing.B, run client, duration time.Duration) float64 {
-	ballast, path := testenv.Ballast(b), filepath.Join(b.TempDir(), "programs.trace")
+	ballast, path := testenv.Ballast(b), filepath.Join(b.ArtifactDir(), "programs.trace")
 	args := []string{"record", "--page-cache", "--buffer=2MiB", "--json", "--out", path}
 	for _, fs := range a.systems {
 		args = append(args, fs.Dir)
@@ -72,9 +80,6 @@ func (a adviceFor) speedup(b *testing.B, run client, duration time.Duration) flo
 		b.Fatal(err)
 	}
 	b.Log(advice.Verdict)
-	if testing.Verbose() {
-		b.Logf("%+v\n%s", advice.Trace, testenv.Run(b, ballast, "advise", path))
-	}
 	i := slices.IndexFunc(advice.Choices, func(c advise.Choice) bool { return c.Name == a.choice })
 	if i < 0 {
 		b.Fatalf("advise does not compare %s", a.choice)

@@ -22,9 +22,10 @@ type client func(time.Duration) float64
 type trial struct {
 	alone client
 	// start starts the daemon, and gives the same client under it.
-	start  func() (*testenv.Daemon, client)
-	warmUp time.Duration
-	advice adviceFor
+	start func() (*testenv.Daemon, client)
+	// The workload warms up for warmUp each time, and is recorded for recorded.
+	warmUp, recorded time.Duration
+	advice           adviceFor
 }
 
 func (c client) inside(group *testenv.Cgroup) client {
@@ -45,14 +46,17 @@ var trials = []struct {
 	{"gain/serve-three-disks", servedDisksTrial},
 	{"gain/steer-postgres", steeredPostgresTrial},
 	{"loss/serve-git", gitTrial},
-	{"loss/serve-hits", func(b *testing.B) trial { return hitsTrial(b, ",nokernelcache") }},
-	{"even/serve-hits", func(b *testing.B) trial { return hitsTrial(b, "") }},
+	{"loss/serve-hits", func(b *testing.B) trial { return hitsTrial(b, advise.NoKernelCache) }},
+	{"even/serve-hits", func(b *testing.B) trial { return hitsTrial(b, advise.Serve) }},
 	{"even/steer-spare-memory", spareMemoryTrial},
 }
 
 // BenchmarkVerdict holds what `ballast status` and `ballast advise` say against a
-// measurement. All are speed-ups: the time that the work would have taken without Ballast, over
-// the time that it took.
+// measurement. A speed-up is the time that some work takes without Ballast, over the time
+// that it takes with it. Advise predicts that. Status gives the difference of the two
+// times, which is reported for five seconds of work, and as the speed-up that it implies.
+//
+// Run one trial with -bench Verdict/loss/serve-git. With -artifacts its recording is kept.
 func BenchmarkVerdict(b *testing.B) {
 	const window = 5 * time.Second
 	for _, t := range trials {
@@ -60,7 +64,8 @@ func BenchmarkVerdict(b *testing.B) {
 			t := t.prepare(b)
 			t.alone(min(t.warmUp, 10*time.Second))
 			alone := t.alone(window)
-			advised := t.advice.speedup(b, t.alone, max(2*t.warmUp, 3*time.Second))
+			t.advice.logCache(b, "alone", alone)
+			advised := t.advice.speedup(b, t.alone, t.recorded)
 			daemon, run := t.start()
 			saved := func() (seconds float64) {
 				for _, device := range daemon.Status().Devices {
@@ -69,16 +74,20 @@ func BenchmarkVerdict(b *testing.B) {
 				return seconds
 			}
 			run(t.warmUp)
-			before, began := saved(), time.Now()
-			measured := run(window) / alone
-			took := time.Since(began).Seconds()
-			claimed := 1 + (saved()-before)/took
+			before := saved()
+			began := time.Now()
+			rate := run(window)
+			took := time.Since(began)
+			measured, claimed := rate/alone, 1+(saved()-before)/took.Seconds()
+			if t.advice.logCache(b, "with Ballast", rate); testing.Verbose() {
+				b.Log("\n" + daemon.Run("status"))
+			}
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(measured, "measured")
-			b.ReportMetric(claimed, "status")
-			b.ReportMetric(claimed/measured, "status/measured")
 			b.ReportMetric(advised, "advise")
-			b.ReportMetric(advised/measured, "advise/measured")
+			b.ReportMetric(claimed, "status")
+			b.ReportMetric((measured-1)*window.Seconds(), "measured-saved-s")
+			b.ReportMetric((claimed-1)*window.Seconds(), "status-saved-s")
 		})
 	}
 }
@@ -109,39 +118,42 @@ func servedDisksTrial(b *testing.B) trial {
 		}
 		daemon := testenv.ServeIn(b, group, append([]string{"--cache", size.Bytes(loopCache).String(), "--mount", point}, disks.devices...)...)
 		return daemon, client(loopClient(b, openRandom(b, paths...))).inside(group)
-	}, 25 * time.Second, adviceFor{advise.Serve, group, disks.systems}}
+	}, 25 * time.Second, 25 * time.Second, adviceFor{advise.Serve, group, disks.systems}}
 }
 
 func steeredPostgresTrial(b *testing.B) trial {
 	d := newTwoDatabases(b)
 	run := stepping(d.alternate())
-	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second,
+	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second, 40 * time.Second,
 		adviceFor{advise.Steer, d.group, []*testenv.FileSystem{d.slow, d.fast}}}
 }
 
 // mountedTrial runs the client that in makes for a directory, on fs and through a mount of it.
-func mountedTrial(b *testing.B, fs *testenv.FileSystem, options string, in func(dir string) client) trial {
-	source := fs.Dir
+func mountedTrial(b *testing.B, fs *testenv.FileSystem, choice string, in func(dir string) client) trial {
+	source, options := fs.Dir, ""
+	if choice == advise.NoKernelCache {
+		options = ",nokernelcache"
+	}
 	return trial{in(source), func() (*testenv.Daemon, client) {
 		point := testenv.MountPoint(b)
 		daemon := testenv.Serve(b, "--cache", "256MiB", "--mount", point, "dir="+source+options)
 		return daemon, in(point + "/dir")
-	}, time.Second, adviceFor{advise.Serve, nil, []*testenv.FileSystem{fs}}}
+	}, time.Second, time.Second, adviceFor{choice, nil, []*testenv.FileSystem{fs}}}
 }
 
 func gitTrial(b *testing.B) trial {
 	testenv.NeedTools(b, "git", "go")
 	fs := testenv.FastFileSystem(b, "ext4", size.GiB)
 	testenv.Run(b, "sh", "-ec", `cp -R "$(go env GOROOT)/src/go" "$0"; chmod -R u+w "$0"; git init -q "$0"; git -C "$0" add -A; sync -f "$0"`, fs.Dir)
-	return mountedTrial(b, fs, "", func(dir string) client {
+	return mountedTrial(b, fs, advise.Serve, func(dir string) client {
 		return stepping(func() { testenv.Run(b, "git", "-C", dir, "grep", "--threads=1", "--count", "package") })
 	})
 }
 
-func hitsTrial(b *testing.B, options string) trial {
+func hitsTrial(b *testing.B, choice string) trial {
 	fs := testenv.FastFileSystem(b, "ext4", size.GiB)
 	name, _ := filepath.Rel(fs.Dir, testenv.WriteDataSet(b, fs.Dir, 1, loopBytes).Paths[0]) // It is inside.
-	return mountedTrial(b, fs, options, func(dir string) client {
+	return mountedTrial(b, fs, choice, func(dir string) client {
 		file, page, random := openRandom(b, filepath.Join(dir, name))[0], make([]byte, 4*size.KiB), rand.New(rand.NewPCG(1, 2))
 		if _, err := io.Copy(io.Discard, io.NewSectionReader(file, 0, loopBytes)); err != nil {
 			b.Fatal(err)
@@ -160,6 +172,6 @@ func spareMemoryTrial(b *testing.B) trial {
 		group.Inside(file.ReadAll)
 	}
 	run := client(disks.run).inside(group)
-	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, 2 * time.Second,
+	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, 2 * time.Second, 3 * time.Second,
 		adviceFor{advise.Steer, group, disks.systems}}
 }

@@ -168,6 +168,7 @@ type DeviceStatus struct {
 	MeanLatencyUS     float64 `json:"mean_latency_us"`
 	Weight            float64 `json:"weight"`
 	SavedSeconds      float64 `json:"saved_s"`
+	Trips             int64   `json:"trips"`
 	OverheadSeconds   float64 `json:"overhead_s"`
 	WrittenBytes      int64   `json:"written_bytes"`
 	ReadAheadHits     int64   `json:"readahead_hits"`

@@ -38,6 +38,8 @@ type Options struct {
 	Models []model.Model
 	// Overhead is the time that Ballast's front end adds to each request.
 	Overhead time.Duration
+	// OverheadGiven is set if Overhead also replaces the costs that a recorder measured.
+	OverheadGiven bool
 	// Daemon holds the settings of the daemon that made the trace, if known.
 	Daemon     *config.Config
 	DaemonTier *sim.Tier

@@ -19,7 +19,9 @@ const (
 	Memory  = "memory" // more of it, for the kernel's own cache
 	Steer   = "steer"
 	Serve   = "serve"
-	Tier    = "tier" // serve, with a tier on an SSD
+	// NoKernelCache is serve with that option. It is for experiments, and never the best.
+	NoKernelCache = "nokernelcache"
+	Tier          = "tier" // serve, with a tier on an SSD
 )
 
 // A Choice is one thing that the user could do.
@@ -30,7 +32,8 @@ type Choice struct {
 	TierBytes  int64 `json:"tier_bytes,omitempty"`
 	// Speedup is the rate of requests, against that of doing nothing.
 	Speedup float64 `json:"speedup"`
-	// Offered is false if it takes memory or a disk that the user has not offered.
+	// Offered is false if it cannot be the best, as when it takes memory or a disk
+	// that the user has not offered.
 	Offered bool   `json:"offered"`
 	Command string `json:"command,omitempty"`
 
@@ -38,75 +41,34 @@ type Choice struct {
 }
 
 const (
-	// steerLoss is the share of the memory that steering keeps free, or uses itself.
-	steerLoss = 0.05
+	// keptFree is the share of the memory that neither daemon fills.
+	keptFree = 0.05
 	// Steering acts only between devices that differ this much, as package steer decides.
 	steerCostRatio = 2
 	steerCostGap   = 200 * time.Microsecond
 )
-
-// onFileSystems reports whether programs reach the devices through the kernel's cache.
-func (w *workload) onFileSystems() bool { return len(w.summary.FileSystems) > 0 }
-
-// kernelPages returns the size of the cache that the traced requests went to, or 0
-// if the trace was taken below any cache.
-func (w *workload) kernelPages() (pages int64) {
-	for _, f := range w.summary.FileSystems {
-		pages = max(pages, f.CacheBytes/w.page)
-	}
-	return pages
-}
-
-// observedRate returns the requests a second that the kernel's cache alone
-// delivered during the recording, or 0 if the trace does not show that.
-func (w *workload) observedRate() float64 {
-	for _, f := range w.summary.FileSystems {
-		if f.Steered {
-			return 0
-		}
-	}
-	if w.kernelPages() == 0 || w.duration == 0 || len(w.Models) > 0 {
-		return 0
-	}
-	return float64(w.requests) / w.duration.Seconds()
-}
-
-// ownTime returns what programs spend on each request apart from waiting for
-// reads. No cache shortens it, so it bounds every gain.
-func (w *workload) ownTime() time.Duration {
-	if w.summary.Layer != trace.LayerPageCache {
-		return 0
-	}
-	own := float64(w.duration)*float64(w.clientsSeen()) - w.copyTime()
-	for _, origin := range w.summary.Origins {
-		own -= float64(origin.Waited)
-	}
-	return min(time.Duration(max(own, 0)/float64(w.requests)), time.Minute)
-}
 
 // rate predicts the requests a second with a policy, a cache of that many pages,
 // a trip to the cache of that length, and a tier unless that is nil.
 func (w *workload) rate(ctx context.Context, policyName string, pages int64, trip time.Duration, tier *sim.Tier) (float64, error) {
 	host := w.host(policyName)
 	host.Tier = tier
-	if host.Overhead = w.ownTime() + trip; pages == 0 {
+	overhead := w.ownTime() + trip
+	if host.Overhead = max(overhead, 0); pages == 0 {
 		host.Policy, pages = "none", 1
 	}
 	predictions, _, err := w.predict(ctx, pages, host)
 	if err != nil {
 		return 0, err
 	}
-	return predictions[0].RequestsPerSecond, nil
+	// The simulator takes no negative overhead, so that is applied afterwards.
+	return 1 / (1/predictions[0].RequestsPerSecond + min(overhead, 0).Seconds()/float64(w.clients)), nil
 }
 
 // steeringActs reports whether some device is so much slower than another that
 // steering would do anything. It does nothing while the kernel's cache hardly misses.
 func (w *workload) steeringActs() bool {
-	var waited time.Duration
-	for _, origin := range w.summary.Origins {
-		waited += origin.Waited
-	}
-	if w.observedRate() > 0 && waited < w.duration/100 {
+	if w.observedRate() > 0 && w.waited() < w.duration/100 {
 		return false
 	}
 	read := slices.DeleteFunc(slices.Clone(w.devices), func(d *device) bool { return d.reads.count == 0 })
@@ -116,22 +78,6 @@ func (w *workload) steeringActs() bool {
 	bySpeed := func(a, b *device) int { return cmp.Compare(a.speed.read, b.speed.read) }
 	fast, slow := slices.MinFunc(read, bySpeed).speed.read, slices.MaxFunc(read, bySpeed).speed.read
 	return slow >= steerCostRatio*fast && slow-fast >= steerCostGap
-}
-
-// mountCosts divides that many pages between serve and the kernel's cache above
-// its mount. It returns serve's part, and the mean time that the mount adds to a
-// request: a trip for each open, each write, and each read that the kernel misses.
-func (w *workload) mountCosts(pages, enough int64) (cachePages int64, added time.Duration) {
-	if w.summary.Layer != trace.LayerPageCache {
-		return pages, w.Overhead
-	}
-	cachePages = min(pages, enough)
-	trips := float64(w.opens)
-	for id, part := range w.split(pages - cachePages) {
-		d := w.devices[id]
-		trips += float64(d.writes.count) + float64(d.reads.count)*d.hull.at(float64(part))
-	}
-	return cachePages, time.Duration(float64(w.Overhead) * trips / float64(w.requests))
 }
 
 // compareChoices predicts each choice, for a cache of that many pages in all. It
@@ -171,20 +117,36 @@ func (w *workload) compareChoices(ctx context.Context, a Advice, served config.C
 	}
 
 	serving := a.RequestsPerSecond
-	cachePages, trip := w.mountCosts(pages, a.EnoughBytes/w.page)
+	cachePages, trip := pages, w.Overhead
 	if w.onFileSystems() {
 		steered := kernel
 		if w.steeringActs() {
-			steered = rate(policy.Default, int64((1-steerLoss)*float64(pages)), 0, nil)
+			steered = rate(policy.Default, w.besideDaemon(pages), 0, nil)
 		}
 		settings := w.steerSettings()
 		add(Choice{Name: Steer, Offered: true, Command: command("steer", settings), settings: settings}, extra, steered)
-		serving, served.Cache = rate(policy.Default, cachePages, trip, nil), size.Memory(cachePages*w.page)
+
+		// Serve takes what it can use, and the kernel caches above the mount with the rest.
+		cachePages = min(w.besideDaemon(pages), a.EnoughBytes/w.page)
+		above := w.besideDaemon(pages) - cachePages
+		trip, served.Cache = w.tripTime(above), size.Memory(cachePages*w.page)
+		if serving = rate(policy.Default, cachePages, trip, nil); above > cachePages && have > 0 {
+			// The kernel does most of the caching, and will beat its model by as much as it does now.
+			modelError := 1/modelled - 1/now
+			serving = max(serving, 1/max(1/rate("lru", above, trip, nil)-modelError, 1/max(kernel, serving)))
+		}
 	}
 	if len(served.Devices) == 0 {
 		return choices, modelled, err
 	}
 	add(Choice{Name: Serve, Offered: true, Command: w.serveCommand(served), settings: served}, extra, serving)
+	if w.summary.Layer == trace.LayerPageCache {
+		direct := served.Clone()
+		for i := range direct.Devices {
+			direct.Devices[i].NoKernelCache = true
+		}
+		add(Choice{Name: NoKernelCache, Command: w.serveCommand(direct)}, extra, rate(policy.Default, cachePages, w.tripTime(0), nil))
+	}
 
 	tier, tierBytes, tierErr := w.tierToCompare()
 	if tierErr == nil && (w.Tier != nil || tierBytes > a.CacheBytes && served.Tier == "") {

@@ -93,6 +93,9 @@ func command(subcommand string, c config.Config) string {
 		if d.InPlace {
 			word += ",inplace"
 		}
+		if d.NoKernelCache {
+			word += ",nokernelcache"
+		}
 		if d.Min > 0 {
 			word += ",min=" + d.Min.String()
 		}

@@ -4,6 +4,8 @@ import (
 	"iter"
 	"math"
 	"math/bits"
+
+	"github.com/ballastcache/ballast/internal/trace"
 )
 
 // worthwhile is the smallest gain that the advice acts on.
@@ -19,7 +21,13 @@ func (d *device) readTime() float64  { return float64(d.reads.count) * float64(d
 func (d *device) writeTime() float64 { return float64(d.writes.count) * float64(d.speed.write) }
 
 // hitTime returns what the requests would cost if all of them hit.
-func (w *workload) hitTime() float64 { return float64(w.requests)*float64(w.Overhead) + w.copyTime() }
+func (w *workload) hitTime() float64 {
+	each := w.Overhead
+	if w.summary.Layer == trace.LayerPageCache {
+		each = w.ownTime()
+	}
+	return float64(w.requests)*float64(each) + w.copyTime()
+}
 
 // copyTime is a nanosecond for four bytes, as in the simulator.
 func (w *workload) copyTime() float64 { return w.bytes / 4 }

@@ -122,6 +122,7 @@ func (w *workload) notes(a Advice, pinned bool) []string {
 	note(w.Daemon != nil && isTuned(*w.Daemon), "The config drops the daemon's own min, max, weight, window, threshold and increment: put back those that you need.")
 	note(w.onFileSystems() && w.clients > 1, "The programs are taken to be %d clients that do the same work. If each keeps to one device, those on fast devices gain less, or lose.", w.clients)
 	note(w.onFileSystems() && (a.Best == Serve || a.Best == Tier), "Listings and changes of names cost more through the mount, and that is not counted here. The kernel's cache must give up the memory that --cache takes.")
+	note(w.summary.Layer == trace.LayerPageCache && !w.measuredMount() && !w.OverheadGiven, "The recorder did not measure the mount, so each trip to the daemon is taken to cost %s: --overhead changes that.", report.Format(w.Overhead))
 	note(a.Best == Tier, "Put %s on the SSD, or give --tier another directory.", tierDirectory)
 	note(!w.onFileSystems() && w.Daemon == nil && w.summary.Format != sim.Generated, "Check each source in the config. Nothing else may use a device while Ballast fronts it.")
 	return notes

@@ -31,11 +31,12 @@ var setupLabels = map[string]string{
 }
 
 var choiceLabels = map[string]string{
-	Nothing: "doing nothing",
-	Memory:  "the kernel's cache alone",
-	Steer:   "ballast steer",
-	Serve:   "ballast serve",
-	Tier:    "ballast serve with a tier",
+	Nothing:       "doing nothing",
+	Memory:        "the kernel's cache alone",
+	Steer:         "ballast steer",
+	Serve:         "ballast serve",
+	NoKernelCache: "ballast serve with nokernelcache",
+	Tier:          "ballast serve with a tier",
 }
 
 func (a Advice) choiceTable() report.Table {

@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"sync/atomic"
 	"syscall"
 	"unsafe"
 
@@ -23,18 +22,17 @@ import (
 
 // Session is safe for concurrent use.
 type Session struct {
-	device      *os.File
-	raw         syscall.RawConn // keeps the descriptor from being closed during a call
-	protocol    *fuse.ProtocolServer
-	settings    fuse.InitIn
-	init        []byte // the request that they came in
-	gate        gate
-	maxWrite    int
-	timer       Timer        // may be nil
-	lastAwaited atomic.Bool  // A program waited for the last reply.
-	trip        atomic.Int64 // in nanoseconds
-	workers     workers
-	ended       chan struct{}
+	device   *os.File
+	raw      syscall.RawConn // keeps the descriptor from being closed during a call
+	protocol *fuse.ProtocolServer
+	settings fuse.InitIn
+	init     []byte // the request that they came in
+	gate     gate
+	maxWrite int
+	timer    Timer // may be nil
+	timing   timing
+	workers  workers
+	ended    chan struct{}
 }
 
 // Mount mounts a file system at point and agrees on settings with the kernel. No
@@ -66,7 +64,6 @@ func newSession(fs fuse.RawFileSystem, fd int, options *fuse.MountOptions) (s *S
 		ended:    make(chan struct{}),
 	}
 	s.timer, _ = fs.(Timer)
-	s.trip.Store(int64(usualTrip))
 	s.protocol = fuse.NewProtocolServer(directReplies{fs, s}, options)
 	s.raw, err = s.device.SyscallConn()
 	return s, err

@@ -1,46 +1,60 @@
 package session
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-)
 
-const (
-	// usualTrip is where the estimate starts, and tripStep how fast it moves.
-	usualTrip, tripStep = 15 * time.Microsecond, 20 * time.Nanosecond
-	// maxTrip is the longest pause after which a request still follows the one before.
-	maxTrip = 150 * time.Microsecond
+	"github.com/ballastcache/ballast/internal/shadow"
 )
-
-// No program waits for these requests.
-const opForget, opRelease, opReleaseDir, opBatchForget = 2, 18, 29, 42
 
 // Timer is a file system that wants to know what its requests cost.
 type Timer interface {
-	// Answered gives a request's node, an estimate of the time that the request and
-	// its reply spent on their way, and the time that it took to answer.
-	Answered(node uint64, trip, took time.Duration)
+	// Answered is called after each reply that a program waited for.
+	Answered(node uint64, trip shadow.Trip)
 }
 
-// report estimates the trip from how long workers are idle between a reply and
-// the next request. That is one trip plus the program's own work, so it follows
-// the median of the short pauses.
-func (s *Session) report(request *fuse.InHeader, idle, took int64) {
+// These are sets of opcodes, with a bit for each.
+const (
+	// FORGET, RELEASE, RELEASEDIR, INTERRUPT and BATCH_FORGET
+	unawaitedOps = 1<<2 | 1<<18 | 1<<29 | 1<<36 | 1<<42
+	// READ
+	readOps = 1 << 15
+	// SETATTR, SYMLINK, MKNOD, MKDIR, UNLINK, RMDIR, RENAME, LINK, WRITE, FSYNC, SETXATTR,
+	// REMOVEXATTR, FSYNCDIR, CREATE, FALLOCATE, RENAME2, COPY_FILE_RANGE and TMPFILE
+	changeOps = 1<<4 | 1<<6 | 1<<8 | 1<<9 | 1<<10 | 1<<11 | 1<<12 | 1<<13 | 1<<16 | 1<<20 | 1<<21 |
+		1<<24 | 1<<30 | 1<<35 | 1<<43 | 1<<45 | 1<<47 | 1<<51
+)
+
+// isAwaited reports whether a program waits for the reply to a request.
+func isAwaited(op uint32) bool { return uint64(1)<<op&unawaitedOps == 0 }
+
+// timing holds what is needed to tell how long each program paused between requests.
+type timing struct {
+	// replied holds the time of the last reply to each thread. Threads that share a
+	// slot seem to pause less than they do.
+	replied [128]atomic.Int64
+	// busy is the time spent on unawaited requests since the last awaited one.
+	busy atomic.Int64
+}
+
+// report tells the timer of a request. The times are those of clock.
+func (s *Session) report(request *fuse.InHeader, arrival shadow.Arrival, began, ended int64) {
 	if s.timer == nil {
 		return
 	}
-	trip := s.trip.Load()
-	op := request.Opcode
-	awaited := op != opForget && op != opRelease && op != opReleaseDir && op != opBatchForget
-	switch followsReply := s.lastAwaited.Swap(awaited); {
-	case !awaited:
-		trip = 0
-	case !followsReply: // The program was already on its way.
-	case idle < trip:
-		s.trip.Store(trip - int64(tripStep))
-	case idle < int64(maxTrip):
-		s.trip.Store(trip + int64(tripStep))
+	trip := shadow.Trip{Kind: shadow.Query, Arrival: arrival, Took: time.Duration(ended - began)}
+	switch op := uint64(1) << request.Opcode; {
+	case !isAwaited(request.Opcode):
+		s.timing.busy.Add(min(ended-began, int64(slowTime)))
+		return
+	case op&readOps != 0:
+		trip.Kind = shadow.Read
+	case op&changeOps != 0:
+		trip.Kind = shadow.Change
 	}
-	s.timer.Answered(request.NodeId, time.Duration(trip), time.Duration(took))
+	replied := &s.timing.replied[int(request.Pid)%len(s.timing.replied)]
+	trip.Pause, trip.Busy = time.Duration(began-replied.Swap(ended)), min(time.Duration(s.timing.busy.Swap(0)), slowTime)
+	s.timer.Answered(request.NodeId, trip)
 }

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/frontend/spin"
+	"github.com/ballastcache/ballast/internal/shadow"
 )
 
 // Each worker reads a request and answers it on the same thread. They work in one
@@ -94,12 +95,12 @@ func (w *workers) run() {
 // work returns nil when the worker is not needed, and an error when the mount has gone.
 func (w *workers) work(fd int, b *buffers) error {
 	var poller spin.Poller
-	var ended int64
 	queued := 0
 	for alone := false; ; {
 		w.session.gate.enter()
-		if alone {
-			poller.Poll(fd)
+		arrival := shadow.Asleep
+		if alone && poller.Poll(fd) {
+			arrival = shadow.Polling
 		}
 		request, err := b.read(fd)
 		if err != nil {
@@ -124,9 +125,8 @@ func (w *workers) work(fd int, b *buffers) error {
 		}
 		_ = w.session.answer(fd, request, b) // The kernel refuses a reply if its caller has been killed.
 		w.session.gate.leave()
-		idle := began - ended
-		ended = clock()
-		w.session.report(headerOf(request), idle, ended-began)
+		ended := clock()
+		w.session.report(headerOf(request), arrival, began, ended)
 		if ended-began > int64(slowTime) && w.taken.Load() != number {
 			w.crowd()
 		}
