@@ -1,6 +1,7 @@
 package coop
 
 import (
+	"cmp"
 	"math"
 	"time"
 )
@@ -199,6 +200,9 @@ func (n *Node) surplus(set *queueSet) slot {
 	return 0
 }
 
+// maxRefusals bounds the pages that one read tries in vain to drop.
+const maxRefusals = 4 * StripePages
+
 // makeRoom frees frames for the pages in flight, as long as the strategy has a
 // victim that it prefers. The cache's own policy evicts the rest, and only those
 // victims are forwarded.
@@ -206,9 +210,17 @@ func (n *Node) makeRoom() {
 	if n.strategy.place == homeSpills && n.members.has(n.self) {
 		n.keepToLocalShare()
 	}
-	for range -n.room() {
-		if s := n.preferredVictim(); s == 0 || !n.drop(s) {
+	// The cache keeps pages that were read ahead and are still unused. Look past them,
+	// or its own policy would evict singlets while there are duplicates to drop.
+	var firstRefused slot
+	for needed, refusals := -n.room(), 0; needed > 0 && refusals < maxRefusals; {
+		switch s := n.preferredVictim(); {
+		case s == 0 || s == firstRefused:
 			return
+		case n.drop(s):
+			needed--
+		default:
+			firstRefused, refusals = cmp.Or(firstRefused, s), refusals+1
 		}
 	}
 }

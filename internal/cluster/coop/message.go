@@ -121,7 +121,8 @@ func (v Verdict) CarriesBytes() bool { return v == Supply || v == Await || v == 
 type Part struct {
 	Extent  Extent
 	Verdict Verdict
-	// Holders, for Refer, are the node to ask and perhaps a second choice.
+	// Holders, for Refer, are the node to ask and perhaps a second choice. For Supply,
+	// the first may name the holder of the master copy.
 	Holders [2]Holder
 }
 

@@ -179,6 +179,7 @@ func (n *Node) Handle(now time.Duration, req Request) Reply {
 	case req.Kind == Forward:
 		n.receive(&req, &reply)
 	}
+	n.nameMasters(reply.Parts)
 	reply.Price = n.price()
 	if n.strategy.place == lowestPrice && (req.Kind == Lookup || req.Kind == Offer) {
 		_, reply.Market = n.lowestQuote(req.From)

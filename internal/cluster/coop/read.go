@@ -40,7 +40,7 @@ func (n *Node) roleOf(p Page, fromPeer bool) role {
 		return duplicate
 	case fromPeer && s.midInsert:
 		return probation
-	case fromPeer && (s.locate == hintChain || n.savesMessages()):
+	case fromPeer && n.masterStays():
 		return duplicate
 	default:
 		return own
@@ -120,7 +120,7 @@ func (n *Node) resumeRead(call *Call, reply *Reply) []Call {
 		switch {
 		case part.Verdict == Supply || part.Verdict == Await:
 			n.cameFrom(call.To, part.Extent)
-			n.setShortcut(part.Extent, call.To)
+			n.learnShortcut(part, call.To)
 			for s := range n.holdings.within(part.Extent) {
 				n.holdings.at(s).hidden = call.byShortcut
 			}

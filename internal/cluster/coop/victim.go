@@ -37,7 +37,7 @@ func (n *Node) chancesOf(s slot) int {
 		return 0
 	case (n.strategy.place == homeSpills) == n.members.has(n.self):
 		return 0 // Under homeSpills only the server forwards; otherwise only members do.
-	case e.role == duplicate && n.strategy.locate == hintChain:
+	case e.role == duplicate && n.masterStays():
 		return 0
 	case e.role == guest:
 		return int(e.chances) - 1
@@ -271,18 +271,19 @@ func (n *Node) roomForGuest(worth Worth) bool {
 	return s != 0 && (!n.strategy.comparesWorth() || price.rate() < worth.rate()) && n.drop(s)
 }
 
-// forwarded handles the reply to a Forward. Under a strategy without a
-// directory, it records a hint of where the pages went.
+// forwarded handles the reply to a Forward. It records where the pages went, as a
+// shortcut or, under a strategy without a directory, as a hint.
 func (n *Node) forwarded(call *Call, reply *Reply) {
 	if reply.From == 0 {
 		// Give the node a high price. A dead node sends none, so it would always look the cheapest.
 		n.recordContact(call.To, Worth{Cost: assumedOriginCost})
 		return
 	}
-	if n.strategy.hasDirectory() {
-		return
-	}
 	for _, v := range call.Victims {
+		if n.strategy.hasDirectory() {
+			n.setShortcut(v.Extent, call.To)
+			continue
+		}
 		for p := range v.Extent.Pages() {
 			n.directory.setOnlyHolder(p, Holder{Node: call.To})
 		}
