@@ -50,86 +50,151 @@ func readTogether(b *testing.B, images []io.ReaderAt, want []byte, reads, length
 	return float64(len(images)*reads*length) / size.MiB / time.Since(start).Seconds()
 }
 
+const copyNodes, copyBytes = 8, 64 * size.MiB
+
+// A copyLayout starts the nodes that copy a file, and returns them and the host on the slow link.
+type copyLayout func(cluster *testenv.Cluster, path string, flags ...string) (*testenv.Host, []*testenv.Node)
+
+func fromOrigin(options string) copyLayout {
+	return func(cluster *testenv.Cluster, path string, flags ...string) (*testenv.Host, []*testenv.Node) {
+		origin := cluster.AddOrigin(path, originRate)
+		return origin.Host, cluster.AddNodes(copyNodes, append(flags, "image="+origin.URI+options)...)
+	}
+}
+
+func fromHome(cluster *testenv.Cluster, path string, flags ...string) (*testenv.Host, []*testenv.Node) {
+	home := cluster.AddNode(append(flags, "image="+path)...)
+	home.Host.LimitRate(originRate)
+	return home.Host, cluster.AddNodes(copyNodes, append(flags, "image=peer://image")...)
+}
+
+// measureCopy has each node copy the first length bytes of a file, and returns the MiB/s of all.
+func measureCopy(b *testing.B, layout copyLayout, strategy string, length int) float64 {
+	const block = 128 * size.KiB
+	path := testenv.RandomFile(b, copyBytes, 1)
+	origin, nodes := layout(testenv.NewCluster(b), path, "--cache", "32MiB", "--coop", strategy)
+	rate := readTogether(b, dialImages(b, nodes), testenv.ReadFile(b, path), length/block, block, func(read int) int { return read * block })
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(rate, "MiB/s")
+	b.ReportMetric(float64(origin.Sent())/float64(length), "sent/file")
+	return rate
+}
+
 // BenchmarkPeersCopy has eight nodes copy one file at once, each with a cache of
 // half its size. The file is a shared origin, or has a home on the slow link.
 func BenchmarkPeersCopy(b *testing.B) {
-	const nodes, fileBytes, block = 8, 64 * size.MiB, 128 * size.KiB
-	path := testenv.RandomFile(b, fileBytes, 1)
-	want := testenv.ReadFile(b, path)
-	copyOf := func(b *testing.B, length int, nodes []*testenv.Node) float64 {
-		return readTogether(b, dialImages(b, nodes), want, length/block, block, func(read int) int { return read * block })
-	}
 	var alone float64
-	b.Run("alone", func(b *testing.B) {
-		cluster := testenv.NewCluster(b)
-		origin := cluster.AddOrigin(path, originRate)
-		// The link is the limit throughout, so a quarter of the file tells the rate.
-		alone = copyOf(b, fileBytes/4, cluster.AddNodes(nodes, "--cache", "32MiB", "image="+origin.URI))
-		b.ReportMetric(0, "ns/op")
-		b.ReportMetric(alone, "MiB/s")
-	})
-	measure := func(b *testing.B, origin *testenv.Host, nodes []*testenv.Node) {
-		rate := copyOf(b, fileBytes, nodes)
-		b.ReportMetric(0, "ns/op")
-		b.ReportMetric(rate, "MiB/s")
-		b.ReportMetric(float64(origin.Sent())/fileBytes, "sent/file")
-		if alone > 0 {
-			b.ReportMetric(rate/alone, "rate/alone")
-		}
+	// The link is the limit throughout, so a quarter of the file tells the rate.
+	b.Run("alone", func(b *testing.B) { alone = measureCopy(b, fromOrigin(""), coop.Default, copyBytes/4) })
+	compare := func(b *testing.B, layout copyLayout) {
+		var byDefault float64
+		b.Run(coop.Default, func(b *testing.B) {
+			if byDefault = measureCopy(b, layout, coop.Default, copyBytes); alone > 0 {
+				b.ReportMetric(byDefault/alone, "rate/alone")
+			}
+		})
+		eachRival(b, func(b *testing.B, strategy string) {
+			if rate := measureCopy(b, layout, strategy, copyBytes); byDefault > 0 {
+				b.ReportMetric(byDefault/rate, "auto/this")
+			}
+		})
 	}
-	b.Run("shared", func(b *testing.B) {
-		cluster := testenv.NewCluster(b)
-		origin := cluster.AddOrigin(path, originRate)
-		measure(b, origin.Host, cluster.AddNodes(nodes, "--cache", "32MiB", "image="+origin.URI+",shared"))
-	})
-	b.Run("home", func(b *testing.B) {
-		cluster := testenv.NewCluster(b)
-		home := cluster.AddNode("--cache", "32MiB", "image="+path)
-		home.Host.LimitRate(originRate)
-		measure(b, home.Host, cluster.AddNodes(nodes, "--cache", "32MiB", "image=peer://image"))
-	})
+	b.Run("shared", func(b *testing.B) { compare(b, fromOrigin(",shared")) })
+	b.Run("home", func(b *testing.B) { compare(b, fromHome) })
 }
 
-// BenchmarkPeersPool reads at random from a set of 0.8 times the memory of four
-// nodes, through all of them or through one while the rest are idle.
-func BenchmarkPeersPool(b *testing.B) {
-	b.Run("all", func(b *testing.B) { measurePool(b, coop.Default, poolNodes) })
-	b.Run("one", func(b *testing.B) { measurePool(b, coop.Default, 1) })
-}
-
-// BenchmarkPeersStrategies is BenchmarkPeersPool/all for the other strategies.
-func BenchmarkPeersStrategies(b *testing.B) {
+// eachRival runs a benchmark for each strategy but the default.
+func eachRival(b *testing.B, run func(b *testing.B, strategy string)) {
 	for _, strategy := range coop.LiveNames() {
 		if strategy != coop.Default {
-			b.Run(strategy, func(b *testing.B) { measurePool(b, strategy, poolNodes) })
+			b.Run(strategy, func(b *testing.B) { run(b, strategy) })
 		}
 	}
 }
 
-const poolNodes = 4
+const poolNodes, poolCache, poolBlock = 4, 10 * size.MiB, 64 * size.KiB
 
-func measurePool(b *testing.B, strategy string, readers int) {
-	const (
-		cacheBytes, block = 10 * size.MiB, 64 * size.KiB
-		setBytes          = poolNodes * cacheBytes * 8 / 10
-		blocks            = setBytes / block
-	)
-	path := testenv.RandomFile(b, setBytes, 1)
-	want := testenv.ReadFile(b, path)
-	cluster := testenv.NewCluster(b)
-	origin := cluster.AddOrigin(path, originRate)
-	nodes := cluster.AddNodes(poolNodes, "--cache", size.Bytes(cacheBytes).String(), "--coop", strategy, "image="+origin.URI+",shared")
-	images := dialImages(b, nodes[:readers])
-	read := func(passes int) float64 {
-		return readTogether(b, images, want, passes*blocks/readers, block, func(int) int { return rand.IntN(blocks) * block })
+// BenchmarkPeersPool reads at random from a set of 0.8 times the memory of four
+// nodes, through all of them or through one while the rest are idle. The third
+// set fits in each node. The default takes turns with each rival, which cancels
+// the machine's drift.
+func BenchmarkPeersPool(b *testing.B) {
+	const leastTurns, duration = 2, 3 * time.Second
+	compare := func(b *testing.B, readers, setBytes int) {
+		path := testenv.RandomFile(b, int64(setBytes), 1)
+		ours := newPeerPool(b, path, coop.Default, readers)
+		eachRival(b, func(b *testing.B, strategy string) {
+			theirs := newPeerPool(b, path, strategy, readers)
+			ours.startCounting()
+			for start := time.Now(); len(ours.rates) < leastTurns || time.Since(start) < duration; {
+				for _, i := range rand.Perm(2) {
+					[]*peerPool{ours, theirs}[i].takeTurn(b)
+				}
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(medianRatio(ours.rates, theirs.rates), "auto/this")
+			ours.report(b, "auto-")
+			theirs.report(b, "")
+		})
 	}
-	const warmUp, measured = 8, 8 // times the set's size
-	read(warmUp)
-	before := origin.Sent()
-	rate := read(measured)
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(rate, "MiB/s")
-	b.ReportMetric(100*float64(origin.Sent()-before)/(measured*setBytes), "%origin")
+	b.Run("all", func(b *testing.B) { compare(b, poolNodes, poolNodes*poolCache*8/10) })
+	b.Run("one", func(b *testing.B) { compare(b, 1, poolNodes*poolCache*8/10) })
+	b.Run("fits", func(b *testing.B) { compare(b, poolNodes, poolCache*8/10) })
+}
+
+// A peerPool is a warm cluster whose clients read one image at random.
+type peerPool struct {
+	origin  testenv.Origin
+	nodes   []*testenv.Node
+	clients []io.ReaderAt
+	want    []byte
+	rates   []float64 // of each turn since startCounting
+	before  poolUsage
+}
+
+type poolUsage struct {
+	cpu              time.Duration
+	origin, byOthers int64 // bytes sent
+}
+
+func newPeerPool(b *testing.B, path, strategy string, readers int) *peerPool {
+	const warmUpTurns = 6
+	cluster := testenv.NewCluster(b)
+	p := &peerPool{origin: cluster.AddOrigin(path, originRate), want: testenv.ReadFile(b, path)}
+	p.nodes = cluster.AddNodes(poolNodes, "--cache", size.Bytes(poolCache).String(), "--coop", strategy, "image="+p.origin.URI+",shared")
+	p.clients = dialImages(b, p.nodes[:readers])
+	for range warmUpTurns {
+		p.takeTurn(b)
+	}
+	p.startCounting()
+	return p
+}
+
+// turnReads is a pass over the larger set.
+const turnReads = poolNodes * poolCache * 8 / 10 / poolBlock
+
+func (p *peerPool) takeTurn(b *testing.B) {
+	anyBlock := func(int) int { return rand.IntN(len(p.want)/poolBlock) * poolBlock }
+	p.rates = append(p.rates, readTogether(b, p.clients, p.want, turnReads/len(p.clients), poolBlock, anyBlock))
+}
+
+func (p *peerPool) usage() poolUsage {
+	u := poolUsage{origin: p.origin.Sent()}
+	for _, node := range p.nodes {
+		u.cpu, u.byOthers = u.cpu+node.CPUTime(), u.byOthers+node.Host.Sent()
+	}
+	return u
+}
+
+func (p *peerPool) startCounting() { p.rates, p.before = nil, p.usage() }
+
+// report gives the bytes that the origin and the nodes sent as shares of those read.
+func (p *peerPool) report(b *testing.B, prefix string) {
+	now, reads := p.usage(), float64(len(p.rates)*turnReads)
+	b.ReportMetric(median(p.rates), prefix+"MiB/s")
+	b.ReportMetric(100*float64(now.origin-p.before.origin)/reads/poolBlock, prefix+"%origin")
+	b.ReportMetric(100*float64(now.byOthers-p.before.byOthers)/reads/poolBlock, prefix+"%peers")
+	b.ReportMetric(float64((now.cpu-p.before.cpu).Microseconds())/reads, prefix+"cpu-µs/read")
 }
 
 // BenchmarkPeersLocalHits compares 4 KiB hits over NBD with those of a daemon
