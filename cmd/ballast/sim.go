@@ -65,7 +65,8 @@ device, and groups joined by / are phases:
 Policies: ` + strings.Join(sim.Policies(), ", ") + `, or all.
 Models: ssd, hdd, nas, ibm9lzx, ibm9lzx@AGE, a latency such as 5ms or 200us:8
 (8 channels), or a profile saved by watch. A trace's devices take the models in
-the natural order of their names.
+the natural order of their names. Without --devices, they take the latencies that
+the trace recorded, if it has any.
 
 For more, see "ballast help simulator" and "ballast help trace-formats".`,
 		Example: `  ballast sim trace.csv.gz --cache 64MiB,256MiB --policy all --html report.html

@@ -136,8 +136,12 @@ func (f *clusterFlags) run(job *simJob) error {
 		plan.Sizes[i] = s.For(summary)
 	}
 	if plan.StripeBytes == 0 {
+		devices, err := job.plan.DevicesFor(summary)
+		if err != nil {
+			return err
+		}
 		plan.Devices = nil
-		for _, d := range sim.Assign(summary.Devices, job.plan.Models) {
+		for _, d := range devices {
 			plan.Devices = append(plan.Devices, d.Model)
 		}
 	}

@@ -76,6 +76,8 @@ type Summary struct {
 	// Devices names each Request.Device, and Clients is 0 if the format has none.
 	Devices []string `json:"-"`
 	Clients int      `json:"-"`
+	// Timings is indexed by Request.Device.
+	Timings []Timings `json:"-"`
 	// The rest are as in trace.Info.
 	Layer       trace.Layer                  `json:"-"`
 	Origins     map[string]trace.OriginReads `json:"-"`
@@ -92,6 +94,8 @@ type Input struct {
 	next   trace.Source
 	reader *trace.Reader
 	spool  *spool
+	// peeked is the start of the first pass, if recordsCosts has read it.
+	peeked trace.List
 	// devicesFixed means that summary.Devices was complete before any request was read.
 	devicesFixed, surveyed bool
 	summary                Summary
@@ -195,6 +199,19 @@ func (in *Input) Survey(ctx context.Context) (Summary, error) {
 	return in.summary, err
 }
 
+// recordsCosts reports whether the trace may say how fast its devices were. It
+// looks only at the first requests, so that other traces need no extra pass.
+func (in *Input) recordsCosts() (bool, error) {
+	if in.surveyed || in.reader == nil {
+		return in.surveyed, nil
+	}
+	batch := make([]trace.Request, batchRequests)
+	n, err := in.reader.Read(batch)
+	in.peeked = batch[:n]
+	timed := slices.ContainsFunc(in.peeked, func(r trace.Request) bool { return r.Latency > 0 })
+	return timed || in.reader.Info().Layer != trace.LayerUnknown, err
+}
+
 // Progress reports how far the current pass is, in the form that
 // report.ShowProgress takes.
 func (in *Input) Progress() (fraction float64, label string) {
@@ -213,7 +230,11 @@ type pass struct {
 
 func (p *pass) Read(batch []trace.Request) (int, error) {
 	in := p.in
-	n, err := in.next.Read(batch)
+	source := in.next
+	if len(in.peeked) > 0 {
+		source = &in.peeked
+	}
+	n, err := source.Read(batch)
 	in.fraction.Store(math.Float64bits(in.fractionAt(in.read.Add(int64(n)))))
 	switch {
 	case p.survey == nil:
@@ -258,6 +279,10 @@ func (p *pass) count(batch []trace.Request) {
 			if requests[i].Write {
 				s.Writes++
 			}
+			for int(requests[i].Device) >= len(s.Timings) {
+				s.Timings = append(s.Timings, Timings{})
+			}
+			s.Timings[requests[i].Device].Add(&requests[i])
 		}
 	}
 }

@@ -8,10 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/ballastcache/ballast/internal/storage/model"
-	"github.com/ballastcache/ballast/internal/text/printable"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/trace"
 )
@@ -53,7 +51,7 @@ type Plan struct {
 	Sizes    []CacheSize
 	// Models are striped over, or else dealt to the trace's devices by Assign.
 	Models []model.Model
-	// ModelsAssumed says that the user named no models.
+	// ModelsAssumed says that the user named no models, so the trace's own costs come first.
 	ModelsAssumed bool
 	// Curves asks for runs at sizes around those given, for miss curves.
 	Curves bool
@@ -112,6 +110,20 @@ func Assign(names []string, models []model.Model) []Device {
 	return devices
 }
 
+// DevicesFor models a trace's devices. If the user named no models, each device
+// that the trace timed gets that speed.
+func (p Plan) DevicesFor(t Summary) (devices []Device, err error) {
+	devices = Assign(t.Devices, p.Models)
+	for id := range devices {
+		if speed, ok := t.speedOf(id); ok && p.ModelsAssumed {
+			if devices[id].Model, err = speed.Model(); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return devices, nil
+}
+
 // PlanError is a mistake in a Plan, which may show only once the trace is known.
 type PlanError struct{ error }
 
@@ -135,10 +147,8 @@ func Simulate(ctx context.Context, p Plan, in *Input) (Outcome, error) {
 		return Outcome{}, err
 	}
 	o := Outcome{Trace: in.summary, Results: results}
-	for _, warning := range []string{p.DeviceWarning(len(o.Trace.Devices)), p.unusedCostsWarning(o.Trace)} {
-		if warning != "" {
-			o.Trace.Warnings = append(slices.Clip(o.Trace.Warnings), warning)
-		}
+	if warning := p.DeviceWarning(len(o.Trace.Devices)); warning != "" {
+		o.Trace.Warnings = append(slices.Clip(o.Trace.Warnings), warning)
 	}
 	if more := curveSizes(sizes, o.Trace); p.Curves && len(more) > 0 {
 		p.Timeline, p.SampleEvery = false, 0
@@ -148,14 +158,21 @@ func Simulate(ctx context.Context, p Plan, in *Input) (Outcome, error) {
 }
 
 // placeDevices fills in Devices or Spare.
-func (p *Plan) placeDevices(ctx context.Context, in *Input) error {
-	alike := !slices.ContainsFunc(p.Models, func(m model.Model) bool { return m != p.Models[0] })
-	switch {
-	case p.StripeBytes > 0:
+func (p *Plan) placeDevices(ctx context.Context, in *Input) (err error) {
+	if p.StripeBytes > 0 {
 		p.Devices = DevicesOf(p.Models)
 		return nil
-	case in.devicesFixed:
-	case alike && len(p.Faults) == 0 && p.Tuning.Threshold == 0:
+	}
+	recorded := false
+	if p.ModelsAssumed {
+		if recorded, err = in.recordsCosts(); err != nil {
+			return err
+		}
+	}
+	alike := !slices.ContainsFunc(p.Models, func(m model.Model) bool { return m != p.Models[0] })
+	switch {
+	case in.devicesFixed && !recorded:
+	case alike && !recorded && len(p.Faults) == 0 && p.Tuning.Threshold == 0:
 		p.Spare = &p.Models[0]
 		return nil
 	default:
@@ -163,7 +180,10 @@ func (p *Plan) placeDevices(ctx context.Context, in *Input) error {
 			return err
 		}
 	}
-	p.Devices, p.Faults = Assign(in.summary.Devices, p.Models), slices.Clone(p.Faults)
+	if p.Devices, err = p.DevicesFor(in.summary); err != nil {
+		return err
+	}
+	p.Faults = slices.Clone(p.Faults)
 	order := trace.NaturalOrder(in.summary.Devices)
 	for i, f := range p.Faults {
 		if err := f.check(len(order)); err != nil {
@@ -188,25 +208,6 @@ func (p Plan) DeviceWarning(named int) string {
 	default:
 		return fmt.Sprintf("the trace uses only the first %d of the %d devices listed; --stripe spreads it over all", named, listed)
 	}
-}
-
-// unusedCostsWarning gives the flag that would use the costs that a trace has
-// recorded, if it has any and the user named no models.
-func (p Plan) unusedCostsWarning(t Summary) string {
-	var names, costs []string
-	recorded := false
-	for _, id := range trace.NaturalOrder(t.Devices) {
-		origin, text := t.Origins[t.Devices[id]], p.Models[0].Name
-		if cost := cmp.Or(origin.Waited/time.Duration(max(origin.Count, 1)), origin.Cost); cost > 0 {
-			text, recorded = fmt.Sprintf("%dus", max(cost.Microseconds(), 1)), true
-		}
-		names, costs = append(names, t.Devices[id]), append(costs, text)
-	}
-	if !recorded || !p.ModelsAssumed {
-		return ""
-	}
-	return printable.Line(fmt.Sprintf("every device was modelled as %s; for the costs that the trace recorded of %s, give --devices %s, or run `ballast advise`",
-		p.Models[0].Name, strings.Join(names, ", "), strings.Join(costs, ",")))
 }
 
 func (p Plan) run(ctx context.Context, in *Input, sizes []int64) (results []Result, err error) {

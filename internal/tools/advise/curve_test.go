@@ -5,7 +5,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/ballastcache/ballast/cache/policy"
 	"github.com/ballastcache/ballast/internal/text/size"
@@ -83,23 +82,6 @@ func TestOnlyAStraightCurveIsExtendedToZero(t *testing.T) {
 	} {
 		if got := c.extended().last().misses; math.Abs(got-c.want) > 1e-9 {
 			t.Errorf("%v ends at %v, want %v", c.curve, got, c.want)
-		}
-	}
-}
-
-func TestQueueingIsNotTakenForSlowness(t *testing.T) {
-	const service, burst = 5 * time.Millisecond, 8
-	for _, channels := range []int{1, 2, burst} {
-		var d device
-		for i := range 100 * burst {
-			// Each burst arrives within a moment, and the device is idle between them.
-			start, latency := time.Duration(i/burst)*time.Second+time.Duration(i%burst), time.Duration(i%burst/channels+1)*service
-			d.activity.add(start, latency)
-			d.reads.timed, d.reads.waited = d.reads.timed+1, d.reads.waited+float64(latency)
-		}
-		s := d.speedFromLatencies(true)
-		if perSecond, want := float64(s.channels)/s.read.Seconds(), float64(channels)/service.Seconds(); math.Abs(perSecond/want-1) > 0.3 || s.read > service*4/3 {
-			t.Errorf("%d channels of %v are taken for %d of %v", channels, service, s.channels, s.read)
 		}
 	}
 }

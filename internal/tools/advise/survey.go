@@ -33,7 +33,7 @@ type workload struct {
 	requests int64
 	bytes    float64
 	duration time.Duration
-	activity activity
+	timings  sim.Timings // of all devices together
 	clients  int
 	// opens counts the requests that start a file, as an estimate of how often files are opened.
 	opens int64
@@ -45,7 +45,6 @@ type workload struct {
 type device struct {
 	name          string
 	reads, writes traffic
-	activity      activity
 	stack         stack
 	bands         []band
 
@@ -57,9 +56,6 @@ type device struct {
 type traffic struct {
 	count        int64
 	bytes, pages float64
-	// timed counts the requests that have a latency, and waited sums those latencies.
-	timed  int64
-	waited float64
 }
 
 func (t traffic) meanBytes() float64 { return t.bytes / float64(max(t.count, 1)) }
@@ -127,11 +123,7 @@ func (w *workload) add(r trace.Request) {
 	if r.Offset == 0 {
 		w.opens++
 	}
-	if r.Latency > 0 {
-		t.timed, t.waited = t.timed+1, t.waited+float64(r.Latency)
-		d.activity.add(r.Time, r.Latency)
-		w.activity.add(r.Time, r.Latency)
-	}
+	w.timings.Add(&r)
 	most := max(maxSampled/len(w.devices), minSampled)
 	for page := first; page <= last; page++ {
 		if key := policy.Key(r.Object, page); d.stack.sampled(key) {
