@@ -32,6 +32,10 @@ type pool struct {
 
 func newPool(t *testing.T, nodes, imageBytes int, flags ...string) *pool {
 	t.Parallel()
+	return startPool(t, nodes, imageBytes, flags...)
+}
+
+func startPool(t *testing.T, nodes, imageBytes int, flags ...string) *pool {
 	path := testenv.RandomFile(t, int64(imageBytes), 1)
 	p := &pool{Cluster: testenv.NewCluster(t), t: t, image: testenv.ReadFile(t, path)}
 	// Slow enough for a peer to be the faster way on a busy machine too.
@@ -94,6 +98,19 @@ func TestPeersThatCopyTogetherReadTheOriginOnce(t *testing.T) {
 func TestIdlePeersLendTheirMemory(t *testing.T) {
 	p := newPool(t, 3, 8*size.MiB, "--cache", "4MiB")
 	p.Nodes[0].Await("twice its cache to be cached", func() bool { return p.copyOn(p.Nodes[0]) < 0.1 })
+}
+
+func TestPeersOfAnEarlierReleaseShareTheirMemory(t *testing.T) {
+	if *earlierRelease == "" {
+		t.Skip("needs -earlier")
+	}
+	p := startPool(t, 2, 8*size.MiB, "--cache", "4MiB")
+	t.Setenv("BALLAST_BINARY", *earlierRelease)
+	p.AddNodes(2, p.args...)
+	for _, node := range p.Nodes {
+		node.Await("twice its cache to be cached", func() bool { return p.copyOn(node) < 0.1 })
+	}
+	p.Nodes[0].Await("all to copy from each other", func() bool { return p.copyOn(p.Nodes...) < 0.2 })
 }
 
 func TestThePeersDirectoryRebuildsItself(t *testing.T) {

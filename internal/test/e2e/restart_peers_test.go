@@ -18,7 +18,7 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-var earlierRelease = flag.String("earlier", "", "also test restarts beside this `binary` of an earlier release")
+var earlierRelease = flag.String("earlier", "", "also test peers and restarts beside this `binary` of an earlier release")
 
 // handOverTogether restarts some nodes at the same moment.
 func handOverTogether(t *testing.T, nodes ...loopbackPeer) {
