@@ -134,7 +134,7 @@ func (f *adviseFlags) run(cmd *cobra.Command, traces []string) error {
 	return report.Save(f.html, advice.Page(commandLine()).WriteHTML)
 }
 
-// loadDaemonConfig fetches the running daemon's settings, to use as defaults.
+// loadDaemonConfig fetches the running daemon's settings and the cost of its trips, to use as defaults.
 func (f *adviseFlags) loadDaemonConfig(cmd *cobra.Command) error {
 	client, err := f.daemon.client()
 	if err != nil {
@@ -146,6 +146,12 @@ func (f *adviseFlags) loadDaemonConfig(cmd *cobra.Command) error {
 	}
 	if f.Daemon = &settings; !cmd.Flags().Changed("page") {
 		f.page = size.Bytes(settings.Page)
+	}
+	if status, err := client.Status(cmd.Context()); err == nil && !cmd.Flags().Changed("overhead") {
+		const enoughTrips = 100
+		if trips, seconds := status.Trips(); trips >= enoughTrips {
+			f.Overhead = time.Duration(seconds * 1e9 / float64(trips))
+		}
 	}
 	present := f.tier
 	present.size = settings.TierSize

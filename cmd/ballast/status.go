@@ -18,6 +18,12 @@ func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show each partition of a running daemon, and why it has its size",
+		Long: `Say whether the daemon helps, and show each device's share of the cache.
+
+WAITING is the time that programs were spared, or lost, since the start, against
+the kernel's cache with the same memory. It is a sum over all programs, and leaves
+out their own computing: 3s added in 10s means that one busy program would have
+done the same work in 7s.`,
 		Example: `  ballast status
   ballast status --json --admin unix:/run/ballast/admin.sock`,
 		Args: cobra.NoArgs,
@@ -46,6 +52,9 @@ func showStatus(cmd *cobra.Command, daemon *daemonFlags, asJSON bool) error {
 func printStatus(w io.Writer, s admin.Status) error {
 	if s.Mode != "" { // an older daemon makes no estimate
 		fmt.Fprintln(w, printable.Line(s.Verdict()))
+	}
+	if overhead := s.Overhead(); overhead != "" {
+		fmt.Fprintln(w, overhead)
 	}
 	fmt.Fprintln(w, printable.Line(s.Summary()))
 	for _, note := range s.Notes {
@@ -76,8 +85,9 @@ func printStatus(w io.Writer, s admin.Status) error {
 			name = ""
 		}
 	}
-	if states := s.States(); states != "" {
-		fmt.Fprintln(table, "\n"+states)
+	fmt.Fprintln(table, "\n"+admin.States)
+	if s.Mode == admin.ModeServe {
+		fmt.Fprintln(table, "HITS leaves out read-ahead, and the reads that the kernel answers above the mount.")
 	}
 	printTier(table, s)
 	printPeers(table, s)

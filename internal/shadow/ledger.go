@@ -177,6 +177,13 @@ func (l *Ledger) Write(file uint64, off int64, length int, took time.Duration, w
 	}
 }
 
+// PassedWrites records bytes that clients wrote straight to the source, at no cost.
+func (l *Ledger) PassedWrites(bytes int64) {
+	if l != nil && bytes > 0 {
+		l.written.Add(uint64(bytes))
+	}
+}
+
 // Flush records a client's flush, at which the kernel would have waited for its writes.
 func (l *Ledger) Flush() {
 	if l != nil && l.unflushed.Swap(false) {

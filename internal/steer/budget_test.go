@@ -50,7 +50,7 @@ func TestAPriceFallsOnAFewFastReads(t *testing.T) {
 	var p price
 	var total requests
 	read := func(count uint64, each time.Duration) {
-		total = requests{total.count + count, total.total + time.Duration(count)*each}
+		total = requests{count: total.count + count, total: total.total + time.Duration(count)*each}
 		p.update(total, total.count)
 	}
 	read(1000, 20*time.Millisecond)
@@ -74,12 +74,12 @@ func TestASlowMomentDoesNotMakeASlowDevice(t *testing.T) {
 	var total requests
 	pass := func(intervals int, each time.Duration) time.Duration {
 		for range intervals {
-			total = requests{total.count + 100, total.total + 100*each}
+			total = requests{count: total.count + 100, total: total.total + 100*each}
 			p.update(total, total.count)
 		}
 		return p.usual().Round(time.Microsecond)
 	}
-	if p.assume(requests{1000, 1000 * slow}); p.usual() != 0 {
+	if p.assume(requests{count: 1000, total: 1000 * slow}); p.usual() != 0 {
 		t.Errorf("a read usually takes %v before any was measured", p.usual())
 	}
 	pass(20, fast)

@@ -140,7 +140,7 @@ func (s *Steerer) watch(d *device, f topology.FileSystem) error {
 		d.pricedBy = byProbe
 		for _, disk := range f.Disks {
 			count, total := topology.Local().LifetimeReads(disk)
-			earlier = requests{earlier.count + count, earlier.total + total}
+			earlier = requests{count: earlier.count + count, total: earlier.total + total}
 		}
 	}
 	if err := s.pages.Watch(f.Number, d.pricedBy == byOwnTiming); err != nil {

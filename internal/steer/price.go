@@ -28,6 +28,7 @@ const (
 type requests struct {
 	count uint64
 	total time.Duration
+	bytes uint64 // sent to the device
 }
 
 // price turns running totals into what a miss costs now.
@@ -52,11 +53,11 @@ func (p *price) assume(earlier requests) {
 }
 
 func (p *price) update(now requests, extents uint64) {
-	if now.count < p.last.count || now.total < p.last.total {
+	if now.count < p.last.count || now.total < p.last.total || now.bytes < p.last.bytes {
 		p.last = now // the counters have started again
 	}
 	count, total := float64(now.count-p.last.count), float64(now.total-p.last.total)
-	p.seen = requests{p.seen.count + uint64(count), p.seen.total + time.Duration(total)}
+	p.seen = requests{p.seen.count + uint64(count), p.seen.total + time.Duration(total), p.seen.bytes + now.bytes - p.last.bytes}
 	if count > 0 {
 		p.means[p.intervals%len(p.means)] = time.Duration(total / count)
 		p.intervals++
@@ -126,7 +127,7 @@ func (s *Steerer) requestsOf(d *device, nfs []*procfs.Mount) (reads, writes requ
 	case byMountstats:
 		return nfsRequests(nfs, d.fileSystem.Mounts, "READ", "READ_PLUS"), nfsRequests(nfs, d.fileSystem.Mounts, "WRITE")
 	case byOwnTiming:
-		return requests{d.counts.Waits, d.counts.Waited}, writes
+		return requests{count: d.counts.Waits, total: d.counts.Waited}, writes
 	}
 	var sum bpf.Stats
 	for _, disk := range d.fileSystem.Disks {
@@ -134,7 +135,7 @@ func (s *Steerer) requestsOf(d *device, nfs []*procfs.Mount) (reads, writes requ
 			sum = sum.Add(stats)
 		}
 	}
-	return requests{sum.Reads.Count, sum.Reads.Queue + sum.Reads.Service}, requests{sum.Writes.Count, sum.Writes.Queue + sum.Writes.Service}
+	return requests{sum.Reads.Count, sum.Reads.Queue + sum.Reads.Service, 0}, requests{sum.Writes.Count, sum.Writes.Queue + sum.Writes.Service, sum.Writes.Bytes}
 }
 
 // mountStats sends no request to a server.
@@ -154,6 +155,7 @@ func nfsRequests(mounts []*procfs.Mount, points []string, operations ...string) 
 		for _, op := range nfs.Operations {
 			if slices.Contains(operations, op.Operation) {
 				sum.count += op.Requests
+				sum.bytes += op.BytesSent
 				sum.total += time.Duration(op.CumulativeTotalRequestMilliseconds) * time.Millisecond
 			}
 		}

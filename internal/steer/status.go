@@ -123,8 +123,10 @@ func (s *Steerer) deviceStatus(d *device, target int64) admin.DeviceStatus {
 		OriginReadBytes:   d.totals.missed * uint64(pageBytes),
 		OriginReadSeconds: d.price.seen.total.Seconds(),
 
-		OriginWrites:   d.writes.seen.count,
-		WrittenBytes:   d.totals.written * uint64(pageBytes),
+		OriginWrites:       d.writes.seen.count,
+		OriginWrittenBytes: d.writes.seen.bytes,
+		// A write to a cached page raises no event, and shows only when it reaches the disk.
+		WrittenBytes:   max(d.totals.written*uint64(pageBytes), d.writes.seen.bytes),
 		WriteLatencyUS: float64(d.writes.latency()) / float64(time.Microsecond),
 		SavedSeconds:   d.saved.Seconds(),
 

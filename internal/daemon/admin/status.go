@@ -127,7 +127,7 @@ type DeviceStatus struct {
 	// ReadAheadHits are those of Hits that were the first use of a page read ahead.
 	ReadAheadHits uint64 `json:"readahead_hits"`
 	// WrittenBytes is what programs have written, and WriteLatencyUS the recent
-	// mean time of a write.
+	// mean time of a write. Under `steer`, both are mostly those of the disk.
 	WrittenBytes   uint64  `json:"written_bytes"`
 	WriteLatencyUS float64 `json:"write_latency_us"`
 

@@ -12,8 +12,7 @@ import (
 // Verdict says in a sentence whether Ballast has helped since it started.
 func (s Status) Verdict() string {
 	const mostNamed = 4
-	// Less than this is lost in the estimate's error.
-	least := max(0.05, 0.002*s.UptimeSeconds)
+	least := s.leastSeconds()
 	var total float64
 	var parts []string
 	devices := slices.Clone(s.Devices)
@@ -66,21 +65,29 @@ func formatSeconds(seconds float64) string {
 	return (time.Duration(seconds) * time.Second).String()
 }
 
-// States explains the states that the devices are in.
-func (s Status) States() string {
-	var parts []string
-	for _, state := range [][2]string{
-		{"cool", "can spare memory"},
-		{"warming", "needs memory more and more"},
-		{"warm", "needs memory steadily"},
-		{"cooling", "needs memory less and less"},
-	} {
-		if slices.ContainsFunc(s.Devices, func(d DeviceStatus) bool { return d.Condition() == state[0] }) {
-			parts = append(parts, fmt.Sprintf("A %s device %s.", state[0], state[1]))
-		}
+// States explains [DeviceStatus.State] to a newcomer.
+const States = "A cool device causes little of the waiting, and can spare memory. The others need it: " +
+	"their waiting is rising (warming), steady (warm) or falling (cooling)."
+
+// Trips sums the devices' trips to the daemon, and the time that they lost.
+func (s Status) Trips() (trips uint64, seconds float64) {
+	for _, d := range s.Devices {
+		trips, seconds = trips+d.Trips, seconds+d.OverheadSeconds
 	}
-	return strings.Join(parts, " ")
+	return trips, seconds
 }
+
+// Overhead says what the trips to the daemon have cost, or is empty if that is next to nothing.
+func (s Status) Overhead() string {
+	trips, seconds := s.Trips()
+	if trips == 0 || seconds < s.leastSeconds() {
+		return ""
+	}
+	return fmt.Sprintf("That counts %s lost in %d trips to the daemon, %s each.", formatSeconds(seconds), trips, FormatLatency(seconds*1e6/float64(trips)))
+}
+
+// leastSeconds is the least waiting that is not lost in the estimate's error.
+func (s Status) leastSeconds() float64 { return max(0.05, 0.002*s.UptimeSeconds) }
 
 // DemandHits is the hits for which no page had to be read, not even ahead of time.
 func (d DeviceStatus) DemandHits() (hits, misses uint64) {

@@ -129,8 +129,10 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	}
 	defer r.drop()
 	defer f.endCall(in.Pid)
-	if _, resizes := in.GetSize(); resizes {
-		err = f.truncate(in, r)
+	if size, resizes := in.GetSize(); resizes {
+		if err = f.truncate(in, r); err == nil {
+			n.noteResized(size)
+		}
 	} else {
 		err = f.setAttributes(in, r)
 	}

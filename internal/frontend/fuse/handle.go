@@ -38,6 +38,8 @@ type handle struct {
 	unflushed bool
 	// passes is set if the kernel has the source's own file.
 	passes bool
+	// writesTo is that file, if the kernel writes it without the daemon.
+	writesTo *backing
 	// opener has the rights for a mapping's dirty pages, which come with no caller.
 	opener  *rights
 	user    uint32 // who is charged for its descriptors
@@ -169,6 +171,7 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	finish := func() {
 		defer func() { <-n.source.closes }()
 		_ = h.settle() // A mapping's pages can follow the last close, and nobody is left to tell.
+		h.recordGrowth()
 		h.close()
 		if h.file != nil {
 			h.file.Close()

@@ -3,6 +3,8 @@ package fuse
 import (
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/ballastcache/ballast/internal/shadow"
 )
 
@@ -38,4 +40,27 @@ func (h *handle) recordRead(off int64, length int, missed time.Time) {
 	ledger, file := h.fileLedger()
 	ledger.Read(file, off, length, waited)
 	h.node.source.ledger().ReadWork(length, waited)
+}
+
+// The daemon does not see writes that pass through. It counts how much they have
+// made the file grow, which is all of them unless they overwrite.
+
+// recordGrowth enters the growth in the ledger, when a handle that passes writes closes.
+func (h *handle) recordGrowth() {
+	if h.writesTo == nil {
+		return
+	}
+	var stat unix.Stat_t
+	if h.file.Control(func(fd int) error { return unix.Fstat(fd, &stat) }) == nil {
+		h.node.source.ledger().PassedWrites(stat.Size - h.writesTo.countedSize.Swap(stat.Size))
+	}
+}
+
+// noteResized keeps a truncation from hiding the growth that follows it.
+func (n *node) noteResized(size uint64) {
+	n.kernelMu.Lock()
+	defer n.kernelMu.Unlock()
+	if n.opened != nil && n.opened.backing != nil {
+		n.opened.backing.countedSize.Store(int64(size))
+	}
 }

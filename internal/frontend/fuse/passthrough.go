@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"strings"
+	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -15,6 +16,8 @@ type backing struct {
 	id int32
 	// rights are those with which the kernel writes it, whoever asks.
 	rights *rights
+	// countedSize is the size up to which its growth is in the ledger.
+	countedSize atomic.Int64
 }
 
 // gainsNothing reports whether the daemon has nothing to add for a node's first handle.
@@ -35,6 +38,7 @@ func (h *handle) newBacking(caller *fuse.Caller) *backing {
 	}
 	who := fs.users.rightsOf(caller)
 	b := &backing{rights: who}
+	b.countedSize.Store(h.file.Version().Size)
 	if who != nil { // The kernel keeps the credentials of this call, which needs the capability.
 		who = &rights{daemon: who.daemon, owner: who.owner, groups: who.groups, effective: who.effective | 1<<unix.CAP_SYS_ADMIN}
 	}
@@ -61,6 +65,8 @@ func (h *handle) passThrough(b *backing, flags uint32, out *fuse.OpenOut) {
 	// Writes come to the daemon if they need other rights, or if RWF_NOAPPEND would be ignored.
 	if h.writes && (refused || !sameRights(h.opener, b.rights) || flags&unix.O_APPEND != 0) {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+	} else if h.writes {
+		h.writesTo = b
 	}
 }
 

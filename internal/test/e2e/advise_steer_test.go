@@ -38,6 +38,9 @@ func TestTheAdvisedCommandsRunOnMountedFileSystems(t *testing.T) {
 		if len(advice.Choices) < 4 || layer == "disks" && !strings.Contains(advice.Doubt, "--page-cache") {
 			t.Fatalf("from the %s: %s\n%+v", layer, advice.Verdict, advice.Choices)
 		}
+		if notes := strings.Join(advice.Notes, " "); strings.Contains(notes, "did not measure") {
+			t.Errorf("%s\n%s", notes, recorder.Output())
+		}
 		for _, choice := range advice.Choices {
 			if choice.Command == "" {
 				continue

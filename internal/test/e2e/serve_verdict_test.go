@@ -15,7 +15,7 @@ func TestStatusSaysThatTripsAloneDoNotHelp(t *testing.T) {
 		m.shell("mkdir dir/d; cd dir/d; seq 500 | xargs touch; cd ..; rm -r d")
 		return strings.HasPrefix(m.Run("status"), "Not helping")
 	})
-	if got := m.Device("dir"); got.OverheadSeconds <= 0 || got.SavedSeconds != -got.OverheadSeconds {
+	if got := m.Device("dir"); got.Trips < 500 || got.OverheadSeconds <= 0 || got.SavedSeconds != -got.OverheadSeconds {
 		t.Errorf("with no reads, all that is added should be overhead: %+v", got)
 	}
 }
@@ -28,4 +28,26 @@ func TestStatusCountsWritesAndTellsReadAheadFromHits(t *testing.T) {
 	if dir.WrittenBytes != 2*size.MiB || disk.WrittenBytes != 4 || disk.Hits == 0 || disk.ReadAheadHits != disk.Hits {
 		t.Errorf("after one pass over the disk and a write to it: %+v and %+v", dir, disk)
 	}
+}
+
+func TestStatusCountsWritesThatPassThrough(t *testing.T) {
+	m := serveMount(t, "dir="+t.TempDir())
+	for round := range int64(2) { // The second copy truncates the first.
+		m.shell("head -c 1M /dev/zero > dir/f")
+		m.Await("the file to be released", func() bool { return m.Device("dir").WrittenBytes >= (round+1)*size.MiB })
+	}
+	if got := m.Device("dir").WrittenBytes; got != 2*size.MiB {
+		t.Errorf("%d bytes were counted", got)
+	}
+}
+
+func TestSteeringCountsWritesToCachedPages(t *testing.T) {
+	fs := testenv.FastFileSystem(t, "ext4", 64*size.MiB)
+	file := testenv.WriteDataSet(t, fs.Dir, 1, size.MiB)
+	file.ReadAll()
+	daemon := testenv.Steer(t, nil, "--dry-run", "disk="+fs.Dir)
+	daemon.Await("the writes to be counted", func() bool {
+		testenv.Run(t, "dd", "if=/dev/zero", "of="+file.Paths[0], "bs=1M", "count=1", "conv=notrunc,fsync")
+		return daemon.Device("disk").WrittenBytes >= size.MiB
+	})
 }

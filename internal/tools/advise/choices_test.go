@@ -25,7 +25,8 @@ type recording struct {
 	costs                 [2]time.Duration
 	own                   time.Duration // spent on each request, hit or miss
 	fileBytes, cacheBytes int64
-	requests              int
+	requests, lost        int
+	host                  trace.Costs
 }
 
 func mixedDisks() recording {
@@ -69,7 +70,7 @@ func (r recording) write(t *testing.T) string {
 		now += r.own
 		_ = w.Write(request)
 	}
-	if err := errors.Join(w.Close(), file.Close()); err != nil {
+	if err := errors.Join(w.Lost(uint64(r.lost)), w.Costs(r.host), w.Close(), file.Close()); err != nil {
 		t.Fatal(err)
 	}
 	return file.Name()

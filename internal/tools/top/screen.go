@@ -60,9 +60,7 @@ func (s screen) render() string {
 	head = append(head, "", faint.Render(table.heading()))
 
 	foot := s.peers()
-	if states := s.status.States(); states != "" {
-		foot = append(foot, s.paragraph(states, "", faint)...)
-	}
+	foot = append(foot, s.paragraph(admin.States, "", faint)...)
 	room := max(1, s.height-len(head)-len(foot)-1)
 	body, keys := s.everyDevice(table), "q quit"
 	if len(body) > room {
@@ -116,7 +114,12 @@ func (s screen) details(d admin.DeviceStatus) (lines []string) {
 		}
 		lines = append(lines, s.paragraph(note, indent, style)...)
 	}
-	if d.WrittenBytes > 0 {
+	if saving := admin.FormatSaving(d.Saving()); saving != "-" && len(s.status.Devices) > 1 {
+		lines = append(lines, indent+"Waiting: "+saving+".")
+	}
+	if d.WrittenBytes > 0 && d.WriteLatencyUS == 0 {
+		lines = append(lines, indent+size.Format(int64(d.WrittenBytes))+" written.")
+	} else if d.WrittenBytes > 0 {
 		lines = append(lines, fmt.Sprintf("%s%s written; a write takes %s.", indent, size.Format(int64(d.WrittenBytes)), admin.FormatLatency(d.WriteLatencyUS)))
 	}
 	if d.DirtyBytes > 0 {
