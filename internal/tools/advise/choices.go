@@ -3,6 +3,7 @@ package advise
 import (
 	"cmp"
 	"context"
+	"math"
 	"slices"
 	"time"
 
@@ -65,6 +66,17 @@ func (w *workload) rate(ctx context.Context, policyName string, pages int64, tri
 	return 1 / (1/predictions[0].RequestsPerSecond + min(overhead, 0).Seconds()/float64(w.clients)), nil
 }
 
+// coldStart returns the seconds for each request that every model loses by starting
+// empty. It shows when a cache without limit is slower than the one that was recorded.
+func (w *workload) coldStart(ctx context.Context) (float64, error) {
+	observed := w.observedRate()
+	if observed == 0 {
+		return 0, nil
+	}
+	unlimited, err := w.rate(ctx, "lru", math.MaxInt64, 0, nil)
+	return max(0, 1/unlimited-1/observed), err
+}
+
 // steeringActs reports whether some device is so much slower than another that
 // steering would do anything. It does nothing while the kernel's cache hardly misses.
 func (w *workload) steeringActs() bool {
@@ -83,11 +95,12 @@ func (w *workload) steeringActs() bool {
 // compareChoices predicts each choice, for a cache of that many pages in all. It
 // also returns the modelled rate of doing nothing.
 func (w *workload) compareChoices(ctx context.Context, a Advice, served config.Config) (choices []Choice, modelled float64, err error) {
+	cold, err := w.coldStart(ctx)
 	rate := func(policyName string, pages int64, trip time.Duration, tier *sim.Tier) (r float64) {
 		if err == nil {
 			r, err = w.rate(ctx, policyName, pages, trip, tier)
 		}
-		return r
+		return 1 / (1/r - cold)
 	}
 	have, pages := w.kernelPages(), a.CacheBytes/w.page
 	if modelled = a.setup(Current).RequestsPerSecond; modelled == 0 {

@@ -32,7 +32,7 @@ func TestTheMountCostsWhatTheRecorderMeasured(t *testing.T) {
 			c.change(&r, &o)
 			a := advised(t, r.write(t), o)
 			if a.Best != Nothing || !near(a.choice(Serve).Speedup, c.serve, 0.05) || !near(a.choice(NoKernelCache).Speedup, c.uncached, 0.1) {
-				t.Errorf("want %.3f and %.3f, and got %+v", c.serve, c.uncached, a.Choices)
+				t.Errorf("want %.3f and %.3f, and got %.3f and %.3f: %s", c.serve, c.uncached, a.choice(Serve).Speedup, a.choice(NoKernelCache).Speedup, a.Verdict)
 			}
 			if slices.ContainsFunc(a.Notes, func(n string) bool { return strings.Contains(n, "did not measure") }) != c.saysThatItAssumes {
 				t.Errorf("the notes are %q", a.Notes)
