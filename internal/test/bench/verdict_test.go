@@ -25,8 +25,13 @@ type trial struct {
 	start func() (*testenv.Daemon, client)
 	// The workload warms up for warmUp each time, and is recorded for recorded.
 	warmUp, recorded time.Duration
-	advice           adviceFor
+	// The two take turns, since the host's speed drifts, unless a cache is slow to settle.
+	turns  int
+	advice adviceFor
 }
+
+// verdictWindow is how long each of the two is measured for.
+const verdictWindow = 5 * time.Second
 
 func (c client) inside(group *testenv.Cgroup) client {
 	return func(duration time.Duration) (rate float64) {
@@ -58,38 +63,59 @@ var trials = []struct {
 //
 // Run one trial with -bench Verdict/loss/serve-git. With -artifacts its recording is kept.
 func BenchmarkVerdict(b *testing.B) {
-	const window = 5 * time.Second
 	for _, t := range trials {
 		b.Run(t.name, func(b *testing.B) {
 			t := t.prepare(b)
 			t.alone(min(t.warmUp, 10*time.Second))
-			alone := t.alone(window)
-			t.advice.logCache(b, "alone", alone)
 			advised := t.advice.speedup(b, t.alone, t.recorded)
-			daemon, run := t.start()
-			saved := func() (seconds float64) {
-				for _, device := range daemon.Status().Devices {
-					seconds += device.SavedSeconds
-				}
-				return seconds
-			}
-			run(t.warmUp)
-			before := saved()
-			began := time.Now()
-			rate := run(window)
-			took := time.Since(began)
-			measured, claimed := rate/alone, 1+(saved()-before)/took.Seconds()
-			if t.advice.logCache(b, "with Ballast", rate); testing.Verbose() {
-				b.Log("\n" + daemon.Run("status"))
-			}
+			measured, claimed := t.compare(b)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(measured, "measured")
 			b.ReportMetric(advised, "advise")
 			b.ReportMetric(claimed, "status")
-			b.ReportMetric((measured-1)*window.Seconds(), "measured-saved-s")
-			b.ReportMetric((claimed-1)*window.Seconds(), "status-saved-s")
+			b.ReportMetric((measured-1)*verdictWindow.Seconds(), "measured-saved-s")
+			b.ReportMetric((claimed-1)*verdictWindow.Seconds(), "status-saved-s")
 		})
 	}
+}
+
+// compare returns the measured speed-up, and the one that status implies.
+func (t trial) compare(b *testing.B) (measured, claimed float64) {
+	var daemon *testenv.Daemon
+	var run client
+	savedSoFar := func() (seconds float64) {
+		for _, device := range daemon.Status().Devices {
+			seconds += device.SavedSeconds
+		}
+		return seconds
+	}
+	var alone, with, saved, took float64
+	for turn := 1; turn <= t.turns; turn++ {
+		length := verdictWindow / time.Duration(t.turns)
+		alone += t.alone(length) / float64(t.turns)
+		if turn == t.turns {
+			t.advice.logCache(b, "alone", alone)
+		}
+		if daemon == nil {
+			daemon, run = t.start()
+			run(t.warmUp)
+		}
+		before := savedSoFar()
+		began := time.Now()
+		with += run(length) / float64(t.turns)
+		took += time.Since(began).Seconds()
+		saved += savedSoFar() - before
+		if turn < t.turns && t.advice.choice == advise.Steer { // It would steer the kernel's turn too.
+			if err := daemon.Stop(); err != nil {
+				b.Fatal(err)
+			}
+			daemon = nil
+		}
+	}
+	if t.advice.logCache(b, "with Ballast", with); testing.Verbose() {
+		b.Log("\n" + daemon.Run("status"))
+	}
+	return with / alone, 1 + saved/took
 }
 
 // openRandom opens files for reads at random places.
@@ -118,13 +144,13 @@ func servedDisksTrial(b *testing.B) trial {
 		}
 		daemon := testenv.ServeIn(b, group, append([]string{"--cache", size.Bytes(loopCache).String(), "--mount", point}, disks.devices...)...)
 		return daemon, client(loopClient(b, openRandom(b, paths...))).inside(group)
-	}, 25 * time.Second, 25 * time.Second, adviceFor{advise.Serve, group, disks.systems}}
+	}, 25 * time.Second, 25 * time.Second, 1, adviceFor{advise.Serve, group, disks.systems}}
 }
 
 func steeredPostgresTrial(b *testing.B) trial {
 	d := newTwoDatabases(b)
 	run := stepping(d.alternate())
-	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second, 40 * time.Second,
+	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second, 40 * time.Second, 1,
 		adviceFor{advise.Steer, d.group, []*testenv.FileSystem{d.slow, d.fast}}}
 }
 
@@ -138,7 +164,7 @@ func mountedTrial(b *testing.B, fs *testenv.FileSystem, choice string, in func(d
 		point := testenv.MountPoint(b)
 		daemon := testenv.Serve(b, "--cache", "256MiB", "--mount", point, "dir="+source+options)
 		return daemon, in(point + "/dir")
-	}, time.Second, time.Second, adviceFor{choice, nil, []*testenv.FileSystem{fs}}}
+	}, time.Second, 2 * time.Second, 10, adviceFor{choice, nil, []*testenv.FileSystem{fs}}}
 }
 
 func gitTrial(b *testing.B) trial {
@@ -172,6 +198,6 @@ func spareMemoryTrial(b *testing.B) trial {
 		group.Inside(file.ReadAll)
 	}
 	run := client(disks.run).inside(group)
-	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, 2 * time.Second, 3 * time.Second,
+	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, time.Second, 2 * time.Second, 5,
 		adviceFor{advise.Steer, group, disks.systems}}
 }
