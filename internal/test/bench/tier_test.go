@@ -67,7 +67,7 @@ func (c tierContender) fillTier(b *testing.B, daemon *testenv.Daemon, bytes int6
 
 // raceTier reports the first contender's random reads as ratios to the others'.
 func raceTier(b *testing.B, contenders ...tierContender) {
-	testenv.Run(b, "sync") // so that no write-back runs beside the rounds
+	testenv.Run(b, "sync", "--file-system", b.TempDir()) // so that no write-back runs beside the rounds
 	for _, load := range []struct {
 		block   string
 		readers int
