@@ -1,7 +1,9 @@
 package tier
 
 import (
+	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	"github.com/cespare/xxhash/v2"
@@ -22,9 +24,11 @@ import (
 //
 // The wear, each sector of marks, each seal and each record end in a checksum, which
 // also covers the title and their offset. So what another version or block size
-// wrote counts as damaged, and the tier then starts empty.
+// wrote counts as damaged, and the tier then starts empty. A later version must
+// keep the first two words of the title, and read testdata/v1.
 const (
 	formatVersion = 1
+	titleFormat   = "ballast-tier %d block=%d\n"
 
 	sectorSize = 512
 	cellData   = 4 * size.KiB
@@ -54,7 +58,22 @@ var le = binary.LittleEndian
 func recordOffset(id segmentID) int64 { return headerSize + int64(id)*recordSize }
 
 func (t *Tier) title() []byte {
-	return fmt.Appendf(nil, "ballast-tier %d block=%d\n", formatVersion, t.blockSize)
+	return fmt.Appendf(nil, titleFormat, formatVersion, t.blockSize)
+}
+
+// checkTitle explains why the checksums of an index will not match. A new one is all zeroes.
+func (t *Tier) checkTitle(title []byte) error {
+	if title[0] == 0 || bytes.HasPrefix(title, t.title()) {
+		return nil
+	}
+	var version, blockSize int64
+	switch fields, err := fmt.Sscanf(string(title), titleFormat, &version, &blockSize); {
+	case fields > 0 && version != formatVersion:
+		return fmt.Errorf("it has format version %d, and this release reads version %d", version, formatVersion)
+	case err == nil && blockSize != t.blockSize:
+		return fmt.Errorf("it has blocks of %s, and this --page needs %s", size.Format(blockSize), size.Format(t.blockSize))
+	}
+	return errors.New("its index is damaged")
 }
 
 func (t *Tier) checksum(part []byte, offset int64) uint64 {

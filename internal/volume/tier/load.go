@@ -17,8 +17,8 @@ func (t *Tier) loadHeader() error {
 	if _, err := t.files.index.ReadAt(header, 0); err != nil {
 		return fmt.Errorf("cannot read the tier's index: %w; check its disk, or delete %s", err, t.config.Dir)
 	}
-	if header[0] != 0 && !bytes.HasPrefix(header, t.title()) {
-		t.config.Log.Warn("the tier was written with another format or page size, or is damaged: what does not match is discarded", "tier", t.config.Dir)
+	if err := t.checkTitle(header[:titleSize]); err != nil {
+		t.config.Log.Warn("the tier discards what it cannot read", "tier", t.config.Dir, "cause", err)
 	}
 	if part := header[wearOffset:][:wearSize]; t.isIntact(part, wearOffset) {
 		t.wear.decode(part)
