@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/ballastcache/ballast/internal/text/textfile"
 )
 
 // A state file lists the bytes of one device that were worth keeping:
@@ -55,7 +57,9 @@ func writeState(path string, cost time.Duration, list func(add func(file string,
 	return os.Rename(temporary.Name(), path)
 }
 
-var errDamagedState = errors.New("it is damaged, or is not a state file")
+func damagedAt(line int) error {
+	return fmt.Errorf("it is damaged at line %d, or is not a state file", line)
+}
 
 // readState returns the cost of the device's misses, and calls visit for each
 // line until that returns false.
@@ -65,11 +69,13 @@ func readState(path string, visit func(file string, ranges []byteRange) bool) (c
 		return 0, err
 	}
 	defer file.Close()
-	in, version := bufio.NewReader(file), 0
+	in, version := bufio.NewReader(textfile.NewReader(file)), 0
 	if _, err := fmt.Fscanf(in, stateHeader, &version, &cost); version > stateVersion {
 		return 0, fmt.Errorf("it has version %d, and this release reads version %d", version, stateVersion)
-	} else if err != nil || version < 1 {
-		return 0, errDamagedState
+	} else if version < 1 {
+		return 0, damagedAt(1)
+	} else if err != nil {
+		return 0, damagedAt(2)
 	}
 	return cost, readStateLines(in, visit)
 }
@@ -80,18 +86,23 @@ func savedCost(path string) time.Duration {
 	return cost
 }
 
+// readStateLines reads what follows the header.
 func readStateLines(in io.Reader, visit func(string, []byteRange) bool) error {
 	lines := bufio.NewScanner(in)
-	for lines.Scan() {
-		quoted, err := strconv.QuotedPrefix(lines.Text())
+	for number := 3; lines.Scan(); number++ {
+		line := strings.TrimSpace(lines.Text())
+		if line == "" {
+			continue
+		}
+		quoted, err := strconv.QuotedPrefix(line)
 		if err != nil {
-			return errDamagedState
+			return damagedAt(number)
 		}
 		var ranges []byteRange
-		for field := range strings.FieldsSeq(lines.Text()[len(quoted):]) {
-			var r byteRange
-			if _, err := fmt.Sscanf(field, "%d-%d", &r.start, &r.end); err != nil || r.start < 0 || r.end < r.start {
-				return errDamagedState
+		for field := range strings.FieldsSeq(line[len(quoted):]) {
+			r, ok := parseRange(field)
+			if !ok {
+				return damagedAt(number)
 			}
 			ranges = append(ranges, r)
 		}
@@ -100,4 +111,11 @@ func readStateLines(in io.Reader, visit func(string, []byteRange) bool) error {
 		}
 	}
 	return lines.Err()
+}
+
+func parseRange(field string) (r byteRange, ok bool) {
+	first, second, _ := strings.Cut(field, "-")
+	start, startErr := strconv.ParseInt(first, 10, 64)
+	end, endErr := strconv.ParseInt(second, 10, 64)
+	return byteRange{start, end}, startErr == nil && endErr == nil && start <= end
 }
