@@ -123,6 +123,16 @@ func TestCheckChange(t *testing.T) {
 	}
 }
 
+func TestFormat1HasATierAndPins(t *testing.T) {
+	got, err := Load(testenv.Fixture(t, "v1/tier-and-pins.toml"))
+	want := Default()
+	want.Version, want.Tier, want.TierSize, want.TierWrites = 1, "/var/cache/ballast", 200*size.GiB, 300*size.GiB
+	want.Pins, want.Devices = []string{"/srv/index", "/srv/hot files"}, []Device{{Name: "archive", Source: "/dev/sdb", Exclusive: true}}
+	if err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v (%v), want %+v", got, err, want)
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add(testenv.ReadFile(f, testenv.Fixture(f, "v1/every-key.toml")))
 	f.Add([]byte("device = [{name='a', x.y=1}]\n[cache.z]"))
