@@ -1,13 +1,16 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/daemon/boot"
 	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
@@ -18,7 +21,9 @@ import (
 
 const systemConfig = "/etc/ballast/ballast.toml"
 
-func init() { subcommands = append(subcommands, newGeneratorCommand, newUncoverCommand) }
+func init() {
+	subcommands = append(subcommands, newGeneratorCommand, newUnmountDisksCommand, newUncoverCommand)
+}
 
 func newGeneratorCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -51,6 +56,32 @@ func newGeneratorCommand() *cobra.Command {
 			}
 		}
 		return nil
+	}
+	return cmd
+}
+
+func newUnmountDisksCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:    "unmount-disks",
+		Short:  "Unmount the file systems on a daemon's disks, before it stops",
+		Args:   cobra.NoArgs,
+		Hidden: true,
+	}
+	path := cmd.Flags().String("config", systemConfig, "the daemon's config `FILE`")
+	// At a shutdown, systemd gives their programs 90 s to end.
+	wait := cmd.Flags().Duration("wait", 100*time.Second, "how long to wait for those that are in use")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		c, err := config.Load(*path)
+		if err != nil {
+			return err
+		}
+		disks, err := admin.GetBlockDevices.Call(cmd.Context(), admin.NewClient(c.Admin, nil), admin.None{})
+		if err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), *wait)
+		defer cancel()
+		return boot.Unmount(ctx, disks.Names, cmd.ErrOrStderr())
 	}
 	return cmd
 }

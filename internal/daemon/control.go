@@ -24,6 +24,7 @@ func (d *Daemon) routes() *http.ServeMux {
 		admin.Restart.Handle(mux, func(_ context.Context, in admin.RestartRequest) (admin.Restarted, error) { return restart(in) })
 	}
 	admin.Stop.Handle(mux, command(d.stopOnRequest))
+	admin.GetBlockDevices.Handle(mux, d.blockDevices)
 	admin.SetFault.Handle(mux, command(d.setFault))
 	admin.WatchTraffic.Handle(mux, d.watchTraffic)
 	endpoint.HandleRecordings(mux, d.record)

@@ -1,15 +1,18 @@
 package daemon
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/daemon/admin"
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 )
 
@@ -24,7 +27,9 @@ func (d *Daemon) users() (users []string) {
 	if d.nbd != nil {
 		for _, client := range d.nbd.server.Clients() {
 			who := client.Address
-			if client.PID > 0 {
+			if disk := nbdDiskOf(client.PID); disk != "" {
+				who = "/dev/" + disk
+			} else if client.PID > 0 {
 				who = describeProcess(client.PID)
 			}
 			users = append(users, fmt.Sprintf("%s on %s", who, client.Export))
@@ -75,11 +80,49 @@ func usersOf(m *fuse.Mount) (users []string) {
 			users = append(users, describeProcess(process.PID))
 		}
 	}
-	loops, _ := filepath.Glob("/sys/block/loop*/loop/backing_file")
-	for _, loop := range loops {
-		if file, _ := os.ReadFile(loop); strings.HasPrefix(string(file), m.Point()+"/") {
-			users = append(users, "/dev/"+strings.Split(loop, "/")[3])
-		}
+	for _, loop := range loopsOn(m) {
+		users = append(users, "/dev/"+loop)
 	}
 	return users
+}
+
+// blockDevices names this host's loop and nbd devices that the daemon serves.
+func (d *Daemon) blockDevices(context.Context, admin.None) (admin.BlockDevices, error) {
+	names := []string{}
+	if d.nbd != nil {
+		for _, client := range d.nbd.server.Clients() {
+			if disk := nbdDiskOf(client.PID); disk != "" {
+				names = append(names, disk)
+			}
+		}
+	}
+	for _, m := range d.mountsByKey() {
+		names = append(names, loopsOn(m)...)
+	}
+	slices.Sort(names)
+	return admin.BlockDevices{Names: slices.Compact(names)}, nil
+}
+
+func loopsOn(m *fuse.Mount) []string {
+	return disksWith("loop*/loop/backing_file", func(file string) bool { return strings.HasPrefix(file, m.Point()+"/") })
+}
+
+// nbdDiskOf returns the nbd device that a process has connected, or "". The device and
+// its socket both keep the id of that process after it has ended.
+func nbdDiskOf(pid int) string {
+	if disks := disksWith("nbd*/pid", func(id string) bool { return id == strconv.Itoa(pid) }); len(disks) > 0 {
+		return disks[0]
+	}
+	return ""
+}
+
+// disksWith returns the disks whose attribute matches. pattern starts from /sys/block.
+func disksWith(pattern string, matches func(value string) bool) (disks []string) {
+	attributes, _ := filepath.Glob("/sys/block/" + pattern) // The pattern is valid.
+	for _, path := range attributes {
+		if value, err := os.ReadFile(path); err == nil && matches(strings.TrimSuffix(string(value), "\n")) {
+			disks = append(disks, strings.Split(path, "/")[3])
+		}
+	}
+	return disks
 }

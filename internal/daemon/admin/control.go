@@ -21,6 +21,14 @@ var (
 	Restart = Route[RestartRequest, Restarted]{Method: http.MethodPost, Path: "/v1/restart"}
 )
 
+// GetBlockDevices gives the block devices of the daemon's own host that it serves.
+var GetBlockDevices = Route[None, BlockDevices]{Method: http.MethodGet, Path: "/v1/kernel"}
+
+// BlockDevices has their names in /sys/block.
+type BlockDevices struct {
+	Names []string `json:"block_devices"`
+}
+
 // Settings is a request to change the fields that are not nil. Either every
 // change is made, or none is.
 type Settings struct {

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -62,6 +63,35 @@ func TestUncoverGivesBackAFolderAfterACrash(t *testing.T) {
 	testenv.Serve(t, "--config", config).Kill()
 	testenv.Run(t, testenv.Ballast(t), "uncover", "--config", config)
 	mustSucceed(t, os.WriteFile(dir+"/file", nil, 0o644))
+}
+
+func TestTheUnitUnmountsWhatWasMountedByHandOnItsDisks(t *testing.T) {
+	testenv.NeedRoot(t)
+	point, served, other := testenv.MountPoint(t), testenv.MountPoint(t), testenv.MountPoint(t)
+	image, otherImage := testenv.SparseFile(t, 32<<20), testenv.SparseFile(t, 32<<20)
+	d := testenv.Serve(t, "--cache", "16MiB", "--latency", "self", "--mount", point, "disk="+image+",writeback")
+	for dir, disk := range map[string]string{served: point + "/disk", other: otherImage} {
+		testenv.Run(t, "mkfs.ext4", "-q", disk)
+		testenv.Run(t, "mount", "-o", "loop", disk, dir)
+	}
+	config := filepath.Join(t.TempDir(), "b.toml")
+	mustSucceed(t, os.WriteFile(config, fmt.Appendf(nil, "admin = %q", d.Admin), 0o644))
+	user := testenv.Start(t, "sh", "-c", `cd "$0"; echo unsaved >file; echo ready; exec sleep 600`, served)
+	user.Await("the shell", func() bool { return strings.Contains(user.Output(), "ready") })
+
+	wantRefusal(t, 1, "cannot unmount "+served, "unmount-disks", "--config", config, "--wait", "0s")
+	if !bytes.Contains(testenv.ReadFile(t, image), []byte("unsaved\n")) {
+		t.Error("a file system that is in use was not written out")
+	}
+	unmount := testenv.Start(t, testenv.Ballast(t), "unmount-disks", "--config", config)
+	unmount.Await("it to wait", func() bool { return strings.Contains(unmount.Output(), "Waiting") })
+	user.Signal(syscall.SIGKILL)
+	mustSucceed(t, unmount.Wait())
+	d.Run("stop")
+	if state := testenv.Run(t, "dumpe2fs", "-h", image); strings.Contains(state, "needs_recovery") {
+		t.Errorf("the file system was not unmounted:\n%s", state)
+	}
+	testenv.Run(t, "umount", other) // It is still mounted.
 }
 
 func TestTheUnitLiesBetweenItsSourcesAndTheFileSystemsOnItsDisks(t *testing.T) {
