@@ -13,6 +13,7 @@ import (
 
 	"github.com/ballastcache/ballast/internal/daemon"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
+	"github.com/ballastcache/ballast/internal/daemon/config"
 	"github.com/ballastcache/ballast/internal/handover"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
@@ -46,7 +47,16 @@ command says why.`,
 	flags := addDaemonFlags(cmd)
 	force := cmd.Flags().Bool("force", false, "cut NBD connections with TLS, which cannot be handed over")
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	file := cmd.Flags().String("config", "", "find the daemon by the admin socket in its config `FILE`")
+	cmd.MarkFlagsMutuallyExclusive("admin", "config")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if *file != "" {
+			c, err := config.Load(*file)
+			if err != nil {
+				return err
+			}
+			flags.address = c.Admin
+		}
 		client, err := flags.client()
 		if err != nil {
 			return err

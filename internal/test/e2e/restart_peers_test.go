@@ -215,3 +215,17 @@ func TestAnEarlierReleaseThatCannotTakeOverIsNotStarted(t *testing.T) {
 		t.Error("it was started")
 	}
 }
+
+func TestAnEarlierReleaseCarriesOnWhenAnUpgradeAsksItToRestart(t *testing.T) {
+	if *earlierRelease == "" {
+		t.Skip("needs -earlier")
+	}
+	ballast := testenv.Ballast(t)
+	t.Setenv("BALLAST_BINARY", *earlierRelease)
+	d := testenv.Serve(t, "--cache", "1MiB", "--latency", "self", "disk="+testenv.SparseFile(t, 1<<20))
+	t.Setenv("BALLAST_BINARY", ballast)
+	user, config := useExport(t, d, "disk"), filepath.Join(t.TempDir(), "b.toml")
+	mustSucceed(t, os.WriteFile(config, []byte("admin = '"+d.Admin+"'"), 0o600))
+	wantRefusal(t, 1, "as new as this command", "restart", "--config", config)
+	mustSucceed(t, user.zero(0))
+}

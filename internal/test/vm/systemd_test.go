@@ -4,6 +4,7 @@ package vm
 
 import (
 	_ "embed"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -21,14 +22,20 @@ var (
 )
 
 // The guest installs the package, boots with an fstab, upgrades under load and
-// shuts down with a file system on a served disk.
+// shuts down with three file systems on served disks, two of them mounted by hand.
 func TestSystemdBootsUpgradesAndShutsDown(t *testing.T) {
 	if !regexp.MustCompile(*guestPattern).MatchString(t.Name()) {
 		t.Skip("-guest names other tests")
 	}
-	dist, image := t.TempDir(), testenv.SparseFile(t, 64*size.MiB)
+	dist, seed := t.TempDir(), t.TempDir()
 	testenv.Run(t, "env", "DIST="+dist, "ARCHITECTURES=amd64", "VERSION=1.2.3", "../../../packaging/dist.sh")
-	testenv.Run(t, "mkfs.ext4", "-q", image)
+	must(t, os.WriteFile(seed+"/seed", testenv.RandomBytes(size.MiB, 1), 0o644))
+	var images, drives []string
+	for range 3 {
+		image := testenv.SparseFile(t, 64*size.MiB)
+		testenv.Run(t, "mkfs.ext4", "-q", "-d", seed, image)
+		images, drives = append(images, image), append(drives, "-drive", "if=virtio,format=raw,file="+image)
+	}
 	k := findKernel(t)
 	initramfs := packInitramfs(t, k, t.TempDir(), []string{"overlay"}, map[string][]byte{
 		"init":              systemdInit,
@@ -37,15 +44,17 @@ func TestSystemdBootsUpgradesAndShutsDown(t *testing.T) {
 		"tests/mount.conf":  testenv.ReadFile(t, "../../../packaging/mount.conf"),
 	})
 	console := boot(t, append(machineArguments(k, initramfs, "systemd.show_status=true systemd.unit=multi-user.target systemd.default_device_timeout_sec=600 systemd.default_timeout_start_sec=600"),
-		"-drive", "if=virtio,format=raw,file="+image))
+		drives...))
 	if text := strings.Join(console, "\n"); !strings.Contains(text, "the guest's steps passed") || strings.Contains(text, "rdering cycle") {
 		t.Fatal("the guest's steps did not pass, or its units have a cycle")
 	}
-	if state := testenv.Run(t, "dumpe2fs", "-h", image); strings.Contains(state, "needs_recovery") {
-		t.Errorf("the file system was not unmounted:\n%s", state)
-	}
-	testenv.Run(t, "e2fsck", "-fn", image)
-	if got := testenv.Run(t, "debugfs", "-R", "cat /last", image); got != "saved\n" {
-		t.Errorf("the last file holds %q", got)
+	for _, image := range images {
+		if state := testenv.Run(t, "dumpe2fs", "-h", image); strings.Contains(state, "needs_recovery") {
+			t.Errorf("the file system was not unmounted:\n%s", state)
+		}
+		testenv.Run(t, "e2fsck", "-fn", image)
+		if got := testenv.Run(t, "debugfs", "-R", "cat /last", image); got != "saved\n" {
+			t.Errorf("the last file holds %q", got)
+		}
 	}
 }
