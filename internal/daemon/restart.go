@@ -197,11 +197,12 @@ func (r *restart) startSuccessor() (err error) {
 	}
 	for _, dev := range r.devices {
 		offered := offeredDevice{Name: dev.config.Name, Clients: r.clientsOf(dev)}
-		if dev.path != nil {
+		switch {
+		case dev.path != nil:
 			offered.Source = files.AddConn(dev.opened.(syscall.Conn))
-		} else if dev.attachment != nil {
+		case dev.attachment != nil:
 			offered.Attachment = dev.attachment.Offer()
-		} else if dev.config.InPlace {
+		case dev.config.InPlace:
 			_ = dev.volume.Directory().AtTop(func(top int) error { // It fails only once closed.
 				offered.Source = files.Add(top)
 				return nil
