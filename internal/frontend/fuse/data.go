@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"io"
-	"os"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -19,6 +18,8 @@ const (
 	maxCopy = 16 * size.MiB
 	// syncsDataOnly is FUSE_FSYNC_FDATASYNC.
 	syncsDataOnly = 1
+	// stallTime is how long a read waits before the daemon looks whether its caller is being killed.
+	stallTime = 100 * time.Millisecond
 )
 
 // onFile runs work on the handle of a request.
@@ -44,7 +45,6 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 			go h.node.dropPages(off, int64(length))
 		}
 	}
-	var result fuse.ReadResult
 	n, hit := h.contents.ReadCached(buffer[:length], off)
 	// The kernel would fill the rest of its page with zeroes, and might keep its size.
 	if hit && forCache && n < length && h.file != nil && h.node.endsAfter(off+int64(n)) {
@@ -54,81 +54,41 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 	var began time.Time
 	if !hit {
 		began = time.Now()
-	}
-	if hit {
-		result = fuse.ReadResultData(buffer[:n])
-	} else if forCache && (off == 0 || length > os.Getpagesize()) && h.node.source.tryTake(length) {
-		// The kernel is reading ahead, and its reader can be killed without the daemon's help.
-		n, err = h.contents.ReadAt(buffer[:length], off)
-		h.node.source.give(length)
-		if h.hurryWatcher(); err != nil && !errors.Is(err, io.EOF) {
+		if n, err = h.readMiss(interrupted, in, buffer[:length]); err != nil {
 			return nil, status(err)
 		}
-		result = fuse.ReadResultData(buffer[:n])
-	} else if result, err = h.readMiss(interrupted, in, buffer); err != nil {
-		return nil, status(err)
 	}
-	h.recordRead(off, result.Size(), began)
-	if forCache && result.Size() < length {
-		h.node.noteShortRead(off + int64(result.Size()))
+	h.recordRead(off, n, began)
+	if forCache && n < length {
+		h.node.noteShortRead(off + int64(n))
 	}
-	return result, fuse.OK
+	return fuse.ReadResultData(buffer[:n]), fuse.OK
 }
 
-// readMiss reads in another goroutine, so that a program can be killed while its
-// source stalls. The request's own buffer would not outlast that.
-func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, unused []byte) (fuse.ReadResult, error) {
-	m := &miss{source: h.node.source, length: int(in.Size), done: make(chan struct{})}
-	admitted := m.source.tryTake(m.length)
-	if !admitted {
-		giveBack(unused)
-	}
-	go m.run(h, int64(in.Offset), admitted)
-	if !await(m.done, interrupted, in.Pid) {
-		go func() {
-			<-m.done
-			m.Done()
-		}()
-		return nil, unix.EINTR
-	}
-	if m.err != nil && !errors.Is(m.err, io.EOF) { // A short read would pass for the end.
-		m.Done()
-		return nil, m.err
-	}
-	return m, nil
-}
-
-// miss is a read of the source, and then its result.
-type miss struct {
-	source *source
-	length int
-	data   []byte
-	err    error
-	done   chan struct{}
-}
-
-func (m *miss) run(h *handle, off int64, admitted bool) {
-	defer close(m.done)
-	if !admitted {
-		if m.err = m.source.take(m.length); m.err != nil {
-			return
+// readMiss reads on the request's own thread, since to hand over to another costs
+// as much as a hit. A program cannot die until its request has a reply, so if it is
+// killed while the source stalls, another goroutine replies. The kernel then refuses
+// the late reply.
+func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, buffer []byte) (int, error) {
+	s, request, thread, done := h.node.source, in.Unique, in.Pid, make(chan struct{})
+	defer close(done)
+	defer time.AfterFunc(stallTime, func() {
+		if !await(done, interrupted, thread) {
+			s.fs.server.Fail(request, unix.EINTR)
+		}
+	}).Stop()
+	if !s.tryTake(len(buffer)) {
+		giveBack(buffer)
+		if err := s.take(len(buffer)); err != nil {
+			return 0, err
 		}
 	}
-	m.data = aligned.Get(m.length)
-	n, err := h.contents.ReadAt(m.data, off)
-	m.data, m.err = m.data[:n], err
-	h.hurryWatcher()
-}
-
-func (m *miss) Size() int                          { return len(m.data) }
-func (m *miss) Bytes([]byte) ([]byte, fuse.Status) { return m.data, fuse.OK }
-
-func (m *miss) Done() {
-	if m.data != nil {
-		aligned.Put(m.data)
-		m.data = nil
-		m.source.give(m.length)
+	defer s.give(len(buffer))
+	n, err := h.contents.ReadAt(buffer, int64(in.Offset))
+	if h.hurryWatcher(); errors.Is(err, io.EOF) { // Any other short read would pass for the end.
+		err = nil
 	}
+	return n, err
 }
 
 func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

@@ -310,3 +310,29 @@ again[5:6] = b"O"
 again.flush()`, m.path("dir/f"), source+"/f")
 	m.expectBytes(source+"/f", []byte("Head\nOutside"))
 }
+
+func TestADirectReaderOfAStalledSourceCanBeKilled(t *testing.T) {
+	source, want := t.TempDir(), testenv.RandomBytes(size.MiB, 1)
+	m := serveMount(t, "dir="+source)
+	m.must(os.WriteFile(source+"/f", want, 0o644))
+	m.Run("fault", "dir", "--stall", "--only", "read")
+	stalledReader := func() *testenv.Process {
+		p := testenv.Start(t, "dd", "if="+m.path("dir/f"), "of=/dev/null", "bs=4k", "count=1", "iflag=direct")
+		p.Await("dd to wait in read", func() bool {
+			call, _ := os.ReadFile(fmt.Sprintf("/proc/%d/syscall", p.PID()))
+			return strings.HasPrefix(string(call), fmt.Sprint(unix.SYS_READ, " 0x0 "))
+		})
+		return p
+	}
+	killed, patient := stalledReader(), stalledReader()
+	killed.Signal(unix.SIGKILL)
+	m.Await("the reader to die", killed.Exited)
+	if patient.Exited() {
+		t.Fatal("the other reader has ended too:", patient.Output())
+	}
+	// The kernel refuses the killed reader's reply, which must harm neither the mount nor a restart.
+	m.Run("fault", "--clear")
+	m.must(patient.Wait())
+	m.HandOver("--force")
+	m.expectBytes(m.path("dir/f"), want)
+}
