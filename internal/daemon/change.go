@@ -135,7 +135,7 @@ func (d *Daemon) converge(want config.Config, force bool) error {
 			d.noteAbandoned(err)
 			return err
 		}
-		limitOverhead(want)
+		d.limitOverhead(want)
 		d.update(func() { d.config.Cache = want.Cache })
 		d.log.Info("resized the cache", "cache", want.Cache.String())
 	}

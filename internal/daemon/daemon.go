@@ -77,6 +77,8 @@ type Daemon struct {
 	// running ends when the daemon begins to stop.
 	running context.Context
 	cancel  context.CancelCauseFunc
+	// spareMemory is what the host or the cgroup has left once the cache is full.
+	spareMemory atomic.Int64
 	// mounts counts those that have not ended.
 	mounts atomic.Int32
 	// leftRunning is set once a call into a hung source has been left behind.
@@ -129,7 +131,6 @@ func newDaemon(c config.Config, log *slog.Logger, options Options) (*Daemon, err
 	if err != nil {
 		return nil, err
 	}
-	limitOverhead(c)
 	d := &Daemon{
 		options:   options,
 		stopped:   make(chan struct{}),
@@ -142,6 +143,7 @@ func newDaemon(c config.Config, log *slog.Logger, options Options) (*Daemon, err
 		monitors:  map[string]*health.Monitor{},
 		listeners: map[string]*listen.Shared{},
 	}
+	d.limitOverhead(c)
 	d.running, d.cancel = context.WithCancelCause(context.Background())
 	d.paths = bypath.New(d.running, pathHost{d}, log)
 	return d, nil

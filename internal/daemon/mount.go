@@ -51,7 +51,9 @@ func checkOutside(dev *device, m *fuse.Mount) error {
 // mountOptions takes a key of [Daemon.mountsByKey].
 func (d *Daemon) mountOptions(key string) fuse.Options {
 	maxNodes := max(fuse.DefaultMaxNodes, int(d.config.Cache/cachePerNode))
-	return fuse.Options{AllowOther: d.config.AllowOther, MaxNodes: maxNodes, Log: d.log, Inherited: d.inherited.mount(key)}
+	return fuse.Options{
+		AllowOther: d.config.AllowOther, MaxNodes: maxNodes, KernelLacksRoom: d.kernelLacksRoom, Log: d.log, Inherited: d.inherited.mount(key),
+	}
 }
 
 // watchMount stops the daemon if the user unmounts its last way in, which is the

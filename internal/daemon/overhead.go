@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"bytes"
+	"fmt"
 	"os"
 	"runtime/debug"
 
@@ -11,21 +13,19 @@ import (
 
 const (
 	// ownMemory is about what the daemon takes beside its cache, without buffers.
-	ownMemory = 9 * size.MiB
+	ownMemory = 11 * size.MiB
 	// tightMemory is the spare memory below which the daemon gives up speed to be small.
 	tightMemory = 64 * size.MiB
-	minBuffers  = 512 * size.KiB
+	// minKernelRoom is the least spare memory in which the kernel's copies are worth making.
+	minKernelRoom = 8 * size.MiB
+	minBuffers    = 512 * size.KiB
 )
 
-// spareMemory is what the host or the cgroup has left once the cache is full.
-func spareMemory(c config.Config) int64 {
-	limit, _ := size.MemoryLimit()
-	return limit - int64(c.Cache) - ownMemory
-}
-
 // limitOverhead fits the daemon's buffers and garbage into the memory beside its cache.
-func limitOverhead(c config.Config) {
-	spare := spareMemory(c)
+func (d *Daemon) limitOverhead(c config.Config) {
+	limit, _ := size.MemoryLimit()
+	spare := limit - int64(c.Cache) - ownMemory
+	d.spareMemory.Store(spare)
 	aligned.SetBudget(int(min(max(spare/4, minBuffers), aligned.DefaultBudget)))
 	switch {
 	case os.Getenv("GOGC") != "":
@@ -36,4 +36,16 @@ func limitOverhead(c config.Config) {
 		// again may pile up. They hold no pointers, so to collect more often costs little.
 		debug.SetGCPercent(40)
 	}
+}
+
+// kernelLacksRoom reports whether a thread shares a cgroup with the daemon that
+// the cache all but fills. The kernel would evict each page that the thread reads
+// before its next use, which doubles the cost of the daemon's hits.
+func (d *Daemon) kernelLacksRoom(thread uint32) bool {
+	if d.spareMemory.Load() >= minKernelRoom {
+		return false
+	}
+	ours, _ := os.ReadFile("/proc/self/cgroup")
+	theirs, err := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", thread))
+	return err == nil && bytes.Equal(ours, theirs)
 }

@@ -105,6 +105,9 @@ func (h *handle) open(caller *fuse.Caller, flags uint32, out *fuse.OpenOut) {
 		// Through its cache, the kernel splits a write at a page that it lacks. An
 		// append must stay whole, and a handle that cannot read gains nothing.
 		h.cached = wanted && flags&unix.O_ACCMODE != unix.O_WRONLY && (!h.writes || flags&unix.O_APPEND == 0)
+		if lacksRoom := n.source.fs.options.KernelLacksRoom; h.cached && lacksRoom != nil {
+			h.cached = !lacksRoom(caller.Pid)
+		}
 	}
 	n.dropping.Lock()
 	opened := n.opened

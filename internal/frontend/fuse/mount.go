@@ -1,7 +1,7 @@
 // Package fuse shows cached devices as a FUSE file system: a directory device
 // as a folder, and any other as one file.
 //
-// Files are opened for direct I/O, so the kernel caches only what is mapped.
+// [Caching] says what the kernel may keep above the mount.
 // Nothing in the root ever waits for a source, and no lock is shared by two
 // sources across I/O, so one that stalls delays only its own users.
 package fuse
@@ -49,6 +49,9 @@ type Options struct {
 	// MaxNodes is how many inodes of one folder the kernel may remember, and so
 	// cache the pages of. Each takes about 500 bytes. Zero means [DefaultMaxNodes].
 	MaxNodes int
+	// KernelLacksRoom, if set, reports whether the kernel has next to no memory for
+	// the pages that a thread reads. Files that the thread opens then bypass its cache.
+	KernelLacksRoom func(thread uint32) bool
 	// Log gets warnings. Nil means the default logger.
 	Log *slog.Logger
 

@@ -213,6 +213,7 @@ func TestOperationsMatchAPlainDirectory(t *testing.T) {
 		"no kernel cache": {NoKernelCache: true},
 		"passed writes":   {Caching: PassWrites},
 		"passthrough":     {Caching: Passthrough},
+		"little room":     {Caching: PassWrites, LittleRoom: true},
 		"few nodes":       {MaxNodes: 2},
 		"old kernel":      {OldKernel: true, MaxNodes: 2},
 	} {

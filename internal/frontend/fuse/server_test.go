@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -28,6 +29,7 @@ type setup struct {
 	Point, Source                       string
 	NoKernelCache, ReadOnly, AllowOther bool
 	OldKernel                           bool
+	LittleRoom                          bool    // Every other open bypasses the kernel's cache.
 	Caching                             Caching // at least KernelCache, unless NoKernelCache is set
 	MaxNodes                            int
 }
@@ -67,6 +69,10 @@ func runServer(settings string) error {
 	options := Options{AllowOther: s.AllowOther, MaxNodes: s.MaxNodes, noPrune: s.OldKernel}
 	if s.OldKernel {
 		options.lacks = fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2
+	}
+	if s.LittleRoom {
+		var opens atomic.Int32
+		options.KernelLacksRoom = func(uint32) bool { return opens.Add(1)%2 == 0 }
 	}
 	m, err := New(s.Point, options)
 	if err != nil {
