@@ -13,7 +13,8 @@ import (
 
 const (
 	// ownMemory is about what the daemon takes beside its cache, without buffers.
-	ownMemory = 11 * size.MiB
+	// Of that, 5 MiB are the pages of its code that it keeps using.
+	ownMemory = 16 * size.MiB
 	// tightMemory is the spare memory below which the daemon gives up speed to be small.
 	tightMemory = 64 * size.MiB
 	// minKernelRoom is the least spare memory in which the kernel's copies are worth making.
