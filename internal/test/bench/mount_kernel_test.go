@@ -4,27 +4,32 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
 // BenchmarkKernelHits reads a file that fits in free memory, as ordinary programs
-// do: on the bare file system, and through a mount with no options.
+// do: on the bare file system, through a mount with no options, and through bindfs.
 func BenchmarkKernelHits(b *testing.B) {
-	testenv.NeedTools(b, "fio")
+	testenv.NeedTools(b, "fio", "bindfs")
 	source, file := filepath.Split(testenv.RandomFile(b, 256*size.MiB, 1))
-	point := testenv.MountPoint(b)
+	point, bound := testenv.MountPoint(b), testenv.MountPoint(b)
 	testenv.Serve(b, "--mount", point, "dir="+source)
-	paths := []string{filepath.Join(point, "dir", file), filepath.Join(source, file)}
-	testenv.Evict(b, paths[1])
+	paths := []string{filepath.Join(source, file), filepath.Join(point, "dir", file), filepath.Join(bound, file)}
+	bindfs := testenv.Start(b, "bindfs", "-f", "-o", "kernel_cache", source, bound)
+	bindfs.Await("bindfs to mount", func() bool { return unix.Access(paths[2], 0) == nil })
+	testenv.Evict(b, paths[0])
 	for _, path := range paths {
 		testenv.Run(b, "dd", "if="+path, "of=/dev/null", "bs=1M")
 	}
 	for _, load := range []struct{ engine, block string }{{"psync", "4k"}, {"psync", "128k"}, {"mmap", "4k"}} {
 		b.Run(load.engine+"/"+load.block, func(b *testing.B) {
-			var iops [2][]float64
+			var iops [3][]float64
 			for round := range nbdRounds {
 				for turn := range paths {
 					i := (round + turn) % len(paths)
@@ -33,44 +38,65 @@ func BenchmarkKernelHits(b *testing.B) {
 				}
 			}
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(median(iops[0]), "iops")
-			b.ReportMetric(medianRatio(iops[1], iops[0]), "time/bare")
+			b.ReportMetric(median(iops[0]), "bare-iops")
+			b.ReportMetric(medianRatio(iops[0], iops[1]), "time/bare")
+			b.ReportMetric(medianRatio(iops[0], iops[2]), "bindfs-time/bare")
 		})
 	}
 }
 
-// daemonOverhead is what the benchmarks that count the whole daemon leave for it
-// beside its cache.
+// daemonOverhead is the memory beside its cache that suits a daemon with directories,
+// and leaves the kernel a little above the mount.
 const daemonOverhead = 18 * size.MiB
 
 // BenchmarkThreeLoopsWholeDaemon holds the daemon, its client and the kernel's
 // cache above the mount to the memory that the kernel alone gets. The daemon's
-// share is either taken from the usual cache, or added for both sides.
+// share is either added for both sides, or taken from the usual cache.
 func BenchmarkThreeLoopsWholeDaemon(b *testing.B) {
-	loops := threeLoops(b)
-	for _, memory := range []int64{loopCache, loopCache + daemonOverhead} {
-		b.Run(size.Format(memory), func(b *testing.B) { raceWholeDaemon(b, loops, memory) })
+	const data, code = 11 * size.MiB, 4 * size.MiB
+	loops, kernel := threeLoops(b), map[int64]float64{}
+	for _, race := range []struct {
+		memory, cache int64
+		countsCode    bool
+	}{
+		{loopCache + data + code, loopCache, true},
+		{loopCache, loopCache - data - code, true},
+		{loopCache, loopCache - data, false},
+	} {
+		b.Run(fmt.Sprintf("%s/cache=%s", size.Format(race.memory), size.Format(race.cache)), func(b *testing.B) {
+			if kernel[race.memory] == 0 {
+				kernel[race.memory] = kernelCacheRateIn(b, loops, race.memory)
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(wholeDaemonRate(b, loops, race.memory, race.cache, race.countsCode)/kernel[race.memory], "reads/kernel")
+		})
 	}
 }
 
-func raceWholeDaemon(b *testing.B, loops []string, memory int64) {
-	kernel := kernelCacheRateIn(b, loops, memory)
+func wholeDaemonRate(b *testing.B, loops []string, memory, cache int64, countsCode bool) (rate float64) {
 	group, point := testenv.MemoryCgroup(b, memory*103/100), testenv.MountPoint(b)
-	args := []string{"--cache", size.Bytes(memory - daemonOverhead).String(), "--mount", point}
-	for i, path := range loops {
-		args = append(args, loopNames[i]+"="+path)
+	args := []string{"--cache", size.Bytes(cache).String(), "--mount", point}
+	var paths []string
+	for i, name := range loopNames {
+		args, paths = append(args, name+"="+loops[i]), append(paths, filepath.Join(point, name))
+	}
+	// A page of a program is charged to the cgroup that first reads or writes it.
+	program := filepath.Join(b.TempDir(), "ballast")
+	testenv.Run(b, "cp", "--reflink=never", testenv.Ballast(b), program)
+	testenv.Run(b, "sync", program)
+	b.Setenv("BALLAST_BINARY", program)
+	if countsCode {
+		testenv.Evict(b, program)
 	}
 	daemon := testenv.ServeIn(b, group, args...)
-	var paths []string
-	for _, name := range loopNames {
-		paths = append(paths, filepath.Join(point, name))
+	if countsCode { // ServeIn has run the same program outside the cgroup.
+		testenv.Evict(b, program)
 	}
-	disks := openRandom(b, paths...)
-	var ours float64
-	group.Inside(func() { ours = steadyRate(b, disks) })
-	b.Logf("ballast: %.0f reads/s with %s in the kernel\n%s", ours, size.Format(group.PageCache()), daemon.Run("status"))
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(ours/kernel, "reads/kernel")
+	group.Inside(func() { rate = steadyRate(b, openRandom(b, paths...)) })
+	b.Logf("ballast: %.0f reads/s with %s in programs and %s in the kernel's cache",
+		rate, size.Format(group.ProgramMemory()), size.Format(group.PageCache()))
+	b.Log(daemon.Run("status"))
+	return rate
 }
 
 // BenchmarkMountPostgres gives each of two databases a client of its own. The
@@ -82,7 +108,17 @@ func BenchmarkMountPostgres(b *testing.B) {
 	}
 }
 
+// lockSlow has vmtouch lock the start of each of the slow database's large files.
+func (d *twoDatabases) lockSlow(mebibytes int) (unlock func()) {
+	d.slow.SetDelay(0)
+	script := fmt.Sprintf(`cd "$0"; exec stdbuf -oL vmtouch -l -p -%dM $(find . -size +5M)`, mebibytes)
+	vmtouch := testenv.StartCommand(d.b, d.group.Command("sh", "-c", script, d.slow.Dir+"/pg-slow"))
+	vmtouch.Await("the pages to be locked", func() bool { return strings.Contains(vmtouch.Output(), "LOCKED") })
+	return vmtouch.Kill
+}
+
 func raceDatabases(b *testing.B, fastScale int) {
+	testenv.NeedTools(b, "vmtouch")
 	d := newTwoDatabases(b)
 	if fastScale != twoDatabasesScale {
 		d.Fill("fast", fastScale)
@@ -105,6 +141,12 @@ func raceDatabases(b *testing.B, fastScale int) {
 		return slow, fast
 	}
 	kernelSlow, kernelFast := measure("kernel", 6)
+	// Locking shows what the memory allows when a daemon takes none of it.
+	for _, locked := range []int{64, 56, 24} {
+		unlock := d.lockSlow(locked)
+		measure(fmt.Sprintf("the index and %d MiB of the table locked", locked), 4)
+		unlock()
+	}
 	if err := d.Stop(); err != nil {
 		b.Fatal(err)
 	}
