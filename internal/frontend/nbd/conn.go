@@ -58,7 +58,7 @@ type conn struct {
 
 	// For a pause.
 	transmitting atomic.Bool
-	parkedAt     atomic.Pointer[chan struct{}] // the last gate at which the reader waited
+	parkedAt     atomic.Pointer[chan struct{}] // the last gate that has stopped the reader
 
 	unanswered atomic.Int64 // requests given to workers
 	draining   atomic.Bool

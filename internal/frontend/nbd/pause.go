@@ -82,11 +82,15 @@ func (c *conn) isQuiet() bool {
 	if !c.transmitting.Load() {
 		return false
 	}
-	if c.parkedAt.Load() != c.server.gate.Load() {
+	if gate := c.server.gate.Load(); c.parkedAt.Load() != gate {
 		if !c.reading.TryLock() {
 			return false
 		}
 		defer c.reading.Unlock()
+		if c.ended != nil { // It is about to close.
+			return false
+		}
+		c.parkedAt.Store(gate) // The next reader holds the lock on its way there, but takes no request.
 	}
 	return c.unanswered.Load() == 0
 }
