@@ -191,7 +191,8 @@ func (h *Home) grant(stream leaseStream, hello *wire.Renewal, l *lessee, t *offe
 	defer cancel()
 	go h.receiveRenewals(stream, hello.GetSession(), l, cancel)
 	sent := hello.GetApplied()
-	for grant := (&wire.Grant{Terms: h.terms}); ; grant = new(wire.Grant) {
+	// The terms go with the first grant that is sent, which a pause may put off.
+	for grant := (&wire.Grant{Terms: h.terms}); ; {
 		h.mu.Lock()
 		if l.session != hello.GetSession() {
 			h.mu.Unlock()
@@ -209,6 +210,7 @@ func (h *Home) grant(stream leaseStream, hello *wire.Renewal, l *lessee, t *offe
 			if err := stream.Send(grant); err != nil {
 				return err
 			}
+			grant = new(wire.Grant)
 		}
 		select {
 		case <-wake:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -39,6 +40,8 @@ type SavedHome struct {
 	// Grace is what is left of the wait for an earlier run's leases.
 	Grace   time.Duration
 	Holders []SavedHolder
+	// WasLeased is set if a node had a lease when the pause began, which renews none.
+	WasLeased bool
 }
 
 // SavedHolder is what a home knows of one attachment.
@@ -56,6 +59,7 @@ func (h *Home) Pause(ctx context.Context) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.resumed = make(chan struct{})
+	h.wasLeased = slices.ContainsFunc(slices.Collect(maps.Values(h.lessees)), func(l *lessee) bool { return time.Now().Before(l.expiry) })
 	for h.inFlight > 0 || len(h.writes) > 0 {
 		if ctx.Err() != nil {
 			return fmt.Errorf("a peer's request to %s does not end: its source is stuck", h.name)
@@ -104,7 +108,7 @@ func (h *Home) Abandon() {
 func (h *Home) Save() *SavedHome {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	saved := &SavedHome{Device: h.terms.GetDevice(), LastChange: h.last, Size: h.terms.GetSize(), Grace: max(0, time.Until(h.graceEnd))}
+	saved := &SavedHome{Device: h.terms.GetDevice(), LastChange: h.last, Size: h.terms.GetSize(), Grace: max(0, time.Until(h.graceEnd)), WasLeased: h.wasLeased}
 	for id, client := range h.clients {
 		holder := SavedHolder{ID: id, Untold: client.Untold()}
 		if l := h.lessees[id]; l != nil && l.released {
@@ -120,7 +124,7 @@ func (h *Home) Save() *SavedHome {
 // Restore makes a home that has served nobody the one that was saved.
 func (h *Home) Restore(saved *SavedHome) error {
 	if saved.Size != h.terms.GetSize() {
-		if slices.ContainsFunc(saved.Holders, func(holder SavedHolder) bool { return holder.Lease > 0 }) {
+		if saved.WasLeased {
 			return fmt.Errorf("%s has changed its size, which the nodes that use it would refuse: remove it on those first", h.name)
 		}
 		return nil // To the cluster it is a new device.

@@ -45,6 +45,7 @@ type Home struct {
 	inFlight int   // the lessees' operations
 	// resumed is nil unless the home is paused for a restart.
 	resumed   chan struct{}
+	wasLeased bool // when the pause began
 	abandoned bool // another process has taken over
 }
 
