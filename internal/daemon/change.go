@@ -16,8 +16,13 @@ import (
 // Devices that the edit takes away must have no clients.
 func (d *Daemon) Change(edit func(*config.Config) error) error { return d.change(edit, false) }
 
-// change may call edit twice.
 func (d *Daemon) change(edit func(*config.Config) error, force bool) error {
+	d.takingOver.Wait()
+	return d.changeNow(edit, force)
+}
+
+// changeNow may call edit twice.
+func (d *Daemon) changeNow(edit func(*config.Config) error, force bool) error {
 	if err := d.prepareChange(edit, force); err != nil {
 		return err
 	}

@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/bypath"
 	"github.com/ballastcache/ballast/internal/cluster"
@@ -69,6 +71,9 @@ type Daemon struct {
 
 	// restarting is held by a restart, and for good by Stop. It comes before changing.
 	restarting sync.Mutex
+	// commands and takingOver keep commands and restarts apart: see restart_commands.go.
+	commands   *semaphore.Weighted
+	takingOver sync.WaitGroup
 	replaced   atomic.Bool // another process has taken over
 	// peersDrained is nil until then, and ends once no peer waits for this process.
 	peersDrained context.Context
@@ -138,6 +143,7 @@ func newDaemon(c config.Config, log *slog.Logger, options Options) (*Daemon, err
 		cache:     pages,
 		meter:     newMeter(c.Latency, log),
 		started:   time.Now(),
+		commands:  semaphore.NewWeighted(allCommands),
 		failed:    make(chan error, 1),
 		config:    c.Clone(),
 		monitors:  map[string]*health.Monitor{},

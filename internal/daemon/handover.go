@@ -24,6 +24,7 @@ import (
 //	new → answer    it has restored them
 //	old → commit    The new one serves from here on, and the old one never again.
 //	both  move the cached pages, with cache.Export and cache.Import
+//	old → (end)     it has closed the disks
 //	new → answer    it has applied the rest of its config
 //
 // Up to the commit the old one can carry on. It kills the new one first, so a new

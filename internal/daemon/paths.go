@@ -91,7 +91,7 @@ func (h pathHost) Trees() (trees []bypath.Tree) {
 		case len(tops) == 0:
 			continue
 		}
-		base := pathDevice{dev, int64(h.cache.Stats().PageSize)}
+		base := pathDevice{dev, h.Daemon, int64(h.cache.Stats().PageSize)}
 		if files := dev.volume.Directory(); files != nil {
 			trees = append(trees, bypath.Tree{Device: pathDirectory{base, files}, Tops: tops})
 		} else {
@@ -111,6 +111,7 @@ func (pathHost) Memory(c config.Config) int64 {
 // pathDevice is what directories and disks have in common as a [bypath.Device].
 type pathDevice struct {
 	*device
+	daemon   *Daemon
 	pageSize int64
 }
 
@@ -162,6 +163,11 @@ func (d pathDirectory) Open(path string) (bypath.File, error) {
 }
 
 func (d pathDirectory) Drop(ctx context.Context, path string) error {
+	d.daemon.takingOver.Wait() // A file's pages may be on their way.
+	return d.daemon.outsideRestart(func() error { return d.dropFiles(ctx, path) })
+}
+
+func (d pathDirectory) dropFiles(ctx context.Context, path string) error {
 	var failure error
 	dropped := map[dir.ID]bool{}
 	for _, id := range d.files.DropOpenedAs(path) {
@@ -241,8 +247,10 @@ func (d pathDisk) Drop(_ context.Context, path string) error {
 	if path != "." {
 		return unix.ENOTDIR
 	}
-	d.drop()
-	return nil
+	return d.daemon.outsideRestart(func() error {
+		d.drop()
+		return nil
+	})
 }
 
 func (d pathDisk) Open(string) (bypath.File, error) { return d, nil }

@@ -71,7 +71,7 @@ func (d *Daemon) Restart(successor Successor, force bool) (result admin.Restarte
 	}
 	result = admin.Restarted{PID: r.Command.Process.Pid, PauseSeconds: paused.Seconds()}
 	d.log.Info("a new process has taken over", "pid", result.PID, "pause", paused.Round(time.Millisecond))
-	defer d.cancel(errors.New("the daemon has restarted meanwhile: try again"))
+	defer d.cancel(errRestarted)
 	result.MovedBytes, err = r.movePages(labels)
 	defer d.fail(r.outcome())
 	if d.running.Err() != nil { // The signal was meant for whoever serves.
@@ -110,6 +110,11 @@ func (r *restart) handOver() (labels map[*cache.Object]cache.Label, paused time.
 	if err := inParallel(r.devices, r.settle); err != nil {
 		return nil, 0, err
 	}
+	releaseCommands, err := r.holdCommands()
+	if err != nil {
+		return nil, 0, err
+	}
+	r.undo = append(r.undo, releaseCommands)
 	began := time.Now()
 	if err := r.pause(); err != nil {
 		return nil, 0, err
@@ -135,6 +140,7 @@ func (r *restart) handOver() (labels map[*cache.Object]cache.Label, paused time.
 		return nil, 0, r.explain(err)
 	}
 	paused = time.Since(began)
+	releaseCommands()
 	r.abandonPeers()
 	for _, m := range r.mountsByKey() {
 		m.Abandon()
@@ -333,6 +339,18 @@ func (r *restart) carryOn() {
 	}
 }
 
+// releaseSources closes the disks, whose locks the two processes share, and says so.
+// The new one could not otherwise open one again, as it must to rename it.
+func (r *restart) releaseSources() {
+	_ = inParallel(r.devices, func(dev *device) error { // The new process has them open, and meets any error.
+		if dev.path == nil {
+			return nil
+		}
+		return r.awaitDevice(dev, dev.opened.Close)
+	})
+	_ = r.channel.CloseWrite() // If it is broken, the next Receive fails.
+}
+
 func (r *restart) movePages(labels map[*cache.Object]cache.Label) (moved int64, err error) {
 	partitions := make([]*cache.Partition, len(r.devices))
 	for i, dev := range r.devices {
@@ -341,6 +359,7 @@ func (r *restart) movePages(labels map[*cache.Object]cache.Label) (moved int64, 
 	defer context.AfterFunc(r.running, func() { r.channel.Close() })()
 	var a answer
 	if moved, err = r.cache.Export(r.channel, partitions, labels); err == nil {
+		r.releaseSources()
 		_, err = r.channel.Receive(&a)
 	}
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/ballastcache/ballast/cache"
 	"github.com/ballastcache/ballast/internal/daemon/admin"
@@ -17,6 +18,10 @@ import (
 	"github.com/ballastcache/ballast/internal/frontend/fuse"
 	"github.com/ballastcache/ballast/internal/handover"
 )
+
+// silenceTime is how long the old process may send nothing, once this one serves,
+// before its pages are given up.
+const silenceTime = 10 * time.Second
 
 // inheritance is what a new process has been offered, until it serves. handover.go
 // describes the steps.
@@ -57,6 +62,8 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 		return nil, err
 	}
 	d.inherited = in
+	d.takingOver.Add(1)
+	defer d.takingOver.Done()
 	receivePages := d.cache.Import()
 	d.changing.Lock()
 	if err := d.startParts(ctx); err != nil {
@@ -78,7 +85,14 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 		partitions[i] = d.deviceNamed(offered.Name).partition
 	}
 	imported := make(chan error, 1)
-	go func() { imported <- receivePages(channel, partitions) }()
+	go func() {
+		old := channel.WithPatience(silenceTime)
+		err := receivePages(old, partitions)
+		if err == nil {
+			_, _ = io.Copy(io.Discard, old) // It ends once the old process has closed the disks.
+		}
+		imported <- err
+	}()
 	serve()
 	d.inherited = nil
 	d.changing.Unlock()
@@ -89,7 +103,7 @@ func TakeOver(ctx context.Context, channel *handover.Channel, c config.Config, l
 	if err := <-imported; err != nil {
 		log.Warn("some cached pages were not handed over", "error", err)
 	}
-	changeErr := d.Change(func(c *config.Config) error { *c = want.Clone(); return nil })
+	changeErr := d.changeNow(func(c *config.Config) error { *c = want.Clone(); return nil }, false)
 	if changeErr != nil {
 		log.Error("the config's devices were not applied", "error", changeErr)
 	}

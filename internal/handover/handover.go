@@ -102,6 +102,19 @@ func (f *Files) Close() {
 // Channel is one end of a hand-over. Between messages it carries plain bytes.
 type Channel struct{ *net.UnixConn }
 
+// WithPatience returns the channel's plain bytes, of which no read waits longer than limit.
+func (c *Channel) WithPatience(limit time.Duration) io.ReadWriter { return patient{c, limit} }
+
+type patient struct {
+	net.Conn
+	limit time.Duration
+}
+
+func (p patient) Read(into []byte) (int, error) {
+	_ = p.SetReadDeadline(time.Now().Add(p.limit)) // It fails only once closed.
+	return p.Conn.Read(into)
+}
+
 // CheckSuccessor fails unless the binary at path can take over from this release. One
 // that knows nothing of hand-overs would start as a second daemon on the same sources.
 func CheckSuccessor(ctx context.Context, path string) error {
