@@ -97,6 +97,11 @@ func (d *Daemon) reopenTier() {
 	t, lost := tier.Reopen(d.tierConfig(), d.running.Done())
 	d.lostTier.Store(lost)
 	d.useTier(t)
+	for _, dev := range d.devices {
+		if dev.source.isDirectory { // Its cached files are still bound to the closed tier.
+			go dev.volume.Directory().AnnounceAgain()
+		}
+	}
 }
 
 // addToTier comes before the device's part in the cluster, so that the tier is
@@ -104,7 +109,7 @@ func (d *Daemon) reopenTier() {
 func (d *Daemon) addToTier(dev *device) {
 	t, c := d.tier.Load(), dev.config
 	if dev.source.isDirectory {
-		dev.tier.Store(t.AddDirectory(c.Name, c.Source, func() error { return dev.volume.Directory().SyncAll() }))
+		dev.tier.Store(t.AddDirectory(c.Name, c.Source, func(fileSystem uint64) error { return dev.volume.Directory().Sync(fileSystem) }))
 	} else {
 		_, leased := c.HomeName()
 		disk := tier.Disk{Name: c.Name, Source: cmp.Or(dev.source.remote, c.Source), Inode: dev.source.inode, Exclusive: c.Exclusive, Leased: leased, Pages: dev.pages}
@@ -118,7 +123,7 @@ func (d *Daemon) addToTier(dev *device) {
 // peer can ask for a file that this node has not opened.
 func tierFileOf(c dir.Contents) tier.File {
 	v := c.Version
-	file := tier.File{Inode: v.Inode, Size: v.Size, Changed: time.Unix(0, v.Ctime)}
+	file := tier.File{FileSystem: c.Device, Inode: v.Inode, InImage: c.InImage, Size: v.Size, Changed: time.Unix(0, v.Ctime)}
 	file.Name.High, file.Name.Low = transfer.NameFile(c.Path, v.Inode, v.Size, v.Mtime, v.Ctime)
 	return file
 }

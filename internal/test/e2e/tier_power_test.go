@@ -12,16 +12,20 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-// cutPower stops ext4 without a commit of its journal, and mounts it again.
 func cutPower(t *testing.T, fs *testenv.FileSystem, d *testenv.Daemon) {
-	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN
 	d.Kill()
+	stopWithoutCommit(t, fs)
+	d.Restart()
+}
+
+// stopWithoutCommit stops ext4 without a commit of its journal, and mounts it again.
+func stopWithoutCommit(t *testing.T, fs *testenv.FileSystem) {
+	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN
 	top, err := os.Open(fs.Dir)
 	mustSucceed(t, err)
 	mustSucceed(t, unix.IoctlSetPointerInt(int(top.Fd()), shutdown, noLogFlush))
 	mustSucceed(t, top.Close())
 	fs.Remount()
-	d.Restart()
 }
 
 // On ext4, fdatasync keeps a file's new bytes and not its new times.

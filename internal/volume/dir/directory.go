@@ -35,6 +35,10 @@ type Contents struct {
 	// Path is the name under which the file was opened, relative to the source.
 	Path    string
 	Version Version
+	// Device is the number of its file system. InImage is set if that is a read-only
+	// image, whose builder chose the times: the next build may keep the version.
+	Device  uint64
+	InImage bool
 	// Pages is the file's cache object. While the file is not open, its hits are
 	// served and its misses fail.
 	Pages *cache.Object
@@ -97,7 +101,7 @@ type Directory struct {
 	unsynced    map[uint64]string      // a changed file's path, for each device that has one
 	bypassing   map[*Handle]struct{}   // through which the kernel may write at any time
 	usedFolders map[string]bool        // See [Directory.WasUsed].
-	syncErr     error                  // of [Directory.SyncAll], until a flush reports it
+	syncErr     error                  // of [Directory.Sync], until a flush reports it
 	closed      bool
 }
 

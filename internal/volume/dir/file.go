@@ -144,7 +144,8 @@ func (h *Handle) announce(p *pages) {
 		now := p.State()
 		return !now.Stale && now.Changes == state.Changes
 	}
-	contents := Contents{h.path, state.Version, p.object, current}
+	contents := h.contents(state.Version)
+	contents.Pages, contents.Current = p.object, current
 	p.announced = &announcement{Contents: contents, changes: state.Changes, release: onVersion(contents)}
 }
 

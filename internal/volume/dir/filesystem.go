@@ -21,6 +21,7 @@ type fileSystem struct {
 	// local is set if only this host's kernel changes the files, so that what it
 	// has cached of them is never out of date.
 	local  bool
+	kind   uint32 // its magic number
 	probed time.Time
 	path   string // of a file on it
 	// fineTimes is set once the file system has stamped a change between ticks.
@@ -45,8 +46,9 @@ func (d *Directory) fileSystemOf(fd int, path string, stat *unix.Statx_t) *fileS
 		return fs
 	}
 	var space unix.Statfs_t
-	local := unix.Fstatfs(fd, &space) == nil && slices.Contains(localTypes, uint32(space.Type))
-	fs = &fileSystem{local: local, probed: time.Now(), path: path}
+	_ = unix.Fstatfs(fd, &space) // It is then of no known kind.
+	kind := uint32(space.Type)
+	fs = &fileSystem{local: slices.Contains(localTypes, kind), kind: kind, probed: time.Now(), path: path}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.fileSystems[device] = fs
@@ -130,7 +132,8 @@ func (d *Directory) Flush() error {
 }
 
 // syncFileSystem looks for the device in the source, among the open files and in
-// the mount table. If it is nowhere, it has been unmounted, which has synced it.
+// the mount table. If it is nowhere, it has been unmounted, which has synced it, or
+// it is a subvolume or an overlay's layer, which the folder around it stands for.
 func (d *Directory) syncFileSystem(device uint64, path string) (err error) {
 	found := false
 	try := func(fd int) error {
@@ -146,14 +149,23 @@ func (d *Directory) syncFileSystem(device uint64, path string) (err error) {
 			unix.Close(fd)
 		}
 	}
+	around := -1
 	_ = d.root.control(func(top int) error { // The source may have been moved away.
 		topPath, _ := os.Readlink(procPath(top))
 		names := strings.Split("./"+strings.TrimPrefix(strings.TrimPrefix(path, topPath), "/"), "/")
 		for i := 0; i < len(names) && !found; i++ {
-			tryOpened(Beneath(top, strings.Join(names[:i+1], "/")))
+			fd, err := Beneath(top, strings.Join(names[:i+1], "/"))
+			if err != nil {
+				break
+			}
+			if _ = try(fd); isFolder(fd) {
+				fd, around = around, fd
+			}
+			unix.Close(fd)
 		}
 		return nil
 	})
+	defer unix.Close(around)
 	if !found {
 		for _, h := range d.handlesOn(device) {
 			_ = h.Control(try) // It may have been closed since.
@@ -169,12 +181,19 @@ func (d *Directory) syncFileSystem(device uint64, path string) (err error) {
 		}
 		if !found && len(mounts) > 0 {
 			err = errors.New("other mounts hide it: run sync")
+		} else if !found && err == nil && around >= 0 {
+			err = syncfs(around)
 		}
 	}
 	if err != nil {
 		return fmt.Errorf("cannot sync the file system of %s: %w", path, err)
 	}
 	return nil
+}
+
+func isFolder(fd int) bool {
+	var stat unix.Statx_t
+	return statx(fd, "", unix.STATX_TYPE, &stat) == nil && stat.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 
 func (d *Directory) handlesOn(device uint64) (handles []*Handle) {

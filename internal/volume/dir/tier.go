@@ -3,9 +3,22 @@ package dir
 import (
 	"errors"
 	"maps"
+	"slices"
+
+	"golang.org/x/sys/unix"
 )
 
 // This file lets a tier keep files' bytes across a power cut.
+
+var (
+	imageTypes = []uint32{unix.SQUASHFS_MAGIC, unix.EROFS_SUPER_MAGIC_V1, unix.ISOFS_SUPER_MAGIC, unix.UDF_SUPER_MAGIC, unix.CRAMFS_MAGIC}
+	// On these, syncfs reaches the server's disk. On FUSE and SMB it stops at this host.
+	syncedRemoteTypes = []uint32{unix.NFS_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC}
+)
+
+func (h *Handle) contents(v Version) Contents {
+	return Contents{Path: h.path, Version: v, Device: h.file.id.Device, InImage: slices.Contains(imageTypes, h.fileSystem.kind)}
+}
 
 // beginWrite calls [Options.BeforeWrite] once for the handle. The pages may be nil.
 // The caller holds file.writing.
@@ -14,7 +27,7 @@ func (h *Handle) beginWrite(p *pages, fd int) (err error) {
 	if tell == nil || p == nil || h.afterWrites != nil {
 		return nil
 	}
-	contents := Contents{Path: h.path, Version: p.State().Version}
+	contents := h.contents(p.State().Version)
 	if p.announced != nil {
 		contents = p.announced.Contents
 	}
@@ -41,20 +54,41 @@ func (h *Handle) endWrite() {
 	}
 }
 
-// SyncAll makes durable every file that has been opened, whoever changed it. It is
-// for the daemon's own use, so it passes through no model or fault, and the next
-// [Directory.Flush] reports its failure too.
-func (d *Directory) SyncAll() (err error) {
+// Sync makes the files of one [Contents.Device] durable, whoever changed them, or returns
+// [errors.ErrUnsupported] if nothing can. It is for the daemon's own use, so it passes
+// through no model or fault, and the next [Directory.Flush] reports its failure too.
+func (d *Directory) Sync(device uint64) error {
 	d.mu.Lock()
-	all := maps.Clone(d.fileSystems)
+	fs := d.fileSystems[device]
 	d.mu.Unlock()
-	for device, fs := range all {
-		err = errors.Join(err, d.syncFileSystem(device, fs.path))
+	if !fs.local && !slices.Contains(syncedRemoteTypes, fs.kind) {
+		return errors.ErrUnsupported
 	}
+	err := d.syncFileSystem(device, fs.path)
 	if err != nil {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		d.syncErr = err
 	}
 	return err
+}
+
+// AnnounceAgain releases every version that [Options.OnVersion] has been told of, and
+// tells it again of those that nobody is writing. It waits for files that are busy.
+func (d *Directory) AnnounceAgain() {
+	d.mu.Lock()
+	files := slices.Collect(maps.Values(d.files))
+	d.mu.Unlock()
+	for _, f := range files {
+		f.writing.Lock()
+		switch p := f.current(); {
+		case p == nil || p.announced == nil:
+		case f.writers.Load() > 0 || !p.announced.Current():
+			p.withdraw()
+		default:
+			p.announced.release()
+			p.announced.release = d.options.OnVersion(p.announced.Contents)
+		}
+		f.writing.Unlock()
+	}
 }

@@ -32,7 +32,7 @@ func (f *crashFile) describe(d *testDisk, path uint64) File {
 
 func (f *crashFile) attach(r *rig, s *source) *testDisk {
 	d, slowSync := r.open(s, true), new(atomic.Bool)
-	d.Device = r.AddDirectory("directory", "/directory", func() error {
+	d.Device = r.AddDirectory("directory", "/directory", func(uint64) error {
 		if slowSync.Load() {
 			<-r.Tier.stop
 			return errPowerCut

@@ -59,8 +59,10 @@ type object struct {
 	size       int64
 	current    func() bool
 	tag        tag
-	// changed is the ctime of a file that may not be durable yet. Tier.mu guards it.
-	changed time.Time
+	// changed is the ctime of a file that may not be durable yet on the file system
+	// changedOn. Tier.mu guards it.
+	changed   time.Time
+	changedOn uint64
 }
 
 func (d *Device) object(name Name, size int64, current func() bool) *object {
@@ -104,6 +106,11 @@ func (d *Device) Drop() {
 	}
 	d.tier.mu.Lock()
 	defer d.tier.mu.Unlock()
+	d.drop()
+}
+
+// drop runs under the lock, which is released meanwhile.
+func (d *Device) drop() {
 	d.drops++
 	d.tier.dropShare(d.share.id)
 	d.needSave()

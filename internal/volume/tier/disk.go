@@ -3,6 +3,7 @@ package tier
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -51,6 +52,7 @@ type disk struct {
 	// checkpoints that have undone that. Tier.mu guards them.
 	outdated bool
 	sealed   uint64
+	watch    watch
 	// checkpointing is held across I/O on the source.
 	checkpointing sync.Mutex
 }
@@ -60,7 +62,7 @@ func (t *Tier) AddDisk(c Disk) *Device {
 	if t == nil {
 		return nil
 	}
-	k := &disk{Disk: c, key: hash(identify(c.Source)), name: hash(c.Name)}
+	k := &disk{Disk: c, key: hash(identify(c.Source)), name: hash(c.Name), watch: watch{stamp: c.writeStamp()}}
 	// An earlier run may have left writes that the source has not made durable, and
 	// the tier must not record bytes that a power cut could take from the source.
 	proof := k.proof()
@@ -200,6 +202,9 @@ func (t *Tier) setSeal(s seal) {
 func (o *object) changing(off, length int64) error {
 	o.tier.mu.Lock()
 	defer o.tier.mu.Unlock()
+	o.checkOutsideWrite()
+	o.disk.watch = watch{}
+	defer func() { o.disk.watch = watch{} }() // The wait below may outlast checkpoints.
 	if !o.written && !o.share.volatile {
 		o.written = true
 		go o.checkpointUntilClosed()
@@ -256,7 +261,11 @@ func (d *Device) Checkpoint() {
 	case d.disk != nil:
 		d.checkpoint(true)
 	default:
-		d.syncDirectory()
+		d.tier.mu.Lock()
+		defer d.tier.mu.Unlock()
+		for _, fs := range slices.Collect(maps.Values(d.directory.fileSystems)) {
+			fs.sync()
+		}
 	}
 }
 
@@ -265,6 +274,8 @@ func (d *Device) checkpoint(last bool) {
 	d.disk.checkpointing.Lock()
 	defer d.disk.checkpointing.Unlock()
 	t.mu.Lock()
+	d.disk.watch.quiet++
+	d.checkOutsideWrite()
 	written, positions := d.written, d.unflushed
 	d.unflushed = nil
 	d.swapFlag(positions, unflushed, flushing)

@@ -167,6 +167,9 @@ func openPrivate(dir, name string, limit int64) (_ *os.File, err error) {
 	if err := lock(f, dir); err != nil {
 		return nil, err
 	}
+	if info.Size() == 0 {
+		overwriteInPlace(f)
+	}
 	if info.Mode().Perm() != 0o600 {
 		err = f.Chmod(0o600)
 	}
@@ -177,6 +180,16 @@ func openPrivate(dir, name string, limit int64) (_ *os.File, err error) {
 		return nil, unusable(dir, err)
 	}
 	return f, nil
+}
+
+// overwriteInPlace turns off btrfs's copying on write for an empty file. A full disk
+// would otherwise stop a revocation, whatever space the index has reserved. Other file
+// systems refuse, and have no need.
+func overwriteInPlace(f *os.File) {
+	const noCopyOnWrite = 0x00800000 // FS_NOCOW_FL
+	if flags, err := unix.IoctlGetUint32(int(f.Fd()), unix.FS_IOC_GETFLAGS); err == nil {
+		_ = unix.IoctlSetPointerInt(int(f.Fd()), unix.FS_IOC_SETFLAGS, int(flags|noCopyOnWrite))
+	}
 }
 
 func (f *files) close() {

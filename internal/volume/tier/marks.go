@@ -19,16 +19,9 @@ import (
 // A mark is one bit, chosen by the inode number, so it covers every path and
 // version of the file. Files that share a bit only lose each other's blocks.
 
-const (
-	// writeBackTime is how long after a change the kernel is taken to have made it
-	// durable. Its default is 35 seconds.
-	writeBackTime = 10 * time.Minute
-	// lazySync is how long a mark may stay if it puts no new block at risk. By then,
-	// a sync has little left to write.
-	lazySync = 40 * time.Second
-	// A source is synced for at most one part in syncShare of the time.
-	syncShare = 10
-)
+// writeBackTime is how long after a change the kernel is taken to have made it
+// durable. Its default is 35 seconds.
+const writeBackTime = 10 * time.Minute
 
 // tag is a file's bit among the marks. Zero stands for a disk, and is never marked.
 type tag uint16
@@ -42,7 +35,7 @@ func (s *tagSet) has(t tag) bool { return t != 0 && s[t/8]&(1<<(t%8)) != 0 }
 
 // marks is the state of the marks of all devices. Tier.mu guards it.
 type marks struct {
-	marked       map[tag]int // by how many devices
+	marked       map[tag]int // on how many file systems of devices
 	marksChanged bool
 	// savedMarks are certain to be in the index file.
 	savedMarks tagSet
@@ -54,22 +47,19 @@ type marks struct {
 
 // directory is the part of a [Device] that only a directory has. Tier.mu guards it.
 type directory struct {
-	sync    func() error
-	marks   map[tag]*mark
-	syncs   uint64    // how many have begun
-	synced  time.Time // when the last good one began
-	syncing bool      // [Device.syncWhileMarked] runs
-	urgent  bool      // a marked file has new blocks
+	sync        func(fileSystem uint64) error
+	fileSystems map[uint64]*fileSystem
 }
 
 type mark struct {
 	writers int
-	syncs   uint64 // the device's count at the last use; only a later sync ends the mark
+	used    time.Time // only a later sync ends the mark
 }
 
 // AddDirectory gives a directory device a share. Its files are added one by one.
-// sync must make their bytes and times durable. A nil tier returns nil.
-func (t *Tier) AddDirectory(name, source string, sync func() error) *Device {
+// sync must make the bytes and times on one of their file systems durable, or return
+// [errors.ErrUnsupported]. A nil tier returns nil.
+func (t *Tier) AddDirectory(name, source string, sync func(fileSystem uint64) error) *Device {
 	if t == nil {
 		return nil
 	}
@@ -77,31 +67,45 @@ func (t *Tier) AddDirectory(name, source string, sync func() error) *Device {
 	defer t.mu.Unlock()
 	d := t.addDevice(name, hash("directory "+source))
 	if d != nil {
-		d.directory = &directory{sync: sync, marks: map[tag]*mark{}}
+		d.directory = &directory{sync: sync, fileSystems: map[uint64]*fileSystem{}}
 	}
 	return d
 }
 
+// fileSystem runs under the lock.
+func (d *Device) fileSystem(id uint64) *fileSystem {
+	fs := d.directory.fileSystems[id]
+	if fs == nil {
+		fs = &fileSystem{device: d, id: id, marks: map[tag]*mark{}}
+		d.directory.fileSystems[id] = fs
+	}
+	return fs
+}
+
 // File describes one version of a file in a directory.
 type File struct {
-	Name  Name
-	Inode uint64
-	Size  int64
+	Name Name
+	// FileSystem is its device number.
+	FileSystem, Inode uint64
+	Size              int64
 	// Changed is its ctime.
 	Changed time.Time
+	// InImage is set if it lies in a read-only image, whose builder chose its times.
+	InImage bool
 }
 
 // AddFile puts the tier below one version of a file, until release is called.
 // current must turn false before the file stops being that version, and must not block.
 func (d *Device) AddFile(f File, pages *cache.Object, current func() bool) (release func()) {
-	// Read-only images often give every file the same early time, whatever is in it.
+	// The next build of an image may have other bytes under the same times. Below an
+	// overlay, only an early time gives an image away.
 	// A file with coarse times may change again without showing it.
-	if d == nil || f.Size == 0 || f.Changed.Year() <= 1980 || f.Changed.Nanosecond() == 0 && timeToSettle(f.Changed) > 0 {
+	if d == nil || f.Size == 0 || f.InImage || f.Changed.Year() <= 1980 || f.Changed.Nanosecond() == 0 && timeToSettle(f.Changed) > 0 {
 		return func() {}
 	}
 	o := d.object(f.Name, f.Size, current)
 	if o.tag = tagOf(f.Inode); time.Since(f.Changed) < writeBackTime {
-		o.changed = f.Changed
+		o.changed, o.changedOn = f.Changed, f.FileSystem
 	}
 	return pages.AddTier(o.asTier())
 }
@@ -110,9 +114,12 @@ func (d *Device) AddFile(f File, pages *cache.Object, current func() bool) (rele
 func (o *object) markIfUnsynced() {
 	// A write sets the file's times first, and may take a while to copy its bytes.
 	const longestWrite = 2 * time.Second
-	if !o.changed.IsZero() && o.changed.Add(longestWrite).After(o.directory.synced) {
-		o.mark(o.tag)
-		o.directory.urgent = true
+	if o.changed.IsZero() {
+		return
+	}
+	if fs := o.fileSystem(o.changedOn); o.changed.Add(longestWrite).After(fs.durable) {
+		fs.mark(o.tag)
+		fs.urgent = true
 	}
 	o.changed = time.Time{}
 }
@@ -128,13 +135,14 @@ func (d *Device) BeginWrite(f File) (end func(), saved bool) {
 	t, tag := d.tier, tagOf(f.Inode)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	m := d.mark(tag)
+	fs := d.fileSystem(f.FileSystem)
+	m := fs.mark(tag)
 	m.writers++
 	end = func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		m.writers--
-		d.mark(tag)
+		fs.mark(tag)
 	}
 	if t.loaded && !t.storedTags.has(tag) && t.durable > 0 {
 		return end, true
@@ -157,74 +165,31 @@ func Outdate(fd int) error {
 }
 
 // mark runs under the lock.
-func (d *Device) mark(tag tag) *mark {
-	t, dir := d.tier, d.directory
-	m := dir.marks[tag]
+func (fs *fileSystem) mark(tag tag) *mark {
+	t := fs.device.tier
+	m := fs.marks[tag]
 	if m == nil {
 		m = new(mark)
-		dir.marks[tag] = m
+		fs.marks[tag] = m
 		t.marked[tag]++
 		t.marksChanged = true
 	}
-	if m.syncs = dir.syncs; !dir.syncing {
-		dir.syncing = true
-		go d.syncWhileMarked()
+	if m.used = time.Now(); !fs.syncing {
+		fs.syncing = true
+		go fs.syncWhileMarked()
 	}
 	return m
 }
 
-// syncWhileMarked ends the device's marks in the background. Those that a closed
-// device leaves stay in the index file.
-func (d *Device) syncWhileMarked() {
-	t, dir := d.tier, d.directory
-	for last, rest := time.Now(), time.Duration(0); ; {
-		select {
-		case <-t.stop:
-			return
-		case <-time.After(tickInterval):
-		}
-		t.mu.Lock()
-		dir.syncing = len(dir.marks) > 0 && !d.closed
-		goOn, due := dir.syncing, dir.urgent && time.Since(last) >= rest || time.Since(last) >= lazySync
-		t.mu.Unlock()
-		if !goOn {
-			return
-		} else if due {
-			began := time.Now()
-			d.syncDirectory()
-			last, rest = time.Now(), syncShare*time.Since(began)
-		}
-	}
-}
-
-// syncDirectory syncs the source, if that would end a mark.
-func (d *Device) syncDirectory() {
-	t, dir := d.tier, d.directory
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	worthwhile := false
-	for _, m := range dir.marks {
-		worthwhile = worthwhile || m.writers == 0
-	}
-	if dir.urgent = false; !worthwhile {
-		return
-	}
-	dir.syncs++
-	number, began := dir.syncs, time.Now()
-	t.mu.Unlock()
-	err := dir.sync()
-	t.mu.Lock()
-	if err != nil {
-		// The source may have lost bytes that the tier has, and reports that only once.
-		t.killWhere(func(e *entry) bool { return dir.marks[t.tagOf[e.frame]] != nil })
-		return
-	}
-	dir.synced = began
-	for tag, m := range dir.marks {
-		if m.writers > 0 || m.syncs >= number {
+// endMarks is told that what was written before some time is durable. It runs under the lock.
+func (fs *fileSystem) endMarks(durable time.Time) {
+	t := fs.device.tier
+	fs.durable = durable
+	for tag, m := range fs.marks {
+		if m.writers > 0 || !m.used.Before(durable) {
 			continue
 		}
-		delete(dir.marks, tag)
+		delete(fs.marks, tag)
 		if t.marked[tag]--; t.marked[tag] == 0 {
 			delete(t.marked, tag)
 			t.marksChanged = true

@@ -69,7 +69,7 @@ func (t *Tier) runIndexer(loaded chan<- struct{}) {
 func (t *Tier) save() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if !t.loaded || len(t.dirty) == 0 && !t.sealsChanged && !t.marksChanged && t.durable == t.revocations {
+	if !t.loaded || len(t.dirty) == 0 && !t.sealsChanged && !t.marksChanged && t.durable == t.revocations && t.indexErr == nil {
 		return
 	}
 	revocations, ids := t.revocations, slices.Sorted(maps.Keys(t.dirty))

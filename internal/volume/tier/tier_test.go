@@ -357,3 +357,37 @@ func TestAPromisedImageStaysWarmThroughAKillInMidWrite(t *testing.T) {
 		t.Errorf("the source supplied %d bytes, want the one block that was written", read)
 	}
 }
+
+func TestACheckpointDoesNotVouchForAnotherProgramsWrite(t *testing.T) {
+	for _, writesAgain := range []bool{false, true} {
+		for _, exclusive := range []bool{false, true} {
+			image := testenv.SparseFile(t, 1)
+			file := Disk{Source: image, Inode: inodeOf(t, image), Exclusive: exclusive}
+			r, s := newRig(t, roomy), newSource(size.MiB, 1, slowRead)
+			d := r.addDisk(s, file)
+			d.warm()
+			must(t, writeDisk(d, []byte{1}, 0), os.WriteFile(image, []byte{1}, 0o600))
+			d.checkpoint(false)
+			d.checkpoint(false)
+
+			_, err := s.WriteAt([]byte("another program's"), size.MiB/2)
+			must(t, err, os.WriteFile(image, []byte{2}, 0o600))
+			if writesAgain {
+				must(t, writeDisk(d, []byte{1}, 0), os.WriteFile(image, []byte{3}, 0o600))
+			}
+			d.Checkpoint()
+			r = r.restart(roomy)
+			r.awaitState(StateOK)
+			r.addDisk(s, file).checkAll()
+		}
+	}
+}
+
+func TestAStallThatEndsAsItIsReportedDoesNotStick(t *testing.T) {
+	r := newRig(t, roomy)
+	r.awaitSaved()
+	r.mu.Lock()
+	r.report("save the tier's index", &r.indexErr, errIndexStalled)
+	r.mu.Unlock()
+	r.awaitState(StateOK)
+}
