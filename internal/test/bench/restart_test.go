@@ -71,6 +71,8 @@ func BenchmarkRestart(b *testing.B) {
 				b.ReportMetric(hitRatio(testenv.DeviceStatus{}), "hit%-while-moving")
 				start = d.Device("db")
 			}), "slowest-ms-with")
+			// The load above may have ended before the last page arrived.
+			pg.StartBench("postgres", "--client=4", "--time=2")()
 			b.ReportMetric(hitRatio(start), "hit%-after")
 			b.ReportMetric(1000*result.PauseSeconds, "pause-ms")
 			b.ReportMetric(took.Seconds(), "command-s")
