@@ -64,7 +64,8 @@ func ReadKeys(path string) (keys []Key, err error) {
 	var words []string
 	for line := range strings.Lines(string(text)) {
 		if !strings.HasPrefix(strings.TrimSpace(line), "#") {
-			words = append(words, strings.Fields(line)...)
+			// A file that lost its last newline runs into the key that is appended to it.
+			words = append(words, strings.Fields(strings.ReplaceAll(line, keyPrefix, " "+keyPrefix))...)
 		}
 	}
 	startsKey := func(word string) bool { return strings.HasPrefix(word, keyPrefix) }

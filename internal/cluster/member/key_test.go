@@ -54,6 +54,14 @@ func TestReadKey(t *testing.T) {
 	wantError(t, err, "ballast keygen")
 }
 
+func TestAKeyIsAppendedToAFileWithNoLastNewline(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "key")
+	must(t, os.WriteFile(path, []byte("ballast-key-1 "+strings.Repeat("a7", 32)+"ballast-key-1 "+strings.Repeat("b8", 32)), 0o600))
+	if keys, err := ReadKeys(path); len(keys) != 2 || keys[0][31] != 0xa7 || keys[1][0] != 0xb8 {
+		t.Errorf("got %x, %v", keys, err)
+	}
+}
+
 func readOnlyKey(path string) (Key, error) {
 	keys, err := ReadKeys(path)
 	if len(keys) != 1 {
