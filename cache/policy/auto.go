@@ -80,6 +80,7 @@ func (a *autoPolicy) admit(pt *part, key uint64, why Origin) standing {
 	o := pt.auto
 	o.admitted++
 	entry, at := a.levelFromGhost(pt, key, why), position(key)
+	o.probation.shift.admitted(at)
 	last := &a.run
 	if at == last.next {
 		if entry = last.level; pt == last.part {

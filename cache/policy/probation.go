@@ -73,11 +73,7 @@ func (q *probationQueue) moved(_, to Frame) {
 // crowded reports whether probation holds more than its share, and more than
 // the read that may be coming in.
 func (q *probationQueue) crowded() bool {
-	share := q.share
-	if q.shift.replacing() {
-		share = 1 - minShare
-	}
-	return float64(q.lists[onProbation].len) > max(share*float64(q.len()), q.part.meanPages-1)
+	return !q.shift.drainsMain() && float64(q.lists[onProbation].len) > max(q.share*float64(q.len()), q.part.meanPages-1)
 }
 
 func (q *probationQueue) sweep(force bool) (Frame, bool) {
@@ -129,6 +125,8 @@ func (q *probationQueue) evicted(n *node) {
 	list := listOf(n)
 	if list == onProbation {
 		q.shift.leftProbation(n.born, false, max(q.part.meanPages, 1))
+	} else {
+		q.shift.oldInMain--
 	}
 	q.recent[list].advance(q.pool.admissions, int(nearShare*float64(q.len())))
 }

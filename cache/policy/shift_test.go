@@ -11,12 +11,11 @@ func (r *rig) loop(first, pages, passes int) (waits int) {
 }
 
 func TestANewWorkingSetIsReadOnce(t *testing.T) {
-	for _, pages := range []int{250, 400, 600, 900} {
+	for _, pages := range []int{250, 400, 600, 900, rigFrames} {
 		for _, passes := range []int{2, 3, 11} {
 			r := newRig(t, Tuning{}, costing(1))
 			for set := range 6 {
-				// Nothing tells the first change from a scan, which costs pages if two sets do not fit.
-				if waits := r.loop(set*2000, pages, passes); waits > pages*103/100 && (set != 1 || 2*pages < rigFrames) {
+				if waits := r.loop(set*2000, pages, passes); waits > pages*103/100 {
 					t.Errorf("%d passes over set %d, of %d pages, missed %d", passes, set, pages, waits)
 				}
 			}
@@ -34,6 +33,34 @@ func TestScansAreResistedAgainAfterWorkingSetsChanged(t *testing.T) {
 		if waits := r.loop(6000, 600, 5); scan > 0 && waits > 10 {
 			t.Errorf("scan %d pushed out %d of 600 hot pages", scan, waits)
 		}
+	}
+}
+
+func TestOnlyTheFirstScanIsTakenForTheNextLoop(t *testing.T) {
+	r := newRig(t, Tuning{}, costing(1))
+	for scan := range 4 {
+		if waits := r.loop(0, 600, 5); scan > 1 && waits > 10 {
+			t.Errorf("scan %d pushed out %d of 600 hot pages", scan, waits)
+		}
+		r.loop(100_000*(1+scan), 3*rigFrames, 1)
+	}
+}
+
+func TestAScanIsNotTakenForTheNextRandomSet(t *testing.T) {
+	r := newRig(t, Tuning{}, costing(1))
+	for i := range 4 * 6000 {
+		r.read(0, i/6000*2000+r.random.IntN(600), 1)
+	}
+	r.loop(100_000, 3*rigFrames, 1)
+	if waits := r.loop(6000, 600, 1); waits > 10 {
+		t.Errorf("the scan pushed out %d of 600 hot pages", waits)
+	}
+}
+
+func TestALoopThatNearlyFitsIsNoNewSet(t *testing.T) {
+	const length, laps = rigFrames + 11, 200
+	if waits := newRig(t, Tuning{}, costing(1)).loop(0, length, laps); waits > length*laps*7/100 {
+		t.Errorf("%d of %d reads missed", waits, length*laps)
 	}
 }
 

@@ -45,6 +45,7 @@ func (a *autoPolicy) pageValue(pt *part, elapsed, keep float64) float64 {
 		q.shift.endEpoch(epochUse{
 			began: a.began - uint32(elapsed), ended: a.began,
 			hits: float64(hits - u.hits), admitted: float64(o.admitted), size: float64(pt.resident), pagesPerRead: pages,
+			inMain: q.lists[fromMain].len,
 		})
 		u.hits = hits
 		rate = min(rate, usageSlack*(u.accesses+pages)/(u.exposure+1))

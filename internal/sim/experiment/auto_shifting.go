@@ -1,9 +1,12 @@
 package experiment
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
+	"math/rand/v2"
+	"slices"
 	"strings"
 
 	"github.com/ballastcache/ballast/internal/report"
@@ -13,19 +16,42 @@ const (
 	// minShiftingRatio is the target for auto's throughput over LRU's, which is the
 	// best that any policy can do when a working set that fits is replaced.
 	minShiftingRatio = 0.97
-	shiftingPages    = 2048
-	shiftingSets     = 10
+	// shiftingReads is the size of the cache, in reads.
+	shiftingReads = 2048
+	// drawnShifts is how many cases of each pattern are drawn from the seed.
+	drawnShifts = 40
 )
 
-// shiftingScenario reads several working sets, one after another. Each is share
-// times the cache, and is read passes times over.
-func shiftingScenario(pattern string, sets int, share, passes float64) autoScenario {
-	pages := math.Floor(share * shiftingPages)
+// A shift reads several working sets, one after another. Each is share times the
+// cache, and is read passes times over. With up to four sets, the first change
+// comes after the warm-up, and so counts.
+type shift struct {
+	pattern               string
+	sets                  int
+	share, passes         float64
+	pagesPerRead, clients int
+	ratio                 float64 // auto's throughput over LRU's
+}
+
+func (s shift) String() string {
+	return fmt.Sprintf("%d sets of %.3g of the cache, %.3g passes, %d KiB ×%d", s.sets, s.share, s.passes, 4*s.pagesPerRead, s.clients)
+}
+
+func (s shift) scenario() autoScenario {
+	reads := math.Floor(s.share * shiftingReads)
 	var phases []string
-	for i := range sets {
-		phases = append(phases, fmt.Sprintf("%s,pages=%.0f,requests=%.0f,start=%dG", pattern, pages, pages*passes, i))
+	for i := range s.sets {
+		phases = append(phases, fmt.Sprintf("%s,pages=%d,request=%dKiB,requests=%.0f,start=%dG",
+			s.pattern, int(reads)*s.pagesPerRead, 4*s.pagesPerRead, reads*s.passes, i))
 	}
-	return autoScenario{devices: "hdd", pages: shiftingPages, clients: 1, generator: strings.Join(phases, "/")}
+	return autoScenario{devices: "hdd", pages: int64(shiftingReads * s.pagesPerRead), clients: s.clients, generator: strings.Join(phases, "/")}
+}
+
+func drawShift(pattern string, random *rand.Rand) shift {
+	return shift{
+		pattern: pattern, sets: 2 + random.IntN(5), share: 0.3 + 1.1*random.Float64(), passes: 1.2 * math.Pow(25, random.Float64()),
+		pagesPerRead: 1 << random.IntN(3), clients: 1 + 7*random.IntN(2),
+	}
 }
 
 // ratioToLRU returns auto's throughput over LRU's.
@@ -42,50 +68,55 @@ func (s autoScenario) ratioToLRU(ctx context.Context, env Env) (float64, error) 
 	return auto.ThroughputMBs / lru.ThroughputMBs, err
 }
 
-// addShiftingSets compares auto with LRU on working sets that are replaced. With ten
-// sets, the warm-up takes in the first change. With three it does not, which shows
-// what auto pays to learn that a burst of new pages is no scan.
+// addShiftingSets compares auto with LRU on working sets that are replaced, over a
+// grid and over cases drawn from the seed. A cell is the worst of its cases.
 func (r *Result) addShiftingSets(ctx context.Context, env Env) error {
-	type family struct {
-		pattern string
-		sets    int
-	}
-	families := []family{{"loop", shiftingSets}, {"uniform", shiftingSets}, {"zipf", shiftingSets}, {"loop", 3}, {"uniform", 3}}
-	shares, passes := []float64{0.25, 0.5, 0.75, 0.95, 1.25}, []float64{1.5, 2, 3, 5, 11, 30}
+	patterns, sets := []string{"loop", "uniform", "zipf"}, []int{3, 10}
+	shares, passes, drawn := []float64{0.25, 0.5, 0.75, 0.95, 1, 1.25}, []float64{1.5, 2, 3, 5, 11, 30}, drawnShifts
 	if env.Quick {
-		families, passes = families[:2], []float64{2, 5}
+		sets, passes, drawn = sets[:1], []float64{2, 11}, 2
 	}
-	ratios := make([]float64, len(families)*len(shares)*len(passes))
-	err := env.each(ctx, len(ratios), func(i int) (err error) {
-		row := i / len(passes)
-		f := families[row/len(shares)]
-		ratios[i], err = shiftingScenario(f.pattern, f.sets, shares[row%len(shares)], passes[i%len(passes)]).ratioToLRU(ctx, env)
-		return err
-	})
-	if err != nil {
-		return err
+	random := rand.New(rand.NewPCG(env.Seed, 0x7368696674))
+	table := report.Table{Name: "shifting", Title: "auto/lru at worst on working sets that are replaced, by the size of a set over the cache's", Columns: []string{"reads"}}
+	for _, share := range shares {
+		table.Columns = append(table.Columns, fmt.Sprint(share))
 	}
-	table := report.Table{Name: "shifting", Title: "auto/lru on working sets that are replaced, by passes over each", Columns: []string{"reads", "sets", "set/cache"}}
-	for _, n := range passes {
-		table.Columns = append(table.Columns, fmt.Sprint(n))
-	}
-	for _, f := range families {
-		worst, where := math.Inf(1), ""
+	table.Columns = append(table.Columns, "drawn")
+	for _, pattern := range patterns {
+		var cases []shift
 		for _, share := range shares {
-			row := []any{f.pattern, f.sets, report.Percent(share)}
-			for i, ratio := range ratios[:len(passes)] {
-				if row = append(row, ratio); ratio < worst {
-					worst, where = ratio, fmt.Sprintf("%g of the cache, %g passes", share, passes[i])
+			for _, n := range sets {
+				for _, p := range passes {
+					cases = append(cases, shift{pattern: pattern, sets: n, share: share, passes: p, pagesPerRead: 1, clients: 1})
 				}
 			}
-			table.Add(row...)
-			ratios = ratios[len(passes):]
 		}
+		grid := len(cases)
+		for range drawn {
+			cases = append(cases, drawShift(pattern, random))
+		}
+		err := env.each(ctx, len(cases), func(i int) (err error) {
+			cases[i].ratio, err = cases[i].scenario().ratioToLRU(ctx, env)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		row := []any{pattern}
+		for cell := range slices.Chunk(cases[:grid], grid/len(shares)) {
+			row = append(row, worstShift(cell).ratio)
+		}
+		table.Add(append(row, worstShift(cases[grid:]).ratio)...)
+		worst := worstShift(cases)
 		r.Checks = append(r.Checks, Check{
-			Claim: fmt.Sprintf("auto/lru at worst, on %d %s sets in turn", f.sets, f.pattern), Paper: fmt.Sprintf("at least %.2f", minShiftingRatio),
-			Ours: fmt.Sprintf("%.3f (%s)", worst, where), Holds: worst >= minShiftingRatio,
+			Claim: fmt.Sprintf("auto/lru in the worst of %d cases of %s sets in turn", len(cases), pattern), Paper: fmt.Sprintf("at least %.2f", minShiftingRatio),
+			Ours: fmt.Sprintf("%.3f (%v)", worst.ratio, worst), Holds: worst.ratio >= minShiftingRatio,
 		})
 	}
 	r.Tables = append(r.Tables, table)
 	return nil
+}
+
+func worstShift(cases []shift) shift {
+	return slices.MinFunc(cases, func(a, b shift) int { return cmp.Compare(a.ratio, b.ratio) })
 }
