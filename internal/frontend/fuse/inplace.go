@@ -23,7 +23,7 @@ func NewInPlace(name, path string, directory *dir.Directory, options Options) (*
 	if err := directory.AtTop(func(top int) error { return unix.Fstatfs(top, &space) }); err != nil {
 		return nil, fmt.Errorf("cannot look at %s: %w", path, err)
 	}
-	fs.noExec = space.Flags&unix.ST_NOEXEC != 0
+	fs.noExec, fs.readOnly = space.Flags&unix.ST_NOEXEC != 0, directory.ReadOnly()
 	if err := fs.addDirectory(name, directory); err != nil {
 		return nil, err
 	}

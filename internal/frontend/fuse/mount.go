@@ -74,8 +74,8 @@ type fileSystem struct {
 	server  *session.Session
 	users   *users
 	// inPlace is set if the root is the top of the only device, and noExec if that
-	// device's file system runs no programs.
-	inPlace, noExec bool
+	// device's file system runs no programs. readOnly is set if it takes no changes.
+	inPlace, noExec, readOnly bool
 	// mapsDirect is set if files open for direct I/O can be mapped shared.
 	mapsDirect bool
 	// passesThrough is set if the kernel may be given the sources' files.
@@ -157,6 +157,9 @@ func (fs *fileSystem) mountOptions() *fuse.MountOptions {
 	flags := []string{"default_permissions"}
 	if fs.noExec {
 		flags = append(flags, "noexec")
+	}
+	if fs.readOnly {
+		flags = append(flags, "ro")
 	}
 	return &fuse.MountOptions{
 		Name:                 subtype,

@@ -26,8 +26,10 @@ func mountDirectly(point string, options *fuse.MountOptions) (fd int, err error)
 		return -1, err
 	}
 	settings, flags := settingsOf(options), uintptr(unix.MS_NOSUID|unix.MS_NODEV)
-	if i := slices.Index(settings, "noexec"); i >= 0 {
-		settings, flags = slices.Delete(settings, i, i+1), flags|unix.MS_NOEXEC
+	for name, flag := range map[string]uintptr{"noexec": unix.MS_NOEXEC, "ro": unix.MS_RDONLY} {
+		if i := slices.Index(settings, name); i >= 0 {
+			settings, flags = slices.Delete(settings, i, i+1), flags|flag
+		}
 	}
 	data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,%s", fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), strings.Join(settings, ","))
 	if err := unix.Mount(options.Name, point, "fuse."+options.Name, flags, data); err != nil {
