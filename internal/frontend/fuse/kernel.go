@@ -4,7 +4,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -42,9 +41,9 @@ type kernelFile struct {
 // openedFile is the part of a kernelFile that only an open file needs.
 type openedFile struct {
 	handles  []*handle
-	backing  *backing    // nil unless they all pass through
-	watcher  *time.Timer // looks for outside changes while the kernel has pages
-	wanted   bool        // The device lets the kernel cache the file.
+	backing  *backing   // nil unless they all pass through
+	watcher  *lazyTimer // looks for outside changes while the kernel has pages
+	wanted   bool       // The device lets the kernel cache the file.
 	shields  shields
 	unwanted int // bytes read into the kernel's cache since it was last emptied
 }
@@ -196,7 +195,7 @@ func (n *node) notePages(bytes int) {
 		return
 	}
 	if opened.watcher == nil && n.source.folder != nil {
-		opened.watcher = time.AfterFunc(dir.Timeout, func() { n.watch(opened) })
+		opened.watcher = afterLazily(dir.Timeout, func() { n.watch(opened) })
 	}
 	if opened.unwanted += bytes; opened.unwanted >= maxUnwanted && !opened.wanted {
 		opened.unwanted = 0

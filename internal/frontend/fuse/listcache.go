@@ -72,7 +72,7 @@ func (f *folder) cacheListing(thread uint32, n *node, l *listing, seen *sighting
 func (l *listing) watch(n *node) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.watcher = time.AfterFunc(listingTimeout, func() { l.expire(n) })
+	l.watcher = afterLazily(listingTimeout, func() { l.expire(n) })
 }
 
 // noteRead records that the kernel is reading through a handle, and so has

@@ -5,7 +5,6 @@ import (
 	"io"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -29,8 +28,8 @@ type listing struct {
 	offset uint64
 	// described counts the entries that were sent with attributes.
 	described int
-	fills     *listed     // until its first read, if the kernel emptied its cache for this handle
-	watcher   *time.Timer // while the kernel may list the directory from its cache
+	fills     *listed    // until its first read, if the kernel emptied its cache for this handle
+	watcher   *lazyTimer // while the kernel may list the directory from its cache
 }
 
 func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
