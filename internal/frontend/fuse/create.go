@@ -101,11 +101,15 @@ func (s search) adopt(fd int, e *entry, path string, flags uint32, out *fuse.Cre
 		return err
 	}
 	defer r.drop()
-	file, err := s.dir.Attach(fd, unix.O_RDWR, path)
+	if err := s.look(fd, "", &e.sighting); err != nil {
+		unix.Close(fd)
+		return err
+	}
+	file, err := s.dir.AttachSeen(fd, unix.O_RDWR, path, &e.stat, e.generation)
 	if err != nil {
 		return err
 	}
-	n, err := s.enterOpen(r.fd, e, &out.EntryOut)
+	n, err := s.enter(e, &out.EntryOut)
 	if err != nil {
 		file.Close()
 		return err

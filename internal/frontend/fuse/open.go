@@ -49,12 +49,13 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 // openNode opens a regular file, and also returns a reference to it.
 func (f *folder) openNode(caller *fuse.Caller, n *node, flags int) (r *reference, file *dir.Handle, err error) {
 	if access := flags & unix.O_ACCMODE; access <= unix.O_RDWR && flags&forExec == 0 && (access == unix.O_RDONLY || !f.dir.ReadOnly()) {
-		if fd, path, ok := f.openByPath(caller, n, access|flags&unix.O_NOATIME); ok {
+		var seen sighting
+		if fd, path, ok := f.openByPath(caller, n, access|flags&unix.O_NOATIME, &seen); ok {
 			if r, err = duplicate(fd); err != nil {
 				unix.Close(fd)
 				return nil, nil, err
 			}
-			if file, err = f.dir.Attach(fd, access, path); err != nil {
+			if file, err = f.dir.AttachSeen(fd, access, path, &seen.stat, seen.generation); err != nil {
 				r.drop()
 			}
 			return r, file, err

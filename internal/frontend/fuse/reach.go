@@ -114,6 +114,9 @@ func (s search) byDescriptor(n *node, cause error) (place, error) {
 // goes by way of the parent, which shows which name on the way has been lost.
 func (s search) through(at link, n *node) (place, error) {
 	if name, open, ok := s.route(at); ok {
+		if fd, ok := s.openDirectly(name, open, pathFlags, func(fd int) bool { return checkAt(fd, "", n) == nil }); ok {
+			return place{newReference(fd), name}, nil
+		}
 		fd, err := s.openPath(name, open)
 		if err == nil {
 			err = checkOrClose(fd, n)
@@ -185,17 +188,31 @@ func (s search) openPath(name string, open []waypoint) (fd int, err error) {
 			if fd, err = dir.Beneath(top, name); err != nil {
 				return staleIfAbsent(err)
 			}
-			return checkWaypoints(top, name, open, fd)
+			return checkWaypoints(top, "", name, open, fd)
 		})
 	})
 	return fd, err
 }
 
+// openDirectly is the quickest way to a file that is where it was. It gives no
+// cause for a failure, so the caller then takes the long way.
+func (f *folder) openDirectly(name string, open []waypoint, flags int, isExpected func(fd int) bool) (fd int, ok bool) {
+	fd, whole, ok := f.dir.OpenDirectly(name, flags)
+	if !ok {
+		return -1, false
+	}
+	if !isExpected(fd) {
+		unix.Close(fd)
+		return -1, false
+	}
+	return fd, checkWaypoints(unix.AT_FDCWD, whole[:len(whole)-len(name)], name, open, fd) == nil
+}
+
 // checkWaypoints closes fd, which the path has led to, if it fails.
-func checkWaypoints(top int, name string, open []waypoint, fd int) error {
+func checkWaypoints(top int, prefix, name string, open []waypoint, fd int) error {
 	for _, w := range open {
 		var stat unix.Statx_t
-		if identify(top, name[:w.length], &stat) != nil || dir.IDOf(&stat) != w.identity {
+		if identify(top, prefix+name[:w.length], &stat) != nil || dir.IDOf(&stat) != w.identity {
 			unix.Close(fd)
 			return unix.ESTALE
 		}
@@ -205,7 +222,7 @@ func checkWaypoints(top int, name string, open []waypoint, fd int) error {
 
 // openByPath is the quick way to open a regular file that has one name, with the
 // caller's rights. If anything is amiss it leaves that for locate to find.
-func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int) (fd int, name string, ok bool) {
+func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int, seen *sighting) (fd int, name string, ok bool) {
 	f.renames.RLock()
 	defer f.renames.RUnlock()
 	var at link
@@ -218,18 +235,35 @@ func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int) (fd int, na
 		return -1, "", false
 	}
 	name, open, ok := f.route(at)
-	ok = ok && f.dir.AtTop(func(top int) error {
-		if err := f.fs.users.as(caller, func() (err error) {
-			// The name may have become a FIFO's.
-			fd, err = dir.OpenBeneath(top, name, flags|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC)
-			return err
-		}); err != nil {
-			return err
+	if !ok {
+		return -1, "", false
+	}
+	isExpected := func(fd int) bool { return f.look(fd, "", seen) == nil && n.is(seen) }
+	// The name may have become a FIFO's.
+	openFlags := flags | unix.O_NONBLOCK | unix.O_NOCTTY | unix.O_CLOEXEC
+	who := f.fs.users.rightsOf(caller)
+	if ok = false; who == nil { // Another user may have no right to pass through the source's own path.
+		fd, ok = f.openDirectly(name, open, openFlags, isExpected)
+	}
+	if !ok {
+		if f.dir.AtTop(func(top int) error {
+			if err := who.do(func() (err error) {
+				fd, err = dir.OpenBeneath(top, name, openFlags)
+				return err
+			}); err != nil {
+				return err
+			}
+			return checkWaypoints(top, "", name, open, fd)
+		}) != nil {
+			return -1, "", false
 		}
-		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags) // O_NONBLOCK does no harm on a regular file.
-		return checkWaypoints(top, name, open, fd)
-	}) == nil
-	return fd, name, ok && checkOrClose(fd, n) == nil
+		if !isExpected(fd) {
+			unix.Close(fd)
+			return -1, "", false
+		}
+	}
+	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags) // O_NONBLOCK does no harm on a regular file.
+	return fd, name, true
 }
 
 func staleIfAbsent(err error) error {

@@ -41,28 +41,36 @@ type Handle struct {
 // without O_APPEND and O_DIRECT. Of flags, which it was opened with, only the
 // access mode counts.
 func (d *Directory) Attach(fd, flags int, path string) (*Handle, error) {
-	h := &Handle{descriptor: source.NewDescriptor(fd, path), path: path}
 	var stat unix.Statx_t
-	err := statx(fd, "", versionMask, &stat)
+	if err := statx(fd, "", versionMask, &stat); err != nil {
+		unix.Close(fd)
+		return nil, err
+	}
+	return d.AttachSeen(fd, flags, path, &stat, Generation(fd, "", &stat))
+}
+
+// AttachSeen is [Directory.Attach] for a caller that has had the file's
+// [Directory.Stat] and [Generation] since it opened it.
+func (d *Directory) AttachSeen(fd, flags int, path string, stat *unix.Statx_t, generation uint64) (_ *Handle, err error) {
+	h := &Handle{descriptor: source.NewDescriptor(fd, path), path: path}
 	switch {
-	case err != nil:
-	case !isRegular(&stat):
+	case !isRegular(stat):
 		err = unix.EINVAL
 	case flags&unix.O_ACCMODE != unix.O_RDONLY && d.ReadOnly():
 		err = unix.EROFS
-	case d.options.IsTaken != nil && d.options.IsTaken(IDOf(&stat)):
+	case d.options.IsTaken != nil && d.options.IsTaken(IDOf(stat)):
 		err = unix.EBUSY
 	default:
-		h.file, err = d.holdOpen(IDOf(&stat), Generation(fd, "", &stat))
+		h.file, err = d.holdOpen(IDOf(stat), generation)
 	}
 	if err != nil {
 		h.descriptor.Close()
 		return nil, err
 	}
 	d.noteUsed(path)
-	h.fileSystem = d.fileSystemOf(fd, path, &stat)
+	h.fileSystem = d.fileSystemOf(fd, path, stat)
 	if err = h.file.add(h, flags&unix.O_ACCMODE != unix.O_WRONLY, int64(stat.Size)); err == nil {
-		err = h.descriptor.Control(func(fd int) error { return h.validate(fd, &stat) })
+		err = h.descriptor.Control(func(fd int) error { return h.validate(fd, stat) })
 	}
 	if err != nil {
 		h.Close()

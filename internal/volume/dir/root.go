@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -15,6 +16,13 @@ import (
 
 // reaching names the operation for the device's status.
 const reaching = "reach the source"
+
+// directTime is how long after a check of the source's path [Directory.OpenDirectly]
+// may use it. Should the path come to lead into the daemon's own mount, this ends
+// the requests that the daemon would send itself.
+const directTime = 2 * time.Millisecond
+
+var started = time.Now()
 
 // absence says why the path holds no source now. It matches ENODEV, since ENOENT
 // would tell programs that their files do not exist.
@@ -32,9 +40,11 @@ type root struct {
 	// covered replaces the path when the daemon's own mount hides that.
 	covered *os.File
 
-	last     atomic.Pointer[placement] // that was accepted
-	ownMount atomic.Uint64
-	closed   atomic.Bool
+	last atomic.Pointer[placement] // that was accepted
+	// directUntil is when, since started, the path stops counting as just checked.
+	directUntil atomic.Int64
+	ownMount    atomic.Uint64
+	closed      atomic.Bool
 }
 
 func openRoot(path string, options Options) (*root, error) {
@@ -97,6 +107,9 @@ func (r *root) check(fd int) error {
 		}
 		r.last.Store(new(now))
 	}
+	if r.last.Load().path == r.path {
+		r.directUntil.Store(int64(time.Since(started) + directTime))
+	}
 	r.health.Recover(reaching)
 	return nil
 }
@@ -122,6 +135,7 @@ func depthInMount(dir, limit int) int {
 }
 
 func (r *root) refuse(cause, cure string) error {
+	r.directUntil.Store(0)
 	err := health.WithCure(absence(cause), cure)
 	r.health.Fail(reaching, err)
 	return err
@@ -141,3 +155,18 @@ func (d *Directory) Avoid(mount uint64) { d.root.ownMount.Store(mount) }
 // AtTop calls use with a descriptor of the source's top, which may be O_PATH. It
 // fails with ENODEV while the path holds no source.
 func (d *Directory) AtTop(use func(fd int) error) error { return d.root.control(use) }
+
+// OpenDirectly is [OpenBeneath] from the top in one system call and not four, but
+// does not check what the source's path holds now. So the caller must know the
+// file that it expects, and ask [Directory.AtTop] if it gets another, or none.
+// whole is the path that was opened, which ends with the given one.
+func (d *Directory) OpenDirectly(path string, flags int) (fd int, whole string, ok bool) {
+	const resolveCached = 0x20 // RESOLVE_CACHED, of Linux 5.12, fails where a file system would be asked.
+	r := d.root
+	if int64(time.Since(started)) >= r.directUntil.Load() || r.closed.Load() {
+		return -1, "", false
+	}
+	whole = r.path + "/" + path
+	fd, err := unix.Openat2(unix.AT_FDCWD, whole, &unix.OpenHow{Flags: uint64(flags), Resolve: unix.RESOLVE_NO_SYMLINKS | resolveCached})
+	return fd, whole, err == nil
+}
