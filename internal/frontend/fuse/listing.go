@@ -42,26 +42,13 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 		return status(err)
 	}
 	f := n.source.folder
-	r, _, err := f.locate(&in.Caller, n)
-	if err != nil {
-		return status(err)
-	}
-	defer r.drop()
-	defer f.endCall(in.Pid)
 	l := new(listing)
-	if l.release, err = descriptors.take(in.Uid, 1); err != nil {
+	var seen sighting
+	if l.dir, err = f.openDirectory(&in.Caller, n, &seen); err != nil {
 		return status(err)
 	}
-	var seen sighting
-	err = fs.users.as(&in.Caller, func() (err error) {
-		l.dir, err = r.openDirectory()
-		return err
-	})
-	if err == nil { // After the open, NFS has asked its server.
-		err = f.look(l.dir.fd, "", &seen)
-	}
-	if err != nil {
-		l.close()
+	if l.release, err = descriptors.take(in.Uid, 1); err != nil {
+		l.dir.drop()
 		return status(err)
 	}
 	l.device = dir.IDOf(&seen.stat).Device
@@ -70,6 +57,33 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 	out.OpenFlags = f.cacheListing(in.Pid, n, l, &seen)
 	out.Fh = fs.handles.add(&handle{node: n, user: in.Uid, listing: l})
 	return fuse.OK
+}
+
+// openDirectory opens a node with the caller's rights. It looks at it afterwards,
+// when NFS has asked its server.
+func (f *folder) openDirectory(caller *fuse.Caller, n *node, seen *sighting) (opened *reference, err error) {
+	if fd, _, ok := f.openByPath(caller, n, unix.O_RDONLY|unix.O_DIRECTORY, seen); ok {
+		f.endCall(caller.Pid)
+		return &reference{fd: fd, opened: true}, nil
+	}
+	r, _, err := f.locate(caller, n)
+	if err != nil {
+		return nil, err
+	}
+	defer r.drop()
+	defer f.endCall(caller.Pid)
+	err = f.fs.users.as(caller, func() (err error) {
+		opened, err = r.openDirectory()
+		return err
+	})
+	if err == nil {
+		err = f.look(opened.fd, "", seen)
+	}
+	if err != nil {
+		opened.drop()
+		return nil, err
+	}
+	return opened, nil
 }
 
 func (fs *fileSystem) ReleaseDir(in *fuse.ReleaseIn) {

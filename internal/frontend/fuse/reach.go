@@ -220,8 +220,8 @@ func checkWaypoints(top int, prefix, name string, open []waypoint, fd int) error
 	return nil
 }
 
-// openByPath is the quick way to open a regular file that has one name, with the
-// caller's rights. If anything is amiss it leaves that for locate to find.
+// openByPath is the quick way to open a file or directory that has one name, with
+// the caller's rights. If anything is amiss it leaves that for locate to find.
 func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int, seen *sighting) (fd int, name string, ok bool) {
 	f.renames.RLock()
 	defer f.renames.RUnlock()
@@ -242,10 +242,11 @@ func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int, seen *sight
 	// The name may have become a FIFO's.
 	openFlags := flags | unix.O_NONBLOCK | unix.O_NOCTTY | unix.O_CLOEXEC
 	who := f.fs.users.rightsOf(caller)
-	if ok = false; who == nil { // Another user may have no right to pass through the source's own path.
-		fd, ok = f.openDirectly(name, open, openFlags, isExpected)
+	opened := false
+	if who == nil { // Another user may have no right to pass through the source's own path.
+		fd, opened = f.openDirectly(name, open, openFlags, isExpected)
 	}
-	if !ok {
+	if !opened {
 		if f.dir.AtTop(func(top int) error {
 			if err := who.do(func() (err error) {
 				fd, err = dir.OpenBeneath(top, name, openFlags)
@@ -262,7 +263,9 @@ func (f *folder) openByPath(caller *fuse.Caller, n *node, flags int, seen *sight
 			return -1, "", false
 		}
 	}
-	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags) // O_NONBLOCK does no harm on a regular file.
+	if flags&unix.O_DIRECTORY == 0 {
+		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags) // O_NONBLOCK does no harm on a regular file.
+	}
 	return fd, name, true
 }
 
