@@ -1,6 +1,8 @@
 package fuse
 
 import (
+	"time"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
@@ -8,6 +10,10 @@ import (
 // DefaultMaxNodes bounds the inodes of one folder that the kernel remembers. It
 // would keep them, and make the daemon keep them, until memory ran short.
 const DefaultMaxNodes = 1 << 13
+
+// pruneDelay lets the listing that has brought new nodes end first. The kernel
+// discards the attributes in any reply during which it has forgotten an inode.
+const pruneDelay = 25 * time.Millisecond
 
 func (f *folder) pruneBatch() int { return max(f.fs.options.MaxNodes/64, 1) }
 
@@ -34,6 +40,7 @@ func (f *folder) prune() {
 			return
 		case <-f.crowded:
 		}
+		time.Sleep(pruneDelay)
 		ids, names := f.oldest()
 		if !f.fs.options.noPrune && f.fs.server.PruneNotify(ids) == fuse.OK {
 			continue
