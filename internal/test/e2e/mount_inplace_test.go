@@ -106,3 +106,13 @@ func TestUnmountingTheLastWayInStopsTheDaemon(t *testing.T) {
 		t.Errorf("the daemon ended with %v", err)
 	}
 }
+
+func TestAReadOnlyDeviceInPlaceIsMountedReadOnly(t *testing.T) {
+	testenv.MountPoint(t)
+	source := testenv.PublicDir(t)
+	testenv.Serve(t, "--cache", "4MiB", "--latency", "self", "dir="+source+",inplace,ro")
+	var space unix.Statfs_t
+	if err := unix.Statfs(source, &space); err != nil || space.Type != unix.FUSE_SUPER_MAGIC || space.Flags&unix.ST_RDONLY == 0 {
+		t.Errorf("the mount has type %#x and flags %#x (%v)", space.Type, space.Flags, err)
+	}
+}
