@@ -49,7 +49,7 @@ func transfer(op model.Op, offset, length uint64) model.Request {
 	return model.Request{Op: op, Offset: int64(offset), Length: int64(length), Moved: int64(length)}
 }
 
-func (w interceptor) Read(stop <-chan struct{}, in *fuse.ReadIn, buffer []byte) (result fuse.ReadResult, code fuse.Status) {
+func (w interceptor) read(stop <-chan struct{}, in *fuse.ReadIn, buffer []byte) (result fuse.ReadResult, code fuse.Status) {
 	c := call{Request: transfer(model.Read, in.Offset, uint64(in.Size)), header: &in.InHeader, interrupted: stop}
 	c.Direct = in.Flags&unix.O_DIRECT != 0
 	code = w.around(&c, func() (int, fuse.Status) {
@@ -109,7 +109,13 @@ func (w interceptor) FsyncDir(stop <-chan struct{}, in *fuse.FsyncIn) fuse.Statu
 }
 
 func (w interceptor) Open(stop <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return w.on(model.Open, stop, &in.InHeader, "", func() fuse.Status { return w.fileSystem.Open(stop, in, out) })
+	n := w.nodes.get(in.NodeId)
+	isUncached := n != nil && !n.hasPages.Load()
+	code := w.on(model.Open, stop, &in.InHeader, "", func() fuse.Status { return w.fileSystem.Open(stop, in, out) })
+	if code.Ok() && isUncached {
+		w.offer(in, out.Fh)
+	}
+	return code
 }
 
 func (w interceptor) OpenDir(stop <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {

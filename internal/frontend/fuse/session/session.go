@@ -193,6 +193,12 @@ func (s *Session) EntryNotify(parent uint64, name string) fuse.Status {
 	return s.notify(fuse.NOTIFY_INVAL_ENTRY, bytesOf(&entry), []byte(name+"\x00"))
 }
 
+// StoreNotify puts the first bytes of a node's file in the kernel's cache, and makes
+// the file at least that long there.
+func (s *Session) StoreNotify(node uint64, data []byte) fuse.Status {
+	return s.notify(fuse.NOTIFY_STORE_CACHE, bytesOf(&fuse.NotifyStoreOut{Nodeid: node, Size: uint32(len(data))}), data)
+}
+
 // PruneNotify asks the kernel to forget those of the nodes that are not in use.
 // It fails before Linux 6.18.
 func (s *Session) PruneNotify(nodes []uint64) fuse.Status {
