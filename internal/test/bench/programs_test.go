@@ -16,7 +16,11 @@ import (
 	"github.com/ballastcache/ballast/internal/text/size"
 )
 
-const programsDelay = 2 * time.Millisecond
+const (
+	programsDelay = 2 * time.Millisecond
+	// attributeTime is just over how long each server lets the kernel keep attributes.
+	attributeTime = 1050 * time.Millisecond
+)
 
 // wayIn is one way for programs to reach a slow file system of its own.
 type wayIn struct {
@@ -28,6 +32,7 @@ type wayIn struct {
 	disk       *testenv.FileSystem
 	point, dir string
 	server     *testenv.Process
+	used       time.Time
 }
 
 // waysIn has the rivals at their fastest settings that lose no data and keep
@@ -84,6 +89,9 @@ type job struct {
 	// setUp runs once and before runs each round, both while the disk is fast.
 	setUp, before, script string
 	cold                  bool
+	// rested starts each turn once the kernel's names and attributes have expired. A short
+	// job would otherwise be fast or slow by how long the others' turns had taken.
+	rested bool
 }
 
 const (
@@ -99,33 +107,38 @@ const (
 )
 
 var programJobs = []job{
-	{name: "untar", rounds: 5, before: `rm -rf new; mkdir new`, script: `tar -xf "$TAR" -C new`},
+	{name: "untar", rounds: 3, before: `rm -rf new; mkdir new`, script: `tar -xf "$TAR" -C new`},
 	{name: "cold-grep", rounds: 1, cold: true, script: `grep -r -c needle tree`},
 	{name: "warm-grep", rounds: 5, before: `grep -r -c needle tree`, script: `for i in 1 2 3; do grep -r -c needle tree; done`},
 	{name: "git-commit", rounds: 3, before: newRepository, script: commit},
-	{name: "git-status", rounds: 5, setUp: newRepository + commit, before: `git -C tree status`, script: `for i in 1 2 3 4 5; do git -C tree status; done`},
+	{name: "git-status", rounds: 7, rested: true, setUp: newRepository + commit + `; sleep 1; git -C tree status`, script: `for i in 1 2 3 4 5; do git -C tree status; done`},
 	{name: "git-gc", rounds: 3, before: newRepository + commit, script: `git -C tree gc -q`},
 	{name: "rsync", rounds: 3, before: `rm -rf new`, script: `rsync -a "$TREE/" new`},
-	{name: "build", rounds: 3, setUp: project, before: `rm -f c/*.o c/main`, script: `make -s -j2 -C c`},
-	{name: "sqlite", rounds: 5, before: `rm -f db db-wal db-shm`, script: transactions},
+	{name: "build", rounds: 7, setUp: project, before: `rm -f c/*.o c/main`, script: `make -s -j2 -C c`},
+	{name: "sqlite", rounds: 7, before: `rm -f db db-wal db-shm`, script: transactions},
 }
 
 // BenchmarkPrograms times ordinary programs on ext4 whose every request takes
 // 2 ms, with memory to spare: on the bare disk, and through bindfs, mergerfs and
-// Ballast. Each figure is a median of rounds, in which they take turns.
+// Ballast. Each figure is a median of rounds, in which they take turns, and the
+// ratio is the median of the rounds' ratios. BENCH=Programs/sqlite runs one job.
 func BenchmarkPrograms(b *testing.B) {
 	testenv.NeedTools(b, "tar", "git", "rsync", "make", "cc", "sqlite3", "go")
 	tree, archive := b.TempDir(), filepath.Join(b.TempDir(), "tree.tar")
 	testenv.Run(b, "sh", "-ec", `tar -cf "$0" --mode=u+w --owner=0 --group=0 -C "$(go env GOROOT)/src" crypto go net; tar -xf "$0" -C "$1"`, archive, tree)
 	run := func(b *testing.B, w *wayIn, script string) float64 {
+		if script == "" {
+			return 0
+		}
 		start := time.Now()
+		defer func() { w.used = time.Now() }()
 		testenv.Run(b, "env", "TAR="+archive, "TREE="+tree, "GIT_CONFIG_GLOBAL=/dev/null", "GIT_AUTHOR_NAME=a", "GIT_COMMITTER_NAME=a", "EMAIL=a@example.com",
 			"sh", "-ec", `cd "$0"; exec >/dev/null; grep() { command grep "$@" || [ $? = 1 ]; }; `+script, w.dir)
 		return time.Since(start).Seconds()
 	}
 	ways := waysIn(b)
 	for _, w := range ways {
-		run(b, w, `mkdir tree; tar -xf "$TAR" -C tree`)
+		testenv.Run(b, "cp", "-a", tree, w.disk.Dir+"/tree")
 	}
 
 	var ratios []float64
@@ -141,7 +154,7 @@ func BenchmarkPrograms(b *testing.B) {
 		for i, w := range ways {
 			b.ReportMetric(median(seconds[i]), "s-"+w.name)
 		}
-		ratio := median(seconds[3]) / min(median(seconds[1]), median(seconds[2]))
+		ratio := max(medianRatio(seconds[3], seconds[1]), medianRatio(seconds[3], seconds[2]))
 		b.ReportMetric(ratio, "time/best-rival")
 		ratios = append(ratios, ratio)
 	}
@@ -156,6 +169,9 @@ func BenchmarkPrograms(b *testing.B) {
 					w.stop()
 					w.disk.Remount()
 					w.start()
+				}
+				if j.rested {
+					time.Sleep(time.Until(w.used.Add(attributeTime)))
 				}
 				w.disk.SetDelay(programsDelay)
 				defer w.disk.SetDelay(0)
