@@ -2,6 +2,7 @@ package session
 
 import (
 	"errors"
+	"os"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -33,6 +34,9 @@ const (
 	crowdedTime = 10 * time.Millisecond
 	// watchInterval is how often the watchdog looks, while there are requests.
 	watchInterval = time.Millisecond
+	// yieldInterval is under the 10 ms after which the Go runtime preempts a goroutine.
+	// Each time that it does, its monitor wakes fifty times in the next few milliseconds.
+	yieldInterval = 8 * time.Millisecond
 	// maxSpares bounds the workers that are kept, with their buffers, for later.
 	maxSpares = 16
 )
@@ -60,9 +64,20 @@ type workers struct {
 
 func (w *workers) start(s *Session) {
 	w.session, w.recall, w.watch = s, make(chan struct{}), make(chan struct{}, 1)
+	addProcessors()
 	w.add()
 	go w.watchdog()
 }
+
+// addProcessors lets the Go runtime run a few more threads than there are cores. A
+// worker that waits in the kernel still counts as running. Once all of the runtime's
+// places are taken so, its monitor wakes every 20 µs to move them to other threads.
+var addProcessors = sync.OnceFunc(func() {
+	const extra = 3
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + extra)
+	}
+})
 
 // add sets another worker reading.
 func (w *workers) add() {
@@ -95,7 +110,7 @@ func (w *workers) run() {
 // work returns nil when the worker is not needed, and an error when the mount has gone.
 func (w *workers) work(fd int, b *buffers) error {
 	var poller spin.Poller
-	queued := 0
+	queued, yielded := 0, clock()
 	for alone := false; ; {
 		w.session.gate.enter()
 		arrival := shadow.Asleep
@@ -129,6 +144,10 @@ func (w *workers) work(fd int, b *buffers) error {
 		w.session.report(headerOf(request), arrival, began, ended)
 		if ended-began > int64(slowTime) && w.taken.Load() != number {
 			w.crowd()
+		}
+		if ended-yielded > int64(yieldInterval) {
+			yielded = ended
+			runtime.Gosched()
 		}
 
 		enough := int32(1)
