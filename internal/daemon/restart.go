@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -48,7 +49,8 @@ type restart struct {
 	Successor
 	force   bool
 	channel *handover.Channel
-	exited  chan error
+	exited  <-chan struct{}
+	reap    func() error
 	// undo runs in reverse order if the old process is to carry on.
 	undo []func()
 }
@@ -62,7 +64,7 @@ func (d *Daemon) Restart(successor Successor, force bool) (result admin.Restarte
 	defer d.restarting.Unlock()
 	d.changing.Lock()
 	defer d.changing.Unlock()
-	r := &restart{Daemon: d, Successor: successor, force: force, exited: make(chan error, 1)}
+	r := &restart{Daemon: d, Successor: successor, force: force}
 	labels, paused, err := r.handOver()
 	if err != nil {
 		r.carryOn()
@@ -81,11 +83,11 @@ func (d *Daemon) Restart(successor Successor, force bool) (result admin.Restarte
 }
 
 // outcome is how this process ends once the new one has served. If that has died
-// already, a supervisor must hear of it from this one, which reaped it.
+// already, a supervisor hears of it from this one.
 func (r *restart) outcome() error {
 	select {
-	case exit := <-r.exited:
-		if exit != nil {
+	case <-r.exited:
+		if exit := r.reap(); exit != nil {
 			r.TakingOver(os.Getpid())
 			return fmt.Errorf("the new process has died: %w", exit)
 		}
@@ -182,7 +184,7 @@ func (r *restart) startSuccessor() (err error) {
 		return fmt.Errorf("cannot start the new process: %w", err)
 	}
 	r.log.Info("restart: the new process has started", "pid", r.Command.Process.Pid)
-	go func() { r.exited <- r.Command.Wait() }()
+	r.exited, r.reap = handover.Exited(r.Command.Process), sync.OnceValue(r.Command.Wait)
 	files := new(handover.Files)
 	o := offer{Listeners: map[string]handover.FD{}, Mounts: map[string]fuse.Offer{}}
 	if o.Config, err = r.config.Text(); err != nil {
@@ -247,8 +249,8 @@ func (r *restart) explain(err error) error {
 		return errors.New("the new process does not answer: a source may be hung, or may take only one connection")
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.EPIPE), errors.Is(err, syscall.ECONNRESET):
 		select {
-		case exit := <-r.exited:
-			r.exited <- exit
+		case <-r.exited:
+			_ = r.reap() // ProcessState says how it ended.
 			return fmt.Errorf("the new process has ended (%s): check %s, and the daemon's log", r.Command.ProcessState, r.Command.Path)
 		case <-time.After(time.Second):
 		}
@@ -329,8 +331,10 @@ func (r *restart) carryOn() {
 	if r.channel != nil {
 		_ = r.Command.Process.Kill() // it may have ended
 		select {
-		case <-r.exited: //nolint:errcheck // It was killed, so how it ended says nothing.
+		case <-r.exited:
+			_ = r.reap() // It was killed, so how it ended says nothing.
 		case <-time.After(time.Second): // It is stuck in the kernel, and will run no more.
+			go r.reap() //nolint:errcheck // as above
 		}
 		r.channel.Close()
 	}

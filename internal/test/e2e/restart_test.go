@@ -145,6 +145,7 @@ func TestARestartTakesTheNewConfigOrLeavesTheOldProcessServing(t *testing.T) {
 	for want, script := range map[string]string{
 		`versions "2 3" and not 1`:  "echo 2 3",
 		"has ended (exit status 7)": `[ "$1" = serve ] && exit 7; echo 1 2`,
+		"has ended (exit status 1)": ballast + ` "$@"; exit $?`, // without exec, a rollback could not kill it
 		"hands over in version 2":   `[ "$1" = serve ] && printf '\2\0\0\0\0\0\0\0\0\0\0\0' >&3 && exec sleep 60; echo 1 2`,
 	} {
 		other := filepath.Join(t.TempDir(), "ballast")
