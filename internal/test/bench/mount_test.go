@@ -77,7 +77,7 @@ func BenchmarkMountHits(b *testing.B) {
 	for _, dir := range dirs {
 		testenv.Run(b, "dd", "if="+filepath.Join(dir, file), "of=/dev/null", "bs=1M", "iflag=direct")
 	}
-	testenv.Run(b, "sync") // so that no write-back runs beside the rounds
+	testenv.Run(b, "sync", "--file-system", source) // so that no write-back runs beside the rounds
 	warm := daemon.Device("dir").Misses
 	for _, load := range []struct {
 		block   string

@@ -90,7 +90,7 @@ func BenchmarkNBDHits(b *testing.B) {
 	for _, s := range servers {
 		testenv.Run(b, "nbdcopy", "--no-extents", s.uri, "null:")
 	}
-	testenv.Run(b, "sync") // so that no write-back runs beside the rounds
+	testenv.Run(b, "sync", "--file-system", image) // so that no write-back runs beside the rounds
 	warm := daemon.Device("disk").Misses
 	b.Run("4KiB/depth=1", func(b *testing.B) { raceNBD(b, "4k", 1, servers...) })
 	b.Run("4KiB/depth=32", func(b *testing.B) { raceNBD(b, "4k", 32, servers...) })
@@ -107,7 +107,7 @@ func BenchmarkNBDHits(b *testing.B) {
 func BenchmarkNBDMisses(b *testing.B) {
 	testenv.NeedTools(b, "fio", "nbdkit", "blockdev")
 	device := testenv.Loop(b, testenv.RandomFile(b, size.GiB, 1))
-	testenv.Run(b, "sync")
+	testenv.Run(b, "sync", "--file-system", b.TempDir())
 	daemon := testenv.Serve(b, "--cache", "4MiB", "disk="+device+",ro")
 	nbdkit := peerContender("nbdkit", testenv.NBDKit(b, "--readonly", "file", device, "fadvise=random"))
 	nbdkit.prepare = func() { testenv.Run(b, "blockdev", "--flushbufs", device) }
