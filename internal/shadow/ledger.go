@@ -18,11 +18,12 @@ const (
 
 // Kernel is a [Cache] that the devices of a daemon share. It is safe for concurrent use.
 type Kernel struct {
-	memory  func() int64
-	measure func() (machine.Costs, error)
-	mask    atomic.Uint64
-	costs   atomic.Pointer[machine.Costs]
-	ledgers atomic.Uint64
+	memory     func() int64
+	measure    func() (machine.Costs, error)
+	threadTime func(thread uint32) (time.Duration, error)
+	mask       atomic.Uint64
+	costs      atomic.Pointer[machine.Costs]
+	ledgers    atomic.Uint64
 
 	mu                sync.Mutex
 	cache             *Cache
@@ -32,7 +33,7 @@ type Kernel struct {
 // NewKernel asks memory, now and then, how many bytes the kernel alone could cache,
 // and measure what the steps of a request cost.
 func NewKernel(memory func() int64, measure func() (machine.Costs, error)) *Kernel {
-	k := &Kernel{memory: memory, measure: measure, cache: New(memory()>>pageShift, 1<<pageShift), resized: time.Now()}
+	k := &Kernel{memory: memory, measure: measure, threadTime: machine.ThreadTime, cache: New(memory()>>pageShift, 1<<pageShift), resized: time.Now()}
 	k.mask.Store(k.cache.Mask())
 	k.costs.Store(new(machine.Costs))
 	k.refreshCosts()

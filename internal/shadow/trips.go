@@ -26,23 +26,11 @@ const (
 	Change
 )
 
-// Arrival says how a request found the daemon.
-type Arrival uint8
-
-// The kinds of arrival.
-const (
-	// Asleep means that the request had to wake the daemon.
-	Asleep Arrival = iota
-	// Polling means that the daemon was awake, on another processor.
-	Polling
-	// Following means that the daemon takes turns with the program on one processor.
-	Following
-)
-
 // Trip describes one request to the mount, for which a program waited.
 type Trip struct {
-	Kind    RequestKind
-	Arrival Arrival
+	Kind RequestKind
+	// Thread made the request. It is 0 if the daemon cannot see it.
+	Thread uint32
 	// Pause is the time since the last reply to the same thread. Of that, the daemon
 	// spent Busy on requests that nobody waits for, such as a file's release.
 	Pause, Busy time.Duration
@@ -52,7 +40,8 @@ type Trip struct {
 
 // trips adds up the time that requests lose by coming to the daemon.
 type trips struct {
-	count atomic.Uint64
+	count  atomic.Uint64
+	travel travel
 	// These are in nanoseconds.
 	lost      atomic.Int64
 	usualWork atomic.Int64 // a recent mean over queries
@@ -85,15 +74,8 @@ func (l *Ledger) ReadWork(length int, waited time.Duration) {
 func (l *Ledger) MountTrip(t Trip) {
 	if l != nil {
 		costs := l.kernel.costs.Load()
-		l.addTrip(t.travel(costs) + l.trips.ownWork(t, costs) - costs.Call)
+		l.addTrip(l.trips.travel.of(t, costs, l.kernel.threadTime) + l.trips.ownWork(t, costs) - costs.Call)
 	}
-}
-
-// travel estimates the time that the last reply and this request spent on their way.
-// Both lie in the pause. What the measured costs cannot explain is the program's own work.
-func (t Trip) travel(costs *machine.Costs) time.Duration {
-	most := [...]time.Duration{Asleep: 2 * costs.Wake, Polling: costs.Wake, Following: costs.Turn}[t.Arrival]
-	return max(0, min(t.Pause, most+t.Busy))
 }
 
 // ownWork estimates how much of a request's time the daemon added.

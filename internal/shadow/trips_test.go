@@ -1,6 +1,7 @@
 package shadow
 
 import (
+	"os"
 	"testing"
 	"time"
 
@@ -26,15 +27,13 @@ func TestATripIsChargedNeitherTheProgramsWorkNorTheSources(t *testing.T) {
 		// waited is the wait for a miss of 128 KiB, whose copy takes 8 µs.
 		waited, want time.Duration
 	}{
-		"a call that follows at once":     {Trip{Pause: 12 * us, Took: 30 * us}, 0, (12 + 30 - 1) * us},
-		"a call after the program's work": {Trip{Arrival: Polling, Pause: 90 * us, Took: 30 * us}, 0, (20 + 30 - 1) * us},
-		"a call behind a release":         {Trip{Arrival: Polling, Pause: 90 * us, Busy: 6 * us, Took: 30 * us}, 0, (26 + 30 - 1) * us},
-		"a call on the same processor":    {Trip{Arrival: Following, Pause: 12 * us, Took: 30 * us}, 0, (5 + 30 - 1) * us},
-		"a call that wakes the daemon":    {Trip{Pause: time.Hour, Took: 30 * us}, 0, (40 + 30 - 1) * us},
-		"a call that overlaps the last":   {Trip{Pause: -time.Second, Took: 30 * us}, 0, (30 - 1) * us},
-		"a lookup that waits for a disk":  {Trip{Pause: 12 * us, Took: 8000 * us}, 0, (12 + 20 - 1) * us},
-		"a change that keeps ext4 busy":   {Trip{Kind: Change, Pause: 12 * us, Took: 70 * us}, 0, (12 + 20 - 1) * us},
-		"a read that misses on an SSD":    {Trip{Kind: Read, Pause: 12 * us, Took: 95 * us}, 60 * us, (12 + 95 - 60 - 8 - 1) * us},
+		"a call that follows at once":    {Trip{Pause: 12 * us, Took: 30 * us}, 0, (12 + 30 - 1) * us},
+		"a call behind a release":        {Trip{Pause: 90 * us, Busy: 6 * us, Took: 30 * us}, 0, (90 + 30 - 1) * us},
+		"a call that wakes the daemon":   {Trip{Pause: time.Hour, Took: 30 * us}, 0, (40 + 30 - 1) * us},
+		"a call that overlaps the last":  {Trip{Pause: -time.Second, Took: 30 * us}, 0, (30 - 1) * us},
+		"a lookup that waits for a disk": {Trip{Pause: 12 * us, Took: 8000 * us}, 0, (12 + 20 - 1) * us},
+		"a change that keeps ext4 busy":  {Trip{Kind: Change, Pause: 12 * us, Took: 70 * us}, 0, (12 + 20 - 1) * us},
+		"a read that misses on an SSD":   {Trip{Kind: Read, Pause: 12 * us, Took: 95 * us}, 60 * us, (12 + 95 - 60 - 8 - 1) * us},
 	} {
 		ledger := newMeasuredLedger()
 		if c.trip.Kind == Read {
@@ -43,6 +42,41 @@ func TestATripIsChargedNeitherTheProgramsWorkNorTheSources(t *testing.T) {
 		ledger.MountTrip(c.trip)
 		if got, want := ledger.Balance(), (Balance{Saved: -c.want, Overhead: c.want, Trips: 1}); got != want {
 			t.Errorf("%s: got %+v, want %+v", name, got, want)
+		}
+	}
+}
+
+func TestAThreadsCPUTimeTellsItsWorkFromTravel(t *testing.T) {
+	const switching = 2500 // half of a turn
+	for name, c := range map[string]struct {
+		travel, work, sleep, want time.Duration
+		threads                   int
+		hidden                    bool
+	}{
+		"no work":                 {travel: 15 * us, want: 15 * us, threads: 1},
+		"some work":               {travel: 15 * us, work: 30 * us, want: 15 * us, threads: 1},
+		"much work":               {travel: 4 * us, work: 900 * us, want: 4 * us, threads: 1},
+		"many threads":            {travel: 15 * us, work: 30 * us, want: 15 * us, threads: 23},
+		"a thread that sleeps":    {travel: 15 * us, work: 30 * us, sleep: time.Second, want: 40 * us, threads: 1},
+		"a thread that is hidden": {travel: 15 * us, work: 30 * us, want: 45 * us, threads: 1, hidden: true},
+	} {
+		var estimate travel
+		costs, _ := measured()
+		cpu := map[uint32]time.Duration{}
+		threadTime := func(thread uint32) (time.Duration, error) {
+			if c.hidden {
+				return 0, os.ErrNotExist
+			}
+			return cpu[thread], nil
+		}
+		var got time.Duration
+		for i := range 10 * samplePeriod {
+			thread := uint32(1 + i%c.threads)
+			cpu[thread] += c.work + switching
+			got = estimate.of(Trip{Thread: thread, Pause: c.travel + c.work + c.sleep}, &costs, threadTime)
+		}
+		if (got - c.want).Abs() > c.want/50 {
+			t.Errorf("%s: got %v, want %v", name, got, c.want)
 		}
 	}
 }

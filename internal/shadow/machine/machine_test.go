@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"os"
 	"runtime"
 	"testing"
 
@@ -20,5 +21,20 @@ func TestMeasuringGivesTimesAndLeavesTheThreadFree(t *testing.T) {
 	}
 	if err := unix.SchedGetaffinity(0, &after); err != nil || after != before {
 		t.Errorf("the thread may run on %d processors, and could on %d (%v)", after.Count(), before.Count(), err)
+	}
+}
+
+func TestThreadTimeIsThatOfTheThread(t *testing.T) {
+	if _, err := os.Stat("/proc/self/schedstat"); err != nil {
+		t.Skip("this kernel keeps no scheduler statistics")
+	}
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var before, after unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &before) // Linux always has it.
+	got, err := ThreadTime(uint32(unix.Gettid()))
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &after)
+	if err != nil || int64(got) < before.Nano() || int64(got) > after.Nano() {
+		t.Errorf("got %d (%v), and not from %d to %d", got, err, before.Nano(), after.Nano())
 	}
 }

@@ -40,11 +40,11 @@ type timing struct {
 }
 
 // report tells the timer of a request. The times are those of clock.
-func (s *Session) report(request *fuse.InHeader, arrival shadow.Arrival, began, ended int64) {
+func (s *Session) report(request *fuse.InHeader, began, ended int64) {
 	if s.timer == nil {
 		return
 	}
-	trip := shadow.Trip{Kind: shadow.Query, Arrival: arrival, Took: time.Duration(ended - began)}
+	trip := shadow.Trip{Kind: shadow.Query, Thread: request.Pid, Took: time.Duration(ended - began)}
 	switch op := uint64(1) << request.Opcode; {
 	case !isAwaited(request.Opcode):
 		s.timing.busy.Add(min(ended-began, int64(slowTime)))

@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/frontend/spin"
-	"github.com/ballastcache/ballast/internal/shadow"
 )
 
 // Each worker reads a request and answers it on the same thread. They work in one
@@ -113,9 +112,8 @@ func (w *workers) work(fd int, b *buffers) error {
 	queued, yielded := 0, clock()
 	for alone := false; ; {
 		w.session.gate.enter()
-		arrival := shadow.Asleep
-		if alone && poller.Poll(fd) {
-			arrival = shadow.Polling
+		if alone {
+			poller.Poll(fd)
 		}
 		request, err := b.read(fd)
 		if err != nil {
@@ -141,7 +139,7 @@ func (w *workers) work(fd int, b *buffers) error {
 		_ = w.session.answer(fd, request, b) // The kernel refuses a reply if its caller has been killed.
 		w.session.gate.leave()
 		ended := clock()
-		w.session.report(headerOf(request), arrival, began, ended)
+		w.session.report(headerOf(request), began, ended)
 		if ended-began > int64(slowTime) && w.taken.Load() != number {
 			w.crowd()
 		}
