@@ -67,8 +67,7 @@ func BenchmarkVerdict(b *testing.B) {
 		b.Run(t.name, func(b *testing.B) {
 			t := t.prepare(b)
 			t.alone(min(t.warmUp, 10*time.Second))
-			advised := t.advice.speedup(b, t.alone, t.recorded)
-			measured, claimed := t.compare(b)
+			measured, advised, claimed := t.compare(b)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(measured, "measured")
 			b.ReportMetric(advised, "advise")
@@ -79,8 +78,8 @@ func BenchmarkVerdict(b *testing.B) {
 	}
 }
 
-// compare returns the measured speed-up, and the one that status implies.
-func (t trial) compare(b *testing.B) (measured, claimed float64) {
+// compare returns the measured speed-up, the one that advise predicts, and the one that status implies.
+func (t trial) compare(b *testing.B) (measured, advised, claimed float64) {
 	var daemon *testenv.Daemon
 	var run client
 	savedSoFar := func() (seconds float64) {
@@ -95,6 +94,9 @@ func (t trial) compare(b *testing.B) (measured, claimed float64) {
 		alone += t.alone(length) / float64(t.turns)
 		if turn == t.turns {
 			t.advice.logCache(b, "alone", alone)
+		}
+		if turn == 1 { // Not earlier, since the recorder takes memory from the kernel's cache.
+			advised = t.advice.speedup(b, t.alone, t.recorded)
 		}
 		if daemon == nil {
 			daemon, run = t.start()
@@ -115,7 +117,7 @@ func (t trial) compare(b *testing.B) (measured, claimed float64) {
 	if t.advice.logCache(b, "with Ballast", with); testing.Verbose() {
 		b.Log("\n" + daemon.Run("status"))
 	}
-	return with / alone, 1 + saved/took
+	return with / alone, advised, 1 + saved/took
 }
 
 // openRandom opens files for reads at random places.
