@@ -147,6 +147,11 @@ func (f *adviseFlags) loadDaemonConfig(cmd *cobra.Command) error {
 	if f.Daemon = &settings; !cmd.Flags().Changed("page") {
 		f.page = size.Bytes(settings.Page)
 	}
+	for _, name := range []string{"admin", "tls-certificates"} {
+		if flag := cmd.Flags().Lookup(name); flag.Changed {
+			f.DaemonFlags = append(f.DaemonFlags, "--"+name, flag.Value.String())
+		}
+	}
 	if status, err := client.Status(cmd.Context()); err == nil && !cmd.Flags().Changed("overhead") {
 		const enoughTrips = 100
 		if trips, seconds := status.Trips(); trips >= enoughTrips {

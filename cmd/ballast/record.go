@@ -49,7 +49,7 @@ CAP_PERFMON.
 With --page-cache, DEV is a path on a file system, and the trace holds what programs
 ask of the kernel's cache, hits included. That tells sim and advise the most. With
 none, every disk and network file system is recorded. At the end it mounts some
-scratch files for half a second, to measure what the mount would cost on this host.
+scratch files for two seconds, to measure what the mount would cost on this host.
 
 With --daemon or --admin, DEV is the name of a daemon's device, and the trace holds
 all that clients ask of it, hits included. That needs no privilege.`,

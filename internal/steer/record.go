@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -15,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballastcache/ballast/internal/daemon/config"
-	"github.com/ballastcache/ballast/internal/steer/memory"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
 	"github.com/ballastcache/ballast/internal/trace"
 )
@@ -30,6 +28,7 @@ type Recorder struct {
 	// ownsSteerer is set if that was started only to price the misses.
 	ownsSteerer bool
 	probe       *pagecache.Probe
+	bufferBytes int64
 	start       time.Time
 	startClock  time.Duration // on the events' clock
 	devices     map[uint32]*recorded
@@ -68,7 +67,7 @@ func Record(paths []string, bufferBytes int) (*Recorder, error) {
 }
 
 func (s *Steerer) newRecorder(names []string, bufferBytes int) (_ *Recorder, err error) {
-	r := &Recorder{steerer: s, start: time.Now(), devices: map[uint32]*recorded{}}
+	r := &Recorder{steerer: s, bufferBytes: int64(bufferBytes), start: time.Now(), devices: map[uint32]*recorded{}}
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // Linux always has it
 	r.startClock = time.Duration(now.Nano())
@@ -100,7 +99,7 @@ func (r *Recorder) watch(names []string) error {
 		return fmt.Errorf("this kernel shows no hits of its page cache: record the disks instead, or boot Linux 6.12 or later (%w)", errors.ErrUnsupported)
 	}
 	err := r.probe.Confine(s.domain.Levels)
-	room := s.domain.Free() + s.domain.Reclaimable() + memory.HeldBy(os.Getpid())
+	room := s.domain.Free() + s.domain.Reclaimable() + r.takenFromCache()
 	for _, c := range s.config.Devices {
 		d := s.deviceNamed(c.Name)
 		if !d.isMounted() || len(names) > 0 && !slices.Contains(names, c.Name) {

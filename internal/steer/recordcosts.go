@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ballastcache/ballast/internal/steer/memory"
 	"github.com/ballastcache/ballast/internal/steer/pagecache"
 	"github.com/ballastcache/ballast/internal/trace"
 	"github.com/ballastcache/ballast/internal/trace/record"
@@ -15,10 +16,14 @@ import (
 // to each read, and then tries out the mount.
 func (r *Recorder) measureCosts() (costs trace.Costs) {
 	program, _ := os.Executable() // Without it, both measurements fail.
+	costs.RecorderBytes = r.takenFromCache()
 	costs.Probe = r.measureProbes(program)
-	costs.Mount, r.Unmeasured = record.MeasureMount(program)
+	costs.Mount, r.Unmeasured = record.MeasureMount(program, time.Since(r.start))
 	return costs
 }
+
+// takenFromCache returns the memory of this process and of its probe's buffer.
+func (r *Recorder) takenFromCache() int64 { return memory.HeldBy(os.Getpid()) + r.bufferBytes }
 
 // measureProbes times the reads of a file while it is recorded, and again after Close.
 func (r *Recorder) measureProbes(path string) time.Duration {

@@ -9,7 +9,9 @@ import (
 type Costs struct {
 	// Probe is the time that recording added to each read.
 	Probe time.Duration
-	Mount MountCosts
+	// RecorderBytes is the memory that the recorder took from the kernel's cache.
+	RecorderBytes int64
+	Mount         MountCosts
 }
 
 // MountCosts are the times that Ballast's mount adds to a program's calls.
@@ -25,7 +27,7 @@ type MountCosts struct {
 
 func (c *Costs) fields() []*int64 {
 	m := &c.Mount
-	return []*int64{(*int64)(&c.Probe), (*int64)(&m.Open), (*int64)(&m.Read), (*int64)(&m.Write), (*int64)(&m.CopyMiB), &m.DaemonBytes}
+	return []*int64{(*int64)(&c.Probe), (*int64)(&m.Open), (*int64)(&m.Read), (*int64)(&m.Write), (*int64)(&m.CopyMiB), &m.DaemonBytes, &c.RecorderBytes}
 }
 
 // Costs records what was measured of the host. None may be negative.

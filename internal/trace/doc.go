@@ -39,10 +39,11 @@
 //	    system mounted there. Cache is the bytes that the kernel's page cache had
 //	    before the recorder started, or 0, and steered is 1 if Ballast was
 //	    steering it.
-//	07  Probe, open, read, write, copy and memory (uvarints), each 0 if it was not
-//	    measured: the nanoseconds that recording added to a read; those that the
-//	    mount adds on this host to an open, to a read or a write of a page, and
-//	    for each further MiB; and the bytes that its daemon takes beside the cache.
+//	07  Probe, open, read, write, copy, memory and recorder (uvarints), each 0 if it
+//	    was not measured: the nanoseconds that recording added to a read; those that
+//	    the mount adds on this host to an open, to a read or a write of a page, and
+//	    for each further MiB; the bytes that its daemon takes beside the cache; and
+//	    those that the recorder took from the kernel's cache.
 //
 // A tag from 80 to 87 is a request. Bit 0 marks a write, bit 1 an object field
 // and bit 2 a client field. "Previous" below is the block's previous request,

@@ -4,7 +4,9 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
@@ -12,8 +14,9 @@ import (
 	"github.com/ballastcache/ballast/internal/tools/advise"
 )
 
-func TestAdviceFromARunningDaemon(t *testing.T) {
-	d := testenv.Serve(t, "--cache", "256KiB", "--policy", "lru", "--latency", "self",
+// advisedDaemon serves a fast and a slow disk under load, and returns the advice for it.
+func advisedDaemon(t *testing.T, policy string, flags ...string) (d *testenv.Daemon, advice advise.Advice) {
+	d = testenv.Serve(t, "--cache", "256KiB", "--policy", policy, "--latency", "self",
 		"fast="+testenv.SparseFile(t, size.MiB), "slow="+testenv.SparseFile(t, size.MiB)+",model=20ms:16,noreadahead")
 	wantRefusal(t, 1, "the daemon had no requests", "advise", "--admin", d.Admin, "--for", "10ms")
 
@@ -22,28 +25,43 @@ func TestAdviceFromARunningDaemon(t *testing.T) {
 		clients = 8
 		device = [{name = "fast"}, {name = "slow"}]
 		load = [{size = "256KiB"}]`))
+	defer load.Kill()
 	load.Await("the load", func() bool { return d.Device("slow").Hits > 0 })
-	var advice advise.Advice
-	if err := json.Unmarshal([]byte(d.Run("advise", "--for", "1500ms", "--json")), &advice); err != nil {
+	output := d.Run(append([]string{"advise", "--for", "1500ms", "--json"}, flags...)...)
+	if err := json.Unmarshal([]byte(output), &advice); err != nil {
 		t.Fatal(err)
 	}
 	fast, slow := advice.Devices[0], advice.Devices[1]
 	if !advice.Helps || slow.LatencySource != "daemon" || slow.ReadLatencyUS < 20000 || slow.BestBytes <= fast.BestBytes {
 		t.Errorf("%s\n%+v", advice.Verdict, advice.Devices)
 	}
+	return d, advice
+}
 
-	path := filepath.Join(t.TempDir(), "ballast.toml")
-	if err := os.WriteFile(path, []byte(advice.Config), 0o600); err != nil {
+// adviceLine makes an advised command run the program under test.
+func adviceLine(t *testing.T, command string) string {
+	return fmt.Sprintf(`ballast() { %s "$@"; }; %s`, testenv.Ballast(t), command)
+}
+
+func TestAdviceChangesARunningDaemon(t *testing.T) {
+	d, advice := advisedDaemon(t, "auto", "--cache", "288KiB")
+	if testenv.Run(t, "sh", "-c", adviceLine(t, advice.Command)); d.Status().CacheBytes != 288*size.KiB {
+		t.Errorf("after %s: %s", advice.Command, d.Run("status"))
+	}
+}
+
+func TestAdviceReplacesADaemonWithAnotherPolicy(t *testing.T) {
+	d, advice := advisedDaemon(t, "lru")
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "ballast.toml"), []byte(advice.Config), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	load.Kill()
-	if err := d.Stop(); err != nil {
-		t.Fatal(err)
-	}
-	status := testenv.Serve(t, "--config", path).Status()
-	if got := fmt.Sprint(status.Policy, " ", status.CacheBytes, len(status.Devices)); got != "auto 262144 2" {
-		t.Errorf("the advised config serves %s", got)
-	}
+	line := strings.Replace(advice.Command, "ballast serve", "exec "+testenv.Ballast(t)+" serve", 1)
+	replacement := testenv.Start(t, "sh", "-c", adviceLine(t, "cd "+dir+"; "+line))
+	replacement.Await(advice.Command, func() bool {
+		status, _ := exec.Command(testenv.Ballast(t), "status", "--admin", d.Admin).Output() // For a moment there is no daemon.
+		return strings.Contains(string(status), "of 256KiB in use, policy auto") && strings.Contains(string(status), "slow")
+	})
 }
 
 func TestAdviseExplainsMistakes(t *testing.T) {

@@ -43,6 +43,8 @@ type Options struct {
 	// Daemon holds the settings of the daemon that made the trace, if known.
 	Daemon     *config.Config
 	DaemonTier *sim.Tier
+	// DaemonFlags are those with which a command reaches that daemon.
+	DaemonFlags []string
 }
 
 // Check reports a mistake that can be seen before the trace is read.

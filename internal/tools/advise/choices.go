@@ -3,7 +3,6 @@ package advise
 import (
 	"cmp"
 	"context"
-	"math"
 	"slices"
 	"time"
 
@@ -66,17 +65,6 @@ func (w *workload) rate(ctx context.Context, policyName string, pages int64, tri
 	return 1 / (1/predictions[0].RequestsPerSecond + min(overhead, 0).Seconds()/float64(w.clients)), nil
 }
 
-// coldStart returns the seconds for each request that every model loses by starting
-// empty. It shows when a cache without limit is slower than the one that was recorded.
-func (w *workload) coldStart(ctx context.Context) (float64, error) {
-	observed := w.observedRate()
-	if observed == 0 {
-		return 0, nil
-	}
-	unlimited, err := w.rate(ctx, "lru", math.MaxInt64, 0, nil)
-	return max(0, 1/unlimited-1/observed), err
-}
-
 // steeringActs reports whether some device is so much slower than another that
 // steering would do anything. It does nothing while the kernel's cache hardly misses.
 func (w *workload) steeringActs() bool {
@@ -95,19 +83,16 @@ func (w *workload) steeringActs() bool {
 // compareChoices predicts each choice, for a cache of that many pages in all. It
 // also returns the modelled rate of doing nothing.
 func (w *workload) compareChoices(ctx context.Context, a Advice, served config.Config) (choices []Choice, modelled float64, err error) {
-	cold, err := w.coldStart(ctx)
+	base, err := w.findBaseline(ctx, a)
 	rate := func(policyName string, pages int64, trip time.Duration, tier *sim.Tier) (r float64) {
 		if err == nil {
 			r, err = w.rate(ctx, policyName, pages, trip, tier)
 		}
-		return 1 / (1/r - cold)
+		return 1 / (1/r - base.coldStart)
 	}
 	have, pages := w.kernelPages(), a.CacheBytes/w.page
-	if modelled = a.setup(Current).RequestsPerSecond; modelled == 0 {
-		modelled = rate("lru", have, 0, nil)
-	}
-	// The kernel resists scans, so it may do better than its model.
-	now := max(modelled, w.observedRate())
+	modelled, now := 1/base.modelled, 1/base.now
+	kernelWith := func(pages int64) float64 { return 1 / base.kernelTime(1/rate("lru", pages, 0, nil)) }
 	extra := pages - have
 	if w.Daemon != nil {
 		extra = max(0, pages-int64(w.Daemon.Cache)/w.page)
@@ -123,10 +108,12 @@ func (w *workload) compareChoices(ctx context.Context, a Advice, served config.C
 	case !w.onFileSystems():
 		add(Choice{Name: Memory}, extra, a.setup(Kernel).RequestsPerSecond)
 	case extra > 0:
-		kernel = max(now, rate("lru", pages, 0, nil))
+		kernel = kernelWith(pages)
 		add(Choice{Name: Memory, Offered: true}, extra, kernel)
 	case enough > have:
-		add(Choice{Name: Memory}, enough-have, max(now, rate("lru", enough, 0, nil)))
+		add(Choice{Name: Memory}, enough-have, kernelWith(enough))
+	default:
+		add(Choice{Name: Memory}, 0, now)
 	}
 
 	serving := a.RequestsPerSecond
@@ -162,10 +149,14 @@ func (w *workload) compareChoices(ctx context.Context, a Advice, served config.C
 	}
 
 	tier, tierBytes, tierErr := w.tierToCompare()
-	if tierErr == nil && (w.Tier != nil || tierBytes > a.CacheBytes && served.Tier == "") {
+	if tierErr == nil && (w.Tier != nil || served.Tier == "") {
 		served.Tier, served.TierSize = cmp.Or(served.Tier, tierDirectory), size.Bytes(tierBytes)
 		choice := Choice{Name: Tier, TierBytes: tierBytes, Offered: w.Tier != nil, Command: w.serveCommand(served), settings: served}
-		add(choice, extra, rate(policy.Default, cachePages, trip, tier))
+		if w.Tier == nil && tierBytes <= a.CacheBytes { // The memory holds all that it would.
+			add(choice, extra, serving)
+		} else {
+			add(choice, extra, rate(policy.Default, cachePages, trip, tier))
+		}
 	}
 	return choices, modelled, cmp.Or(err, tierErr)
 }

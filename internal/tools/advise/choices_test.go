@@ -1,6 +1,7 @@
 package advise
 
 import (
+	"cmp"
 	"errors"
 	"math/rand/v2"
 	"os"
@@ -26,7 +27,9 @@ type recording struct {
 	own                   time.Duration // spent on each request, hit or miss
 	fileBytes, cacheBytes int64
 	requests, lost        int
-	host                  trace.Costs
+	// heldBytes, if not 0, is the part of cacheBytes that holds pages that will be read.
+	heldBytes int64
+	host      trace.Costs
 }
 
 func mixedDisks() recording {
@@ -61,7 +64,7 @@ func (r recording) write(t *testing.T) string {
 		switch {
 		case r.layer == trace.LayerBlock:
 			request.Latency, now = cost, now+cost
-		case random.Int64N(2*r.fileBytes) >= r.cacheBytes:
+		case random.Int64N(2*r.fileBytes) >= cmp.Or(r.heldBytes, r.cacheBytes):
 			now += cost
 			_ = w.OriginReads(request.Device, trace.OriginReads{Count: 1, Bytes: 4096, Waited: cost, Cost: cost})
 		default:
@@ -103,6 +106,11 @@ func TestTheBestChoiceForFileSystems(t *testing.T) {
 				c.speedup > 0 && !near(a.choice(a.Best).Speedup, c.speedup, 0.25) {
 				t.Errorf("want %s at %.1f times, and got: %s\n%+v", c.best, c.speedup, a.Verdict, a.Choices)
 			}
+			for _, name := range []string{Nothing, Memory, Steer, Serve, Tier} {
+				if !(a.choice(name).Speedup > 0) {
+					t.Errorf("%s is not compared", name)
+				}
+			}
 			settings, err := config.Parse([]byte(a.Config))
 			if err != nil || len(settings.Devices) != 2 || settings.Devices[1].Source != "/slow" {
 				t.Errorf("%v:\n%s", err, a.Config)
@@ -114,6 +122,7 @@ func TestTheBestChoiceForFileSystems(t *testing.T) {
 func TestDoubtComesFirst(t *testing.T) {
 	for want, change := range map[string]func(*recording){
 		"record --page-cache": func(r *recording) { r.layer = trace.LayerBlock },
+		"larger --buffer":     func(r *recording) { r.lost = 2 * r.requests },
 		"sees only once":      func(r *recording) { r.fileBytes, r.requests = size.GiB, 3000 },
 	} {
 		r := mixedDisks()

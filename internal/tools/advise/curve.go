@@ -82,8 +82,8 @@ func steadyCurve(bands []band, pagesRead, enough float64, depth int64) curve {
 
 // extended extrapolates a curve to at most twice its length. It uses the gentler
 // slope of the last two quarters, so that one cliff is not taken for a trend.
-// Only a nearly straight curve may reach zero, because one that bends has a long
-// tail.
+// Only a nearly straight curve may reach zero. The more one bends, the longer its
+// tail, and up to half of its last misses are kept.
 func (c curve) extended() curve {
 	const straight = 0.5
 	end := c.last()
@@ -96,9 +96,7 @@ func (c curve) extended() curve {
 	if trend <= 0 {
 		return c
 	}
-	if min(early, trend) < straight*max(early, middle, late) {
-		fall /= 2
-	}
+	fall *= min(max(min(early, trend)/max(early, middle, late)/straight, 0.5), 1)
 	further := math.Ceil(min(fall/trend, end.pages))
 	return append(c, point{end.pages + further, end.misses - min(trend*further, fall)})
 }

@@ -26,11 +26,13 @@ func (w *workload) doubt(modelled float64) string {
 			"Record them with: sudo ballast record --page-cache --for 10m --out programs.trace"
 	case guessed != "":
 		return fmt.Sprintf("it has no latencies for %s, so a hard disk is assumed. Say what they are with --devices.", guessed)
+	case float64(w.requests) < w.made()/2 && w.waited() > w.duration/10:
+		return fmt.Sprintf("the recorder lost %.0f%% of the requests, and with them much of what is read again. Record with a larger --buffer.", 100*(1-float64(w.requests)/w.made()))
 	case w.duration > 0 && w.duration < longEnough && w.unexplainedShare() > 0.5:
 		return fmt.Sprintf("it lasts %s, and much of the waiting (%.0f%% at the best split) is for data that it sees only once, which a longer trace might see again. Record a whole cycle of the workload.",
 			report.Format(w.duration), 100*w.unexplainedShare())
 	case observed > 0 && modelled > mostModelError*observed:
-		return fmt.Sprintf("a warm cache of %s should be %s as fast as the one recorded. That one may have been cold, or have lost room to read-ahead or to other files. Record again once the workload has settled.",
+		return fmt.Sprintf("a warm cache of %s should be %s as fast as the one recorded. That one may have been cold, or have lost room to read-ahead or to other files. If the workload had not settled, record it again.",
 			size.Format(w.kernelPages()*w.page), times(modelled/observed))
 	}
 	return ""

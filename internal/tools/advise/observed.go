@@ -36,18 +36,33 @@ func (w *workload) requestTime() float64 {
 	return max(recorded-float64(w.summary.Costs.Probe), recorded/4)
 }
 
+func (w *workload) wasSteered() bool {
+	for _, f := range w.summary.FileSystems {
+		if f.Steered {
+			return true
+		}
+	}
+	return false
+}
+
 // observedRate returns the requests a second that the kernel's cache alone
 // delivered, or 0 if the trace does not show that.
 func (w *workload) observedRate() float64 {
-	for _, f := range w.summary.FileSystems {
-		if f.Steered {
-			return 0
-		}
-	}
-	if w.kernelPages() == 0 || w.duration == 0 || len(w.Models) > 0 {
+	if w.wasSteered() || w.kernelPages() == 0 || w.duration == 0 || len(w.Models) > 0 {
 		return 0
 	}
 	return float64(w.clientsSeen()) * 1e9 / w.requestTime()
+}
+
+// timeBetweenHits is a lower bound on a request's own time, in nanoseconds. It matters
+// when reading ahead keeps a device busy for longer than any program waits.
+func (w *workload) timeBetweenHits() float64 {
+	var misses uint64
+	for _, origin := range w.summary.Origins {
+		misses += origin.Count
+	}
+	gap := w.pace.meanGap(int64(min(misses, uint64(w.requests)))) * float64(w.requests) / w.made()
+	return gap - float64(w.summary.Costs.Probe)
 }
 
 // ownTime returns what programs spend on each request apart from waiting for misses
@@ -57,7 +72,7 @@ func (w *workload) ownTime() time.Duration {
 	if w.summary.Layer != trace.LayerPageCache || w.duration == 0 {
 		return 0
 	}
-	working := max(w.requestTime()-float64(w.waited())/w.made(), 0)
+	working := max(w.requestTime()-float64(w.waited())/w.made(), w.timeBetweenHits(), 0)
 	copying := w.copyTime() / float64(w.requests)
 	return time.Duration(min(max(working, copying/16)-copying, float64(time.Minute)))
 }

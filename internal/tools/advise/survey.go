@@ -33,6 +33,7 @@ type workload struct {
 	requests int64
 	bytes    float64
 	duration time.Duration
+	pace     pace
 	timings  sim.Timings // of all devices together
 	clients  int
 	// opens counts the requests that start a file, as an estimate of how often files are opened.
@@ -120,7 +121,7 @@ func (w *workload) add(r trace.Request) {
 	}
 	first, last := r.Offset/w.page, (r.Offset+r.Length-1)/w.page
 	t.count, t.bytes, t.pages = t.count+1, t.bytes+float64(r.Length), t.pages+float64(last-first+1)
-	if r.Offset == 0 {
+	if w.pace.add(r.Time); r.Offset == 0 {
 		w.opens++
 	}
 	w.timings.Add(&r)

@@ -28,6 +28,9 @@ func (w *workload) decide(a *Advice) Choice {
 	if tier := a.choice(Tier); !tier.Offered && tier.Speedup >= worthwhile*worthwhile*max(pick(a.Choices).Speedup, a.choice(Memory).Speedup) {
 		a.Verdict += fmt.Sprintf(" With %s to spare on an SSD, a tier would give %s the present speed.", size.Format(tier.TierBytes), times(tier.Speedup))
 	}
+	if w.wasSteered() {
+		a.Verdict += " The recorded host was being steered already: the present speed stands for that of the kernel alone, after `ballast stop`."
+	}
 	return best
 }
 
@@ -123,6 +126,7 @@ func (w *workload) notes(a Advice, pinned bool) []string {
 	note(w.onFileSystems() && w.clients > 1, "The programs are taken to be %d clients that do the same work. If each keeps to one device, those on fast devices gain less, or lose.", w.clients)
 	note(w.onFileSystems() && (a.Best == Serve || a.Best == Tier), "Listings and changes of names cost more through the mount, and that is not counted here. The kernel's cache must give up the memory that --cache takes.")
 	note(w.summary.Layer == trace.LayerPageCache && !w.measuredMount() && !w.OverheadGiven, "The recorder did not measure the mount, so each trip to the daemon is taken to cost %s: --overhead changes that.", report.Format(w.Overhead))
+	note(w.onFileSystems() && w.isMountPoint("/"), "The mount cannot cover /, so serve and the tier can help only the programs on other file systems.")
 	note(a.Best == Tier, "Put %s on the SSD, or give --tier another directory.", tierDirectory)
 	note(!w.onFileSystems() && w.Daemon == nil && w.summary.Format != sim.Generated, "Check each source in the config. Nothing else may use a device while Ballast fronts it.")
 	return notes

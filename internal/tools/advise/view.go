@@ -53,18 +53,20 @@ func (a Advice) choiceTable() report.Table {
 	return table
 }
 
-// configTitle heads the config, which the command names when it has too many settings.
 func (a Advice) configTitle() string {
 	if a.Best == Steer {
-		return "ballast.toml, for ballast steer --config"
+		return configFile + ", for ballast steer --config"
 	}
-	return "ballast.toml, for ballast serve --config"
+	return configFile + ", for ballast serve --config"
 }
 
 // WriteText writes the advice for a terminal.
 func (a Advice) WriteText(w io.Writer) error {
 	var text strings.Builder
 	text.WriteString(wrap(a.Verdict, "") + wrap(a.enoughText(), ""))
+	if strings.HasSuffix(a.Command, " "+configFile) {
+		text.WriteString("Save the config at the end as " + configFile + ", and start the daemon again:\n")
+	}
 	if a.Command != "" {
 		text.WriteString("\n    " + a.Command + "\n")
 	}

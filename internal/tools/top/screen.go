@@ -51,7 +51,7 @@ func (s screen) render() string {
 	table := s.columns()
 	var head []string
 	if s.status.Mode != "" { // an older daemon makes no estimate
-		head = s.paragraph(s.status.Verdict(), "", bold)
+		head = s.paragraph(strings.TrimSpace(s.status.Verdict()+" "+s.status.Overhead()), "", bold)
 	}
 	head = append(head, printable.Line(s.status.Summary()))
 	if s.pollErr != nil {

@@ -21,16 +21,18 @@ import (
 )
 
 const (
-	smallFiles            = 64
-	smallRead, largeRead  = 4 * size.KiB, 128 * size.KiB
-	dataBytes             = size.MiB
-	timeMounted, timeBare = 120 * time.Millisecond, 5 * time.Millisecond
-	measureTimeout        = 20 * time.Second
+	smallFiles           = 64
+	smallRead, largeRead = 4 * size.KiB, 128 * size.KiB
+	dataBytes            = size.MiB
+	timeBare             = 5 * time.Millisecond
+	measureTimeout       = 20 * time.Second
 )
 
 // MeasureMount finds what the mount adds to each kind of call on this host. It has
-// program, which is ballast, serve some scratch files for half a second.
-func MeasureMount(program string) (costs trace.MountCosts, err error) {
+// program, which is ballast, serve some scratch files. That takes as long as the
+// recording did, but at least half a second and at most two.
+func MeasureMount(program string, recorded time.Duration) (costs trace.MountCosts, err error) {
+	timeMounted := min(max(recorded, time.Second/2), 2*time.Second) / 4
 	dir, err := os.MkdirTemp("", "ballast")
 	if err != nil {
 		return costs, err
