@@ -190,6 +190,9 @@ func (r restoring) restoreUse(saved *savedNode) {
 	if opened, from := n.opened, saved.Opened; opened != nil && from != nil {
 		if opened.wanted = from.Wanted; from.Backing != 0 {
 			opened.backing = &backing{id: from.Backing, rights: r.restoreRights(from.BackingRights)}
+			if file := opened.handles[0].file; file != nil { // The new ledger counts only the writes of new handles.
+				opened.backing.countedSize.Store(file.Version().Size)
+			}
 		}
 	}
 	if n.opened != nil && n.opened.handles[0].file != nil {

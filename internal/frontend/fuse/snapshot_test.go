@@ -14,7 +14,7 @@ func TestEachFieldIsSavedOrKnownNotToNeedIt(t *testing.T) {
 		reflect.TypeFor[kernelFile](): "locks hasPages dropping pagesOf kernelMu told end opened",
 		reflect.TypeFor[openedFile](): "handles watcher wanted unwanted backing shields",
 		reflect.TypeFor[endDoubt]():   "earlier moved unseen appending changed",
-		reflect.TypeFor[handle]():     "node contents file listing writes cached passes unflushed failed opener user release",
+		reflect.TypeFor[handle]():     "node contents file listing writes cached passes writesTo unflushed failed opener user release",
 		reflect.TypeFor[lockTable]():  "mu holders freed hasRanges holding holdsIndex database hasIndex",
 		reflect.TypeFor[holder]():     "file through user writeLocked release",
 	} {
