@@ -57,6 +57,6 @@ func (d *Daemon) rivalMemory() int64 {
 func (dev *device) describeSaving(status *admin.DeviceStatus) {
 	balance := dev.ledger.Balance()
 	status.SavedSeconds, status.OverheadSeconds = balance.Saved.Seconds(), balance.Overhead.Seconds()
-	status.Trips = balance.Trips
+	status.Trips, status.UnpricedReads = balance.Trips, balance.UnpricedReads
 	status.WrittenBytes, status.WriteLatencyUS = balance.WrittenBytes, balance.WriteLatency.Seconds()*1e6
 }

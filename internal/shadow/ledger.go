@@ -111,6 +111,15 @@ type Ledger struct {
 	last            Source
 	priced          time.Time
 	perRead, perKiB time.Duration
+	unpriced        unpriced
+}
+
+// unpriced sums up the misses that were spared before any read of the source was timed,
+// as after a warm start.
+type unpriced struct {
+	// Of all those reads, some were random and the others had sequentialKiB.
+	reads, random, sequentialKiB float64
+	waited                       float64 // nanoseconds, for a tier or a peer
 }
 
 // NewLedger takes source, which must not block.
@@ -131,6 +140,9 @@ func (l *Ledger) Read(file uint64, off int64, length int, waited time.Duration) 
 		return
 	}
 	perRead, perKiB, tiered := l.prices(turnover)
+	if perRead == 0 && (tiered || waited == 0) {
+		l.priceLater(missed, length, sequential, waited)
+	}
 	cost := perRead
 	if sequential { // The kernel would have read ahead.
 		cost = perKiB * time.Duration(length>>10)
@@ -139,6 +151,17 @@ func (l *Ledger) Read(file uint64, off int64, length int, waited time.Duration) 
 		cost = waited
 	}
 	l.saved.Add(int64(missed*float64(cost) - sampled*float64(waited)))
+}
+
+func (l *Ledger) priceLater(missed float64, length int, sequential bool, waited time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	u := &l.unpriced
+	if u.reads, u.waited = u.reads+missed, u.waited+missed*float64(waited); sequential {
+		u.sequentialKiB += missed * float64(length>>10)
+	} else {
+		u.random += missed
+	}
 }
 
 // prices gives what the source's reads have cost of late.
@@ -153,6 +176,9 @@ func (l *Ledger) prices(turnover float64) (perRead, perKiB time.Duration, tiered
 		if took := now.ReadTime - l.last.ReadTime; now.Reads > l.last.Reads {
 			l.perRead = took / time.Duration(now.Reads-l.last.Reads)
 			l.perKiB = took / time.Duration(max(1, (now.ReadBytes-l.last.ReadBytes)>>10))
+			u := l.unpriced
+			l.saved.Add(int64(max(u.random*float64(l.perRead)+u.sequentialKiB*float64(l.perKiB)-u.waited, 0)))
+			l.unpriced = unpriced{}
 		}
 		l.last, l.priced = now, time.Now()
 	}
@@ -197,15 +223,20 @@ type Balance struct {
 	// Saved is negative if waiting was added. Overhead has been taken off it.
 	Saved, Overhead time.Duration
 	Trips           uint64
-	WrittenBytes    uint64
-	WriteLatency    time.Duration
+	// UnpricedReads were spared the source, whose speed is not known yet. Saved leaves them out.
+	UnpricedReads uint64
+	WrittenBytes  uint64
+	WriteLatency  time.Duration
 }
 
 // Balance returns the sums so far.
 func (l *Ledger) Balance() Balance {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	overhead := time.Duration(l.trips.lost.Load())
 	return Balance{
-		Saved: time.Duration(l.saved.Load()) - overhead, Overhead: overhead, Trips: l.trips.count.Load(),
+		UnpricedReads: uint64(l.unpriced.reads),
+		Saved:         time.Duration(l.saved.Load()) - overhead, Overhead: overhead, Trips: l.trips.count.Load(),
 		WrittenBytes: l.written.Load(), WriteLatency: time.Duration(l.writeTime.Load()),
 	}
 }

@@ -45,3 +45,20 @@ func TestALedgerChargesWritesThatTheKernelWouldBuffer(t *testing.T) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
+
+func TestReadsFromAWarmTierArePricedOnceTheSourceIsTimed(t *testing.T) {
+	const reads, fromTier, fromSource = 100, time.Millisecond, 9 * time.Millisecond
+	source := Source{Tiered: true}
+	ledger := NewKernel(func() int64 { return 1 << 20 }, measured).NewLedger(func() Source { return source })
+	for i := range int64(reads) {
+		ledger.Read(1, (1+2*i)*4096, 4096, fromTier)
+	}
+	if got, want := ledger.Balance(), (Balance{UnpricedReads: reads}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+	source.Reads, source.ReadBytes, source.ReadTime = 1, 4096, fromSource
+	ledger.Read(1, 1<<30, 4096, fromSource)
+	if got, want := ledger.Balance(), (Balance{Saved: reads * (fromSource - fromTier)}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}

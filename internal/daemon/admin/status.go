@@ -124,6 +124,9 @@ type DeviceStatus struct {
 	// is the time that they lost by that, which has been taken off SavedSeconds.
 	Trips           uint64  `json:"trips"`
 	OverheadSeconds float64 `json:"overhead_s"`
+	// UnpricedReads estimates the reads that the kernel would have sent to the source,
+	// while none has been timed. They enter SavedSeconds once one has.
+	UnpricedReads uint64 `json:"unpriced_reads"`
 	// ReadAheadHits are those of Hits that were the first use of a page read ahead.
 	ReadAheadHits uint64 `json:"readahead_hits"`
 	// WrittenBytes is what programs have written, and WriteLatencyUS the recent

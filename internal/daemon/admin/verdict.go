@@ -11,16 +11,22 @@ import (
 
 // Verdict says in a sentence whether Ballast has helped since it started.
 func (s Status) Verdict() string {
-	const mostNamed = 4
+	const mostNamed, slowRead = 4, 10 * time.Millisecond
 	least := s.leastSeconds()
 	var total float64
+	var unpriced uint64
 	var parts []string
 	devices := slices.Clone(s.Devices)
 	slices.SortStableFunc(devices, func(a, b DeviceStatus) int { return cmp.Compare(math.Abs(b.Saving()), math.Abs(a.Saving())) })
 	for _, d := range devices {
+		unpriced += d.UnpricedReads
 		if total += d.Saving(); math.Abs(d.Saving()) >= least && len(parts) < mostNamed {
 			parts = append(parts, d.Name+" "+FormatSaving(d.Saving()))
 		}
+	}
+	// The unpriced reads leave the answer open if a hard disk's would turn it.
+	if total < least && total+float64(unpriced)*slowRead.Seconds() >= least {
+		return fmt.Sprintf("Cannot tell yet: about %d reads were spared their source, but no read of it has been timed.", unpriced)
 	}
 	saved, added, neither := "Helping: saved %s of waiting", "Not helping: added %s of waiting", "Neither helping nor hurting"
 	if s.DryRun {

@@ -1,6 +1,9 @@
 package admin
 
-import "testing"
+import (
+	"strings"
+	"testing"
+)
 
 func TestTheVerdictHasTheSignOfTheSum(t *testing.T) {
 	const against = " in 1m40s, against the kernel's cache with the same memory"
@@ -12,6 +15,18 @@ func TestTheVerdictHasTheSignOfTheSum(t *testing.T) {
 		s := Status{UptimeSeconds: 100, Devices: []DeviceStatus{{Name: "ssd", SavedSeconds: saved[0]}, {Name: "hdd", SavedSeconds: saved[1]}}}
 		if got := s.Verdict(); got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
+		}
+	}
+}
+
+func TestTheVerdictWaitsForAPriceThatCouldTurnIt(t *testing.T) {
+	for want, d := range map[string]DeviceStatus{
+		"Cannot tell yet": {SavedSeconds: -1, UnpricedReads: 5000},
+		"Not helping":     {SavedSeconds: -1, UnpricedReads: 5},
+		"Helping":         {SavedSeconds: 1, UnpricedReads: 5000},
+	} {
+		if got := (Status{UptimeSeconds: 10, Devices: []DeviceStatus{d}}).Verdict(); !strings.HasPrefix(got, want) {
+			t.Errorf("got %q, want %q", got, want)
 		}
 	}
 }
