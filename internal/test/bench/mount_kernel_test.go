@@ -51,7 +51,8 @@ const daemonOverhead = 18 * size.MiB
 
 // BenchmarkThreeLoopsWholeDaemon holds the daemon, its client and the kernel's
 // cache above the mount to the memory that the kernel alone gets. The daemon's
-// share is either added for both sides, or taken from the usual cache.
+// share is either added for both sides, or taken from the usual cache. The last race
+// also charges it for its code.
 func BenchmarkThreeLoopsWholeDaemon(b *testing.B) {
 	const data, code = 11 * size.MiB, 4 * size.MiB
 	loops, kernel := threeLoops(b), map[int64]float64{}
@@ -59,9 +60,9 @@ func BenchmarkThreeLoopsWholeDaemon(b *testing.B) {
 		memory, cache int64
 		countsCode    bool
 	}{
-		{loopCache + data + code, loopCache, true},
-		{loopCache, loopCache - data - code, true},
+		{loopCache + data, loopCache, false},
 		{loopCache, loopCache - data, false},
+		{loopCache, loopCache - data - code, true},
 	} {
 		b.Run(fmt.Sprintf("%s/cache=%s", size.Format(race.memory), size.Format(race.cache)), func(b *testing.B) {
 			if kernel[race.memory] == 0 {
