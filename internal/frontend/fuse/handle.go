@@ -32,6 +32,9 @@ type handle struct {
 	file     *dir.Handle // the contents again, or nil for a disk
 	listing  *listing
 	writes   bool
+	// readWrite is set for O_RDWR, which a mapping needs to store into the file.
+	readWrite bool
+	thread    uint32 // that opened it
 	// cached is set if reads and writes pass through the kernel's cache.
 	cached bool
 	// unflushed is set if the kernel does not tell of each close.
@@ -60,6 +63,7 @@ func (fs *fileSystem) handle(id uint64) (*handle, error) {
 // if there is an error.
 func (fs *fileSystem) addFile(caller *fuse.Caller, n *node, file *dir.Handle, flags uint32, out *fuse.OpenOut) (err error) {
 	h := &handle{node: n, user: caller.Uid, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, release: func() {}}
+	h.readWrite, h.thread = flags&unix.O_ACCMODE == unix.O_RDWR, caller.Pid
 	if disk := n.source.disk; file == nil {
 		h.contents = openDisk{disk, disk.ForClient()}
 	} else {
@@ -174,6 +178,7 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		defer func() { <-n.source.closes }()
 		_ = h.settle() // A mapping's pages can follow the last close, and nobody is left to tell.
 		h.recordGrowth()
+		h.noteMapping()
 		h.close()
 		if h.file != nil {
 			h.file.Close()

@@ -25,6 +25,9 @@ type kernelFile struct {
 	locks atomic.Pointer[lockTable]
 	// hasPages is set if the kernel's cache may have pages of the file.
 	hasPages atomic.Bool
+	// mappedOnSource is set once a writable mapping may have outlasted a handle that
+	// passed through. See [handle.noteMapping].
+	mappedOnSource atomic.Bool
 
 	// dropping is held from finding the kernel's pages old until they are gone,
 	// and to change opened.
@@ -112,7 +115,7 @@ func (h *handle) open(caller *fuse.Caller, flags uint32, out *fuse.OpenOut) {
 	opened := n.opened
 	if opened == nil {
 		opened = &openedFile{wanted: wanted}
-		if h.gainsNothing(caching, flags) {
+		if n.mappedOnSource.Load() || h.gainsNothing(caching, flags) {
 			opened.backing = h.newBacking(caller)
 		}
 	}

@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -85,19 +86,22 @@ func (h *handle) collectMapping(in *fuse.LkIn) {
 	}
 	t.mu.Unlock()
 	data = data.within(byteRange{0, h.file.Version().Size})
-	if !data.isEmpty() && (data.end-data.start <= maxBlindDrop || mayMapShared(in.Pid, h.node.source.fs.device.Load())) {
+	if !data.isEmpty() && (data.end-data.start <= maxBlindDrop || h.node.mayBeMappedShared(in.Pid)) {
 		h.node.dropPages(data.start, data.end-data.start)
 	}
 }
 
-// mayMapShared is false only if a thread has no shared mapping of a file on the device.
-func mayMapShared(thread uint32, device uint64) bool {
+// mayBeMappedShared is false only if a thread has no shared mapping of the file.
+func (n *node) mayBeMappedShared(thread uint32) bool {
+	fs := n.source.fs
+	device, inode := fs.device.Load(), fs.inodes.of(n.source, n.identity.Device, n.identity.Inode)
 	mappings, err := os.ReadFile(procFile(thread, "maps"))
-	onDevice := fmt.Appendf(nil, " %02x:%02x ", unix.Major(device), unix.Minor(device))
+	file := fmt.Appendf(nil, " %02x:%02x %d ", unix.Major(device), unix.Minor(device), inode)
 	for line := range bytes.Lines(mappings) {
-		if fields := bytes.Fields(line); bytes.Contains(line, onDevice) && bytes.HasSuffix(fields[1], []byte("s")) {
+		if fields := bytes.Fields(line); bytes.Contains(line, file) && bytes.HasSuffix(fields[1], []byte("s")) {
 			return true
 		}
 	}
-	return err != nil
+	ended := thread != 0 && (errors.Is(err, os.ErrNotExist) || errors.Is(err, unix.ESRCH)) // Zero is one that the daemon cannot see.
+	return err != nil && !ended
 }

@@ -30,6 +30,18 @@ func (h *handle) gainsNothing(caching Caching, flags uint32) bool {
 	return caching == Passthrough || onlyWritten && !h.node.hasPages.Load() && !h.file.HasPages()
 }
 
+// noteMapping comes at a handle's release. A mapping that passes through holds only
+// the source's file, so it outlasts the handle, and nothing tells of its end. Later
+// handles must pass through too, or their mappings would have pages of their own, and
+// write them over this one's stores.
+//
+// This cannot be done in Flush: exec waits for that, and keeps /proc/PID/maps locked.
+func (h *handle) noteMapping() {
+	if n := h.node; h.passes && h.readWrite && !n.mappedOnSource.Load() && n.mayBeMappedShared(h.thread) {
+		n.mappedOnSource.Store(true)
+	}
+}
+
 // newBacking returns nil if the kernel will not take the handle's file.
 func (h *handle) newBacking(caller *fuse.Caller) *backing {
 	fs := h.node.source.fs

@@ -83,6 +83,7 @@ func (r restoring) restoreSource(s *source, saved savedSource) {
 		}
 		r.nodes.entries[n.id] = n
 		n.hasPages.Store(from.HasPages)
+		n.mappedOnSource.Store(from.MappedOnSource)
 		n.pagesOf, n.told, n.end = dir.Unseal(from.PagesOf), from.Told, fileEnd{latest: from.End, known: from.EndKnown}
 		if unseen := (byteRange{from.UnseenStart, from.UnseenEnd}); len(from.EarlierEnds) > 0 || !unseen.isEmpty() {
 			n.end.doubt = &endDoubt{earlier: from.EarlierEnds, moved: time.Now(), unseen: unseen}
@@ -135,8 +136,8 @@ func (r restoring) restoreNames(f *folder, saved savedSource) {
 
 func (r restoring) restoreHandle(saved savedHandle) (err error) {
 	h := &handle{
-		node: r.nodes.entries[saved.Node], user: saved.User, opener: r.restoreRights(saved.Opener), release: func() {},
-		writes: saved.Writes, cached: saved.Cached, passes: saved.Passes, unflushed: saved.Unflushed,
+		node: r.nodes.entries[saved.Node], user: saved.User, thread: saved.Thread, opener: r.restoreRights(saved.Opener), release: func() {},
+		writes: saved.Writes, readWrite: saved.ReadWrite, cached: saved.Cached, passes: saved.Passes, unflushed: saved.Unflushed,
 	}
 	r.handles.entries[saved.ID] = h
 	n := h.node

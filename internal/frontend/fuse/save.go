@@ -62,6 +62,7 @@ func (m *Mount) Save(files *handover.Files) Snapshot {
 
 func (s saving) handle(id uint64, h *handle) savedHandle {
 	saved := savedHandle{ID: id, User: h.user, Writes: h.writes, Cached: h.cached, Passes: h.passes, Unflushed: h.unflushed, Opener: saveRights(h.opener)}
+	saved.ReadWrite, saved.Thread = h.readWrite, h.thread
 	if h.node == nil {
 		return saved
 	}
@@ -127,6 +128,7 @@ func (n *node) saveKernelFile(into *savedNode) {
 	var file *handle
 	n.kernelMu.Lock()
 	into.HasPages, into.Told, into.End, into.EndKnown = n.hasPages.Load(), n.told, n.end.latest, n.end.known
+	into.MappedOnSource = n.mappedOnSource.Load()
 	if n.end.doubt != nil {
 		into.EarlierEnds = slices.Clone(n.end.doubt.earlier)
 		into.UnseenStart, into.UnseenEnd = n.end.doubt.unseen.start, n.end.doubt.unseen.end

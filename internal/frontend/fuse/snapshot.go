@@ -65,6 +65,7 @@ type savedNode struct {
 	DisplacedFor time.Duration
 
 	HasPages               bool
+	MappedOnSource         bool
 	PagesOf                uint64 // a sealed [dir.Stamp]
 	Told                   dir.Version
 	End                    int64
@@ -115,10 +116,10 @@ type savedHolder struct {
 }
 
 type savedHandle struct {
-	ID, Node                          uint64 // Node is zero for the list of devices.
-	User                              uint32
-	Writes, Cached, Passes, Unflushed bool
-	Opener                            *savedRights
+	ID, Node                                     uint64 // Node is zero for the list of devices.
+	User, Thread                                 uint32
+	Writes, ReadWrite, Cached, Passes, Unflushed bool
+	Opener                                       *savedRights
 	// One of these three is set for a handle that has a node.
 	File      *dir.SavedHandle
 	Directory handover.FD

@@ -11,10 +11,10 @@ import (
 func TestEachFieldIsSavedOrKnownNotToNeedIt(t *testing.T) {
 	for kind, considered := range map[reflect.Type]string{
 		reflect.TypeFor[node]():       "source id identity generation kind children opens retries lookups names anchor age listed lostOpen displaced kernelFile",
-		reflect.TypeFor[kernelFile](): "locks hasPages dropping pagesOf kernelMu told end opened",
+		reflect.TypeFor[kernelFile](): "locks hasPages mappedOnSource dropping pagesOf kernelMu told end opened",
 		reflect.TypeFor[openedFile](): "handles watcher wanted unwanted backing shields",
 		reflect.TypeFor[endDoubt]():   "earlier moved unseen appending changed",
-		reflect.TypeFor[handle]():     "node contents file listing writes cached passes writesTo unflushed failed opener user release",
+		reflect.TypeFor[handle]():     "node contents file listing writes readWrite thread cached passes writesTo unflushed failed opener user release",
 		reflect.TypeFor[lockTable]():  "mu holders freed hasRanges holding holdsIndex database hasIndex",
 		reflect.TypeFor[holder]():     "file through user writeLocked release",
 	} {

@@ -336,3 +336,26 @@ func TestADirectReaderOfAStalledSourceCanBeKilled(t *testing.T) {
 	m.HandOver("--force")
 	m.expectBytes(m.path("dir/f"), want)
 }
+
+func TestAMappingThatOutlastsItsPassthroughSharesPagesWithLaterOnes(t *testing.T) {
+	source := t.TempDir()
+	m := serveMount(t, "dir="+source)
+	mapAndClose := func() []byte {
+		file := m.open("dir/f", os.O_RDWR)
+		memory, err := unix.Mmap(int(file.Fd()), 0, 2, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+		m.shell("true") // Its exec closes a copy of the descriptor, which must not hang.
+		m.must(err, file.Close())
+		t.Cleanup(func() { m.must(unix.Munmap(memory)) })
+		return memory
+	}
+	writer := m.open("dir/f", os.O_WRONLY|os.O_CREATE) // While this is open, the file passes through.
+	m.writeAt(writer, "..", 0)
+	first := mapAndClose()
+	m.must(writer.Close())
+	m.HandOver("--force")
+	second := mapAndClose()
+	second[1] = 'b'
+	first[0] = 'a'
+	m.must(unix.Msync(first, unix.MS_SYNC), unix.Msync(second, unix.MS_SYNC))
+	m.expectBytes(source+"/f", []byte("ab"))
+}
