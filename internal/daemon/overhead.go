@@ -13,7 +13,7 @@ import (
 
 const (
 	// ownMemory is about what the daemon takes beside its cache, without buffers.
-	// Of that, 5 MiB are the pages of its code that it keeps using.
+	// Its data takes 11 MiB, and its code may be charged to it too.
 	ownMemory = 16 * size.MiB
 	// tightMemory is the spare memory below which the daemon gives up speed to be small.
 	tightMemory = 64 * size.MiB
