@@ -8,7 +8,8 @@ import (
 func TestALazyTimerFiresUnlessStopped(t *testing.T) {
 	fired := make(chan string, 3)
 	set := func(name string, delay time.Duration) *lazyTimer { return afterLazily(delay, func() { fired <- name }) }
-	if stopped := set("stopped", lazyTime); stopped.Stop() && stopped.Stop() {
+	stopped := set("stopped", lazyTime)
+	if stopped.Stop(); stopped.Stop() {
 		t.Error("a timer was stopped twice")
 	}
 	set("hurried", time.Hour).Reset(0)
