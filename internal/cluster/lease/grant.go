@@ -26,7 +26,8 @@ const (
 // lessee is a node that has attached a device, as the home sees it. Home.mu
 // guards it. It is remembered while it has a session or a lease.
 type lessee struct {
-	session  uint64 // zero once it has ended
+	session  uint64    // zero once it has ended
+	offering *offering // whose last flush will cover the session's writes
 	wake     wait.Signal
 	asked    bool
 	released bool // it has detached for good
@@ -157,6 +158,7 @@ func (h *Home) startSession(hello *wire.Renewal) (*lessee, *offering, error) {
 		h.clients[hello.GetHolder()] = h.disk.ForClient()
 	}
 	l.session, l.wake, l.asked, l.applied = hello.GetSession(), wait.NewSignal(), hello.GetAsk(), hello.GetApplied()
+	l.offering = h.offering
 	l.progressed()
 	return l, h.offering, nil
 }

@@ -93,7 +93,7 @@ func (h *Home) admit(op *wire.Operation, writes bool) (t *offering, w *write, er
 	defer h.mu.Unlock()
 	h.awaitResume()
 	l := h.lessees[op.GetHolder()]
-	if h.offering == nil || l == nil || l.session == 0 || l.session != op.GetSession() {
+	if h.offering == nil || l == nil || l.offering != h.offering || l.session == 0 || l.session != op.GetSession() {
 		return nil, nil, errOldSession
 	}
 	h.offering.operations.Add(1)

@@ -115,7 +115,13 @@ func (a *Attachment) runSession(keep context.Context, address string) (began boo
 	}
 	s.conn = a.service.roster.Connect(address)
 	s.conn.Connect()
-	a.update(func() { s.history, a.session, a.sessionErr = a.histories[len(a.histories)-1], s, nil })
+	a.update(func() {
+		// A home may offer the device again after its last flush, which covers no later write.
+		if a.histories[len(a.histories)-1].durable {
+			a.histories = append(a.histories, new(history))
+		}
+		s.history, a.session, a.sessionErr = a.histories[len(a.histories)-1], s, nil
+	})
 
 	// The connections will be cut once their key is removed, so move while none is busy.
 	defer context.AfterFunc(keys, func() {
