@@ -94,11 +94,12 @@ func (a *autoPolicy) admit(pt *part, key uint64, why Origin) standing {
 }
 
 // declines reports whether to leave out a page whose partition has no pages and has
-// been given no room, so that it would displace a more valuable one. The page still
-// leaves a ghost, by which the partition can earn room later.
+// been given no room, so that it would displace a more valuable one. That takes a cache
+// too small to spare a busy partition any. The page still leaves a ghost, by which the
+// partition can earn room later.
 func (a *autoPolicy) declines(pt *part, key uint64) bool {
 	p := a.pool
-	if p.inUse < p.frames || pt.resident > 0 || pt.quota > 0 || pt.auto.value == 0 || pt.auto.value >= a.price {
+	if p.inUse < p.frames || pt.resident > 0 || pt.quota > 0 || a.busyFloor() > 0 || pt.auto.value == 0 || pt.auto.value >= a.price {
 		return false
 	}
 	p.admissions++ // Time must pass even while every page is left out.

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"math"
 	"math/rand/v2"
 	"runtime"
 	"strings"
@@ -242,5 +243,24 @@ func TestBookkeepingIsSmall(t *testing.T) {
 	each := float64(after.TotalAlloc-before.TotalAlloc) / frames
 	if t.Logf("%.1f bytes a frame", each); each > allowed {
 		t.Fatalf("want at most %d", allowed)
+	}
+}
+
+func TestADeviceThatWakesIsCachedAtOnce(t *testing.T) {
+	r := newRig(t, Tuning{}, costing(1), costing(100))
+	r.uniform(10_000, 0, 2*rigFrames)
+	if waits := r.read(0, 7, 1) + r.read(0, 7, 1); waits != 1 {
+		t.Errorf("two reads of one page missed %d times", waits)
+	}
+}
+
+func TestAnyWeightGivesFiniteValues(t *testing.T) {
+	for favoured, weight := range []float64{math.SmallestNonzeroFloat64, math.MaxFloat64} {
+		r := newRig(t, Tuning{}, costing(1), PartitionConfig{ExpectedCost: time.Millisecond, Weight: weight})
+		r.uniform(10_000, 800, 800)
+		if price := r.pool.auto.price; !(price > 0) || math.IsInf(price, 0) || math.IsNaN(r.pool.Tuning().Threshold) {
+			t.Errorf("a weight of %g gives a price of %g", weight, price)
+		}
+		r.wantSize(favoured, 750, 800)
 	}
 }

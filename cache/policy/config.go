@@ -148,4 +148,5 @@ func (c PartitionConfig) check() error {
 	return nil
 }
 
-func (c PartitionConfig) weight() float64 { return cmp.Or(c.Weight, 1) }
+// weight is bounded so that no cost overflows or vanishes when multiplied by it.
+func (c PartitionConfig) weight() float64 { return min(max(cmp.Or(c.Weight, 1), 1e-100), 1e100) }

@@ -51,7 +51,7 @@ func (a *autoPolicy) makeBid(pt *part, value, elapsed float64) {
 		b.gain = max(b.gain, alertGain)
 	}
 	if pt.auto.admitted > 0 {
-		b.floor = max(pt.Min, a.pool.frames/max(floorsPerCache, 4*len(a.pool.live)))
+		b.floor = max(pt.Min, a.busyFloor())
 	}
 	// A partition grows only by missing, so more than this would lie unused.
 	b.misses = max(float64(pt.auto.admitted), b.misses/2)
@@ -63,6 +63,9 @@ func (a *autoPolicy) makeBid(pt *part, value, elapsed float64) {
 	b.supply = elapsed * (size/float64(a.pool.frames) + evenSupply/float64(len(a.pool.live)))
 	b.spare = max(0, size-float64(b.floor))
 }
+
+// busyFloor returns the pages that a partition keeps for as long as it misses.
+func (a *autoPolicy) busyFloor() int { return a.pool.frames / max(floorsPerCache, 4*len(a.pool.live)) }
 
 // order returns the pages that b takes at a price, or gives if negative.
 func (b *bid) order(price float64) float64 {
