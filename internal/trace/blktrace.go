@@ -11,7 +11,6 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 )
 
@@ -164,33 +163,44 @@ func (d *blktraceDecoder) event(event []byte, r *Request) (bool, error) {
 	return err == nil, err
 }
 
-var perCPUFile = regexp.MustCompile(`^(.+)\.blktrace\.\d+(\.gz|\.zst|\.bz2)?$`)
+var perCPUFile = regexp.MustCompile(`^(.+)\.blktrace\.(\d+)(?:\.gz|\.zst|\.bz2)?$`)
+
+// captureOf returns the capture that a path is one CPU's file of, or "".
+func captureOf(path string) (capture string, cpu int) {
+	match := perCPUFile.FindStringSubmatch(filepath.Clean(path))
+	if match == nil {
+		return "", 0
+	}
+	cpu, _ = strconv.Atoi(match[2]) // too many digits give the largest number
+	return match[1], cpu
+}
 
 // withPerCPUFiles expands "sda", or any one of the files sda.blktrace.N, to all
 // of those files, as blkparse does.
 func withPerCPUFiles(paths []string, l *ledger) []string {
 	named := make(map[string]int)
 	for _, path := range paths {
-		if match := perCPUFile.FindStringSubmatch(path); match != nil {
-			named[match[1]]++
-		}
+		capture, _ := captureOf(path)
+		named[capture]++
 	}
 	var all []string
 	for _, path := range paths {
-		var group []string
-		if match := perCPUFile.FindStringSubmatch(path); match != nil && named[match[1]] == 1 {
-			if group = perCPUFiles(match[1], match[2]); !slices.Contains(group, filepath.Clean(path)) {
-				group = nil
-			} else if len(group) > 1 {
+		var group map[int]string
+		_, err := os.Stat(path)
+		if capture, cpu := captureOf(path); capture != "" && named[capture] == 1 && err == nil {
+			group = perCPUFiles(capture)
+			if group[cpu] = path; len(group) > 1 {
 				l.warn("%s holds one CPU's events, so all %d files of the capture were merged", path, len(group))
 			}
-		} else if _, err := os.Stat(path); err != nil && path != "-" {
-			group = perCPUFiles(path, "")
+		} else if err != nil && path != "-" {
+			group = perCPUFiles(path)
 		}
 		if len(group) == 0 {
-			group = []string{path}
+			all = append(all, path)
 		}
-		all = append(all, group...)
+		for _, cpu := range slices.Sorted(maps.Keys(group)) {
+			all = append(all, group[cpu])
+		}
 	}
 	warnOfMissingCPUs(all, l)
 	return all
@@ -201,14 +211,16 @@ func withPerCPUFiles(paths []string, l *ledger) []string {
 func warnOfMissingCPUs(paths []string, l *ledger) {
 	cpus := map[string][]int{}
 	for _, path := range paths {
-		if match := perCPUFile.FindStringSubmatch(path); match != nil {
-			rest := strings.TrimSuffix(path, match[2])
-			cpu, _ := strconv.Atoi(rest[strings.LastIndexByte(rest, '.')+1:]) // too many digits give the largest number
-			cpus[filepath.Clean(match[1])] = append(cpus[filepath.Clean(match[1])], cpu)
+		if capture, cpu := captureOf(path); capture != "" {
+			cpus[capture] = append(cpus[capture], cpu)
 		}
 	}
 	for _, capture := range slices.Sorted(maps.Keys(cpus)) {
 		have := slices.Compact(slices.Sorted(slices.Values(cpus[capture])))
+		if present := len(perCPUFiles(capture)); present > len(have) {
+			l.warn("only %d of the capture's %d files were named; give %s to read them all", len(have), present, capture)
+			continue
+		}
 		for want, cpu := range have {
 			if cpu != want {
 				l.warn("%s.blktrace.%d is missing (%d of %d files in all), so unless that CPU was offline the trace lacks its events",
@@ -219,15 +231,16 @@ func warnOfMissingCPUs(paths []string, l *ledger) {
 	}
 }
 
-func perCPUFiles(prefix, compression string) []string {
-	dir, base := filepath.Split(prefix)
+// perCPUFiles finds one file for each CPU of a capture: the plain one, if there is
+// also a compressed copy.
+func perCPUFiles(capture string) map[int]string {
+	dir, base := filepath.Split(capture)
 	entries, _ := os.ReadDir(filepath.Clean(dir)) // Opening the named file will report the error.
-	var paths []string
+	paths := map[int]string{}
 	for _, entry := range entries {
-		if match := perCPUFile.FindStringSubmatch(entry.Name()); match != nil && match[1] == base && match[2] == compression {
-			paths = append(paths, filepath.Join(dir, entry.Name()))
+		if name, cpu := captureOf(entry.Name()); name != "" && name == base && paths[cpu] == "" {
+			paths[cpu] = filepath.Join(dir, entry.Name())
 		}
 	}
-	slices.SortFunc(paths, compareNatural)
 	return paths
 }

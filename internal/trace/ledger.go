@@ -28,6 +28,9 @@ type ledger struct {
 	// were, one device might be counted as two.
 	legacyNames, unicodeNames bool
 
+	hasUnits bool          // some file is a table of offsets and sizes
+	inferred inferredUnits // of the first whose layout left both open
+
 	layer        Layer
 	origins      map[string]OriginReads
 	fileSystems  map[string]FileSystem

@@ -25,9 +25,9 @@ type fiuParser struct {
 func (p *fiuParser) parse(line []byte, r *Request) (bool, error) {
 	p.row = splitBlanks(p.row, line)
 	row := p.row
-	at := len(row) - 4
+	at := len(row) - 3
 	for at >= 5 && !row[at].is("R") && !row[at].is("W") {
-		at-- // A request may have a hash for each of its blocks.
+		at-- // A request may have a hash for each of its blocks, or none.
 	}
 	if at < 5 || !row[1].plain || !row[at+1].plain || !row[at+2].plain {
 		return false, fmt.Errorf("%s is not a line of an FIU trace", quote(line))

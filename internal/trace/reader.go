@@ -138,6 +138,9 @@ func (r *Reader) open(paths []string) error {
 	if len(decoders) == 0 {
 		return r.emptyError()
 	}
+	if r.ledger.options.Units != "" && !r.ledger.hasUnits {
+		r.ledger.warn("--units was ignored, since the units of this %s trace are fixed", r.format.name)
+	}
 	if len(decoders) > 1 && r.format.commonClock && !repeated {
 		decoders = []decoder{newMerge(decoders)}
 	}

@@ -36,6 +36,8 @@ type candidate struct {
 	fits   int // lines that parsed and were plausible
 	first  int // the index of the first such line
 	titles int // how many leading lines are titles
+
+	named [roles]uint64 // the units in a header that agrees with the layout
 }
 
 // sample returns the first lines with content, and each comment that directly
@@ -118,6 +120,8 @@ func (d *textDecoder) recognise() (format, error) {
 		for _, line := range lines[best.titles:] {
 			rows = append(rows, split(nil, withoutComment(line.text), best.separator))
 		}
+		table.openOffset = table.openOffset && best.named[roleOffset] != table.offsetUnit
+		table.openSize = table.openSize && best.named[roleSize] != table.sizeUnit
 		if err := d.settleUnits(&table.layout, rows); err != nil {
 			return format{}, err
 		}
@@ -272,6 +276,7 @@ func (d *textDecoder) useHeader(h *header, rows [][]field, best *candidate, line
 	case forced != "" && forced != csvFormat:
 		return format{}, false, nil
 	case best.convincing(len(lines)) && (h.agreesWith(best.layout, rows) || len(h.names) == 1 && !isOffsetLike(h.names[0])):
+		best.named = h.units
 		return format{}, false, nil
 	default:
 		var err error

@@ -95,3 +95,80 @@ func TestAGapInThePerCPUFilesIsReported(t *testing.T) {
 		t.Errorf("%d requests, and %q", len(got), info.Warnings)
 	}
 }
+
+// rowsOf formats the offset and size of each of forty rows. With follow, each pair of
+// rows is adjacent, if a size is that many of the offsets' units.
+func rowsOf(row string, grain, size, follow uint64) (file string) {
+	for i := range uint64(40) {
+		offset := (1001 + i*i*7919) * grain
+		if follow > 0 && i%2 == 1 {
+			offset = (1001+(i-1)*(i-1)*7919)*grain + follow
+		}
+		file += fmt.Sprintf(row+"\n", offset, size)
+	}
+	return file
+}
+
+func TestUnitsThatTheRowsContradictAreRefused(t *testing.T) {
+	const disksim, spc, alibaba = "0.5 0 %d %d 1", "0,%d,%d,R,0.5", "0,R,%d,%d,1000"
+	for what, file := range map[string]string{
+		"disksim with small sizes in bytes":     rowsOf(disksim, 1, 1024, 0),
+		"disksim with offsets in bytes":         rowsOf(disksim, 4096, 8, 4096),
+		"disksim in bytes, off the sectors":     rowsOf(disksim, 1, 8192, 8192),
+		"spc with large sizes in sectors":       rowsOf(spc, 8, 1024, 1024),
+		"alibaba with random reads, in sectors": rowsOf(alibaba, 8, 4096, 0),
+		"a csv with random reads, in sectors":   "offset,size\n" + rowsOf("%d,%d", 8, 4096, 0),
+		"a csv with large sizes in sectors":     "sector,size\n" + rowsOf("%d,%d", 8, 1024, 1024),
+	} {
+		if _, _, err := loadText(Options{}, file); err == nil || !strings.Contains(err.Error(), "--units") {
+			t.Errorf("%s: got %v, want a refusal that names --units", what, err)
+		}
+	}
+}
+
+func TestAUnitInAColumnsNameHolds(t *testing.T) {
+	info := expect(t, "with --units", Options{Units: "sectors"}, "offset_kib,size\n4,8\n", []Request{{Offset: 4096, Length: 4096}})
+	if len(info.Warnings) != 1 || !strings.Contains(info.Warnings[0], "--units was not applied") {
+		t.Errorf("with --units: %q", info.Warnings)
+	}
+	expect(t, "with rows that look like bytes", Options{}, "time_ms device sector sectors op\n0.0 0 8192 4096 1\n", []Request{{Offset: 8192 * 512, Length: 4096 * 512}})
+}
+
+func TestUnitsForAFormatThatHasNoChoiceAreReported(t *testing.T) {
+	if _, info, err := loadText(Options{Units: "bytes"}, "7\n8\n"); err != nil || len(info.Warnings) != 1 {
+		t.Errorf("got %v and %q", err, info.Warnings)
+	}
+}
+
+func writeFiles(t *testing.T, contents map[string]string) {
+	t.Chdir(t.TempDir())
+	for name, content := range contents {
+		if err := os.WriteFile(name, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestTheFilesOfATraceHaveTheSameUnits(t *testing.T) {
+	writeFiles(t, map[string]string{"busy": rowsOf("0,%d,%d,R,0.5", 4096, 4096, 4096), "quiet": "0,8192,4096,R,0.5\n"})
+	if _, err := Open([]string{"busy", "quiet"}, Options{}); err == nil || !strings.Contains(err.Error(), "--units") {
+		t.Errorf("one file shows bytes and the other nothing, which gave %v", err)
+	}
+}
+
+func TestNoCPUsFileIsLeftOutSilently(t *testing.T) {
+	events := encodingNamed("blktrace").file(diskRequests(2))
+	writeFiles(t, map[string]string{"sda.blktrace.0": events, "sda.blktrace.0.gz": gzipped(events), "sda.blktrace.1": events, "sda.blktrace.2.gz": gzipped(events)})
+	for _, name := range []string{"sda", "./sda.blktrace.1", "sda.blktrace.0.gz"} {
+		if got, _ := mustLoad(t, name); len(got) != 6 {
+			t.Errorf("%s gave %d requests, want 6", name, len(got))
+		}
+	}
+	if got, info := mustLoad(t, "sda.blktrace.0", "./sda.blktrace.1"); len(got) != 4 || len(info.Warnings) != 1 || !strings.Contains(info.Warnings[0], "2 of the capture's 3") {
+		t.Errorf("two of three files gave %d requests, and %q", len(got), info.Warnings)
+	}
+}
+
+func TestAnFIUTraceNeedsNoHashes(t *testing.T) {
+	expect(t, "fiu", Options{Format: "fiu"}, "5 77 a b 16 8 W 8 0\n", []Request{{Offset: 8192, Length: 4096, Write: true}})
+}
