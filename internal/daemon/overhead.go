@@ -46,6 +46,9 @@ func (d *Daemon) kernelLacksRoom(thread uint32) bool {
 	if d.spareMemory.Load() >= minKernelRoom {
 		return false
 	}
+	if int(thread) == os.Getpid() {
+		return true
+	}
 	ours, _ := os.ReadFile("/proc/self/cgroup")
 	theirs, err := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", thread))
 	return err == nil && bytes.Equal(ours, theirs)

@@ -71,6 +71,11 @@ func (e *fileEnd) noteTold(size int64) {
 	e.latest, e.known = size, true
 }
 
+// isOnly reports whether the kernel can go by no other size.
+func (e *fileEnd) isOnly(size int64) bool {
+	return size == e.latest && (e.doubt == nil || len(e.doubt.earlier) == 0)
+}
+
 // noteWritten records a write by the kernel, which moves its end up to there and
 // drops its size and times.
 func (k *kernelFile) noteWritten(end int64) {

@@ -30,9 +30,6 @@ type folder struct {
 	// renames is exclusive during a rename, and shared to follow or record names.
 	renames sync.RWMutex
 
-	// offering is shared during each offer, and exclusive to truncate a file by its name.
-	offering sync.RWMutex
-
 	// mu is never held across I/O.
 	mu        sync.Mutex
 	byID      map[dir.ID]*node

@@ -122,8 +122,6 @@ func (f *folder) truncate(in *fuse.SetAttrIn, r *reference) (err error) {
 		}
 		defer file.Close()
 		file.SetView(in.NodeId)
-		f.offering.Lock() // An offer of the old bytes could reach the kernel after the reply.
-		defer f.offering.Unlock()
 	}
 	err = f.fs.users.as(&in.Caller, func() error { return file.Truncate(int64(in.Size)) })
 	if n := f.fs.nodes.get(in.NodeId); err == nil && n != nil {

@@ -113,7 +113,7 @@ func (w interceptor) Open(stop <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenO
 	isUncached := n != nil && !n.hasPages.Load()
 	code := w.on(model.Open, stop, &in.InHeader, "", func() fuse.Status { return w.fileSystem.Open(stop, in, out) })
 	if code.Ok() && isUncached {
-		w.offer(in, out.Fh)
+		w.offer(in, *out)
 	}
 	return code
 }

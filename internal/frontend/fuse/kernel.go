@@ -34,7 +34,7 @@ type kernelFile struct {
 	dropping sync.Mutex
 	pagesOf  dir.Stamp // guarded by dropping
 
-	// kernelMu guards the rest, and is never held across I/O.
+	// kernelMu guards the rest, and is never held while waiting for a source.
 	kernelMu sync.Mutex
 	told     dir.Version // in the attributes that the kernel has, or zero if it has none
 	end      fileEnd

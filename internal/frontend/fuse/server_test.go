@@ -12,10 +12,12 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/ballastcache/ballast/cache"
+	"github.com/ballastcache/ballast/devices"
 	"github.com/ballastcache/ballast/internal/test/testenv"
 	"github.com/ballastcache/ballast/internal/text/size"
 	"github.com/ballastcache/ballast/internal/volume/dir"
@@ -30,8 +32,33 @@ type setup struct {
 	NoKernelCache, ReadOnly, AllowOther bool
 	OldKernel                           bool
 	LittleRoom                          bool    // Every other open bypasses the kernel's cache.
+	FullDaemon                          bool    // The daemon's own cgroup has no room.
+	Stalls                              bool    // See stalling.
 	Caching                             Caching // at least KernelCache, unless NoKernelCache is set
 	MaxNodes                            int
+}
+
+// stalling is a file whose name starts with "stalls". Each read makes the file "waiting"
+// in the source, and returns only once there is a file "resume".
+type stalling struct {
+	devices.Device
+	source string
+}
+
+func (s stalling) ReadAt(b []byte, off int64) (int, error) {
+	n, err := s.Device.ReadAt(b, off)
+	if err := os.WriteFile(s.source+"/waiting", nil, 0o644); err != nil {
+		return 0, err
+	}
+	for !exists(s.source + "/resume") {
+		time.Sleep(time.Millisecond)
+	}
+	return n, err
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
 }
 
 func TestMain(m *testing.M) {
@@ -62,7 +89,16 @@ func runServer(settings string) error {
 	if err != nil {
 		return err
 	}
-	dir, err := dir.Open(s.Source, partition, dir.Options{ReadOnly: s.ReadOnly, UsesKernelCache: !s.NoKernelCache})
+	dirOptions := dir.Options{ReadOnly: s.ReadOnly, UsesKernelCache: !s.NoKernelCache}
+	if s.Stalls {
+		dirOptions.Shape = func(device devices.Device, path string) devices.Device {
+			if strings.HasPrefix(path, "stalls") {
+				return stalling{device, s.Source}
+			}
+			return device
+		}
+	}
+	dir, err := dir.Open(s.Source, partition, dirOptions)
 	if err != nil {
 		return err
 	}
@@ -73,6 +109,9 @@ func runServer(settings string) error {
 	if s.LittleRoom {
 		var opens atomic.Int32
 		options.KernelLacksRoom = func(uint32) bool { return opens.Add(1)%2 == 0 }
+	}
+	if s.FullDaemon {
+		options.KernelLacksRoom = func(thread uint32) bool { return int(thread) == os.Getpid() }
 	}
 	m, err := New(s.Point, options)
 	if err != nil {

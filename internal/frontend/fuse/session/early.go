@@ -11,3 +11,8 @@ import (
 func (s *Session) Fail(request uint64, errno syscall.Errno) {
 	s.send(fuse.OutHeader{Unique: request, Status: -int32(errno)})
 }
+
+// AnswerOpen is [Session.Fail] for an open that has succeeded.
+func (s *Session) AnswerOpen(request uint64, opened fuse.OpenOut) {
+	s.send(fuse.OutHeader{Unique: request}, bytesOf(&opened))
+}
