@@ -21,8 +21,8 @@ func newFilesCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "files [PATH...]",
 		Short: "List what is cached, by file or by folder",
-		Long: `List the files that have pages in memory, largest first, with the pages that
-reads have hit and missed. A PATH may be under the mount or on the source.
+		Long: `List the files that are in memory (CACHED) or in the tier, largest first, with the
+pages that reads have hit and missed. A PATH may be under the mount or on the source.
 
 Without a PATH it lists the files that the daemon has seen in use. With one, it
 looks at every file there. Under serve, reads that the kernel answers from its
@@ -47,10 +47,14 @@ own cache above the mount are not counted. Under steer, hits are estimates.`,
 			files[i].Top = ""
 		}
 		slices.SortFunc(files, func(a, b admin.File) int {
-			return cmp.Or(cmp.Compare(b.ResidentBytes, a.ResidentBytes), cmp.Compare(a.Path, b.Path))
+			return cmp.Or(cmp.Compare(b.ResidentBytes, a.ResidentBytes), cmp.Compare(b.TierBytes, a.TierBytes), cmp.Compare(a.Path, b.Path))
 		})
 		if *asJSON {
 			return cmp.Or(printJSON(cmd.OutOrStdout(), map[string]any{"files": files}), err)
+		}
+		if len(files) == 0 && len(paths.List()) == 0 {
+			_, printErr := fmt.Fprintln(cmd.OutOrStdout(), "The daemon has seen no cached file in use: name a folder to look at every file there.")
+			return cmp.Or(printErr, err)
 		}
 		return cmp.Or(printFiles(cmd.OutOrStdout(), files, int(*limit)), err)
 	})
@@ -78,6 +82,7 @@ func sumFolders(files []admin.File, depth int) []admin.File {
 func addFile(sum *admin.File, f admin.File) {
 	sum.SizeBytes += f.SizeBytes
 	sum.ResidentBytes += f.ResidentBytes
+	sum.TierBytes += f.TierBytes
 	sum.Hits += f.Hits
 	sum.Misses += f.Misses
 	sum.Pinned = sum.Pinned && f.Pinned
@@ -96,13 +101,21 @@ func printFiles(out io.Writer, files []admin.File, limit int) error {
 		files = append(files[:limit], rest)
 	}
 	table := newTable(out)
-	fmt.Fprintln(table, "CACHED\tSIZE\tHITS\tMISSES\tPINNED\tDEVICE\tPATH")
+	tiered := slices.ContainsFunc(files, func(f admin.File) bool { return f.TierBytes > 0 })
+	heading := "CACHED"
+	if tiered {
+		heading += "\tTIER"
+	}
+	fmt.Fprintln(table, heading+"\tSIZE\tHITS\tMISSES\tPINNED\tDEVICE\tPATH")
 	for _, f := range files {
-		pinned := "-"
+		cached, pinned := size.Format(f.ResidentBytes), "-"
+		if tiered {
+			cached += "\t" + size.Format(f.TierBytes)
+		}
 		if f.Pinned {
 			pinned = "yes"
 		}
-		fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%s\t%s\t%s\n", size.Format(f.ResidentBytes), size.Format(f.SizeBytes), f.Hits, f.Misses, pinned, printable.Line(f.Device), printable.Line(f.Path))
+		fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%s\t%s\t%s\n", cached, size.Format(f.SizeBytes), f.Hits, f.Misses, pinned, printable.Line(f.Device), printable.Line(f.Path))
 	}
 	return table.Flush()
 }

@@ -21,7 +21,7 @@ func (s *Service) list(ctx context.Context, request admin.Listing, send func([]a
 			file.Pinned = true
 		}
 		named := file.Path == p.path && len(paths) > 0
-		worthListing := request.Uncached || file.ResidentBytes > 0 || file.Hits+file.Misses > 0 || file.Pinned
+		worthListing := request.Uncached || file.ResidentBytes+file.TierBytes > 0 || file.Hits+file.Misses > 0 || file.Pinned
 		if listed := worthListing && (e == nil || seen.isFirst(e)); !listed && !named {
 			return
 		}

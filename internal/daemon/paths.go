@@ -141,6 +141,9 @@ func (d pathDirectory) Walk(ctx context.Context, path string, visit func(*bypath
 func (d pathDirectory) Describe(e *bypath.Entry, file *admin.File) {
 	file.ResidentBytes, file.Hits, file.Misses = d.files.Usage(e.Dir, e.Name, &e.Stat)
 	file.ResidentBytes = min(file.ResidentBytes, e.Size())
+	if inTier := d.tier.Load(); inTier != nil {
+		file.TierBytes = inTier.Holds(tierFileOf(dir.Contents{Path: e.Path, Version: dir.VersionOf(&e.Stat)}))
+	}
 }
 
 func (d pathDirectory) Known(ctx context.Context, visit func(*bypath.Entry, admin.File)) error {
@@ -234,6 +237,7 @@ func (d pathDisk) Walk(_ context.Context, path string, visit func(*bypath.Entry)
 func (d pathDisk) Describe(_ *bypath.Entry, file *admin.File) {
 	stats := d.partition.Stats()
 	file.ResidentBytes, file.Hits, file.Misses = min(stats.Resident, d.pages.Size()), stats.Hits, stats.Misses
+	file.TierBytes = min(d.tier.Load().Status().Resident, d.pages.Size())
 }
 
 func (d pathDisk) Known(_ context.Context, visit func(*bypath.Entry, admin.File)) error {

@@ -67,6 +67,8 @@ type File struct {
 	Top           string `json:"top,omitempty"`
 	SizeBytes     int64  `json:"size_bytes"`
 	ResidentBytes int64  `json:"resident_bytes"`
+	// TierBytes are in the tier, whether or not they are in memory too.
+	TierBytes int64 `json:"tier_bytes,omitempty"`
 	// Hits and Misses count pages.
 	Hits   uint64 `json:"hits"`
 	Misses uint64 `json:"misses"`

@@ -192,6 +192,46 @@ func TestWarmGoesOnIntoAFullTier(t *testing.T) {
 	}
 }
 
+func TestFilesListsWhatOnlyTheTierHas(t *testing.T) {
+	t.Parallel()
+	const length = size.MiB + 100
+	source := t.TempDir()
+	putFile(t, source+"/warm/f", length, 0)
+	putFile(t, source+"/cold/f", length, 1)
+	s := serveTiered(t, source, "")
+	type tieredFile struct {
+		Path     string
+		Resident int64 `json:"resident_bytes"`
+		InTier   int64 `json:"tier_bytes"`
+	}
+	folders := func() []tieredFile {
+		var listing struct{ Files []tieredFile }
+		mustSucceed(t, json.Unmarshal([]byte(s.Run("files", "--json", "--depth", "1", s.shown)), &listing))
+		return listing.Files
+	}
+	s.Await("the file to be in the tier", func() bool {
+		s.Run("drop", "d")
+		s.Run("warm", source+"/warm")
+		return s.Device("d").TierResidentBytes >= length
+	})
+	mustSucceed(t, s.Stop())
+	s.Restart()
+	s.Await("the tier to load", func() bool { return s.Device("d").TierResidentBytes >= length })
+	if listed := folders(); len(listed) != 1 || listed[0] != (tieredFile{Path: s.shown + "/warm/", InTier: length}) {
+		t.Errorf("after a new start, files lists %v", listed)
+	}
+	if table := s.Run("files", s.shown); !strings.Contains(table, "TIER") {
+		t.Errorf("the table leaves out the tier:\n%s", table)
+	}
+	if table := s.Run("files"); !strings.Contains(table, "name a folder") {
+		t.Errorf("a listing that looked nowhere does not say so:\n%s", table)
+	}
+	putFile(t, source+"/warm/f", length, 2)
+	if listed := folders(); len(listed) != 0 {
+		t.Errorf("after the file was replaced, files lists %v", listed)
+	}
+}
+
 func TestWarmYieldsToOtherReadersAndStopsWhenInterrupted(t *testing.T) {
 	source := t.TempDir()
 	putFile(t, source+"/large", 64*size.MiB, 0)

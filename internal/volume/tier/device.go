@@ -99,6 +99,24 @@ func (d *Device) Read(name Name, p []byte, off int64) bool {
 	return gap.start == gap.end
 }
 
+// Holds returns how many bytes the tier has of one version of a file. It reads nothing.
+func (d *Device) Holds(f File) (bytes int64) {
+	if d == nil {
+		return 0
+	}
+	t, blocks := d.tier, d.object(f.Name, f.Size, nil).blocks(0, f.Size)
+	for turn := uint64(0); turn < blocks.count; turn += slotsPerTurn {
+		t.mu.Lock()
+		for block := turn; block < min(turn+slotsPerTurn, blocks.count); block++ {
+			if t.find(blocks.first+block) != 0 {
+				bytes += min(t.blockSize, f.Size-int64(block)*t.blockSize)
+			}
+		}
+		t.mu.Unlock()
+	}
+	return bytes
+}
+
 // Drop forgets all of the device's blocks, in the index file too.
 func (d *Device) Drop() {
 	if d == nil {
