@@ -27,7 +27,7 @@ func (d *Daemon) newLedger(dev *device) *shadow.Ledger {
 		stats := dev.partition.Stats()
 		return shadow.Source{
 			Reads: stats.Reads, ReadBytes: stats.ReadBytes, ReadTime: stats.ReadTime, ReadAheadHits: stats.ReadAheadHits * pageSize,
-			Tiered: dev.tier.Load() != nil || dev.peerBytes.Load() > 0,
+			TierBytes: dev.tier.Load().ReadBytes(), Tiered: dev.tier.Load() != nil || dev.peerBytes.Load() > 0,
 		}
 	})
 }

@@ -88,6 +88,8 @@ type Source struct {
 	ReadTime         time.Duration
 	// ReadAheadHits counts the bytes that were hits only because they were read ahead.
 	ReadAheadHits uint64
+	// TierBytes sums up the reads that a tier served in its place.
+	TierBytes uint64
 	// Tiered is set if a miss can be served from a tier or a peer.
 	Tiered bool
 }
@@ -105,6 +107,7 @@ type Ledger struct {
 	written   atomic.Uint64
 	writeTime atomic.Int64 // a recent mean
 	unflushed atomic.Bool
+	awaited   atomic.Uint64    // bytes of sequential reads that waited, since the last settling
 	ends      [8]atomic.Uint64 // of recent reads, to tell a sequential one
 
 	mu              sync.Mutex
@@ -112,6 +115,12 @@ type Ledger struct {
 	priced          time.Time
 	perRead, perKiB time.Duration
 	unpriced        unpriced
+	// busy is how long the source took to deliver loadedKiB. Both fade.
+	busy, loadedKiB float64
+	// tierShare is the tier's part of the bytes that were loaded of late.
+	tierShare float64
+	// turnovers sums the model's turnover over the samples since the last settling.
+	turnovers, samples float64
 }
 
 // unpriced sums up the misses that were spared before any read of the source was timed,
@@ -139,7 +148,7 @@ func (l *Ledger) Read(file uint64, off int64, length int, waited time.Duration) 
 	if sampled == 0 {
 		return
 	}
-	perRead, perKiB, tiered := l.prices(turnover)
+	perRead, perKiB, tierShare, tiered := l.prices(turnover)
 	if perRead == 0 && (tiered || waited == 0) {
 		l.priceLater(missed, length, sequential, waited)
 	}
@@ -149,6 +158,12 @@ func (l *Ledger) Read(file uint64, off int64, length int, waited time.Duration) 
 	}
 	if waited > 0 && (!tiered || waited > cost) { // Where both miss, both wait as long.
 		cost = waited
+	}
+	if waited > 0 && sequential {
+		l.awaited.Add(uint64(sampled * float64(length)))
+		if tierShare < 0.5 { // The stream is coming from the source.
+			cost = waited
+		}
 	}
 	l.saved.Add(int64(missed*float64(cost) - sampled*float64(waited)))
 }
@@ -165,24 +180,56 @@ func (l *Ledger) priceLater(missed float64, length int, sequential bool, waited 
 }
 
 // prices gives what the source's reads have cost of late.
-func (l *Ledger) prices(turnover float64) (perRead, perKiB time.Duration, tiered bool) {
+func (l *Ledger) prices(turnover float64) (perRead, perKiB time.Duration, tierShare float64, tiered bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.turnovers, l.samples = l.turnovers+turnover, l.samples+1
 	if time.Since(l.priced) > refreshInterval || l.perRead == 0 {
-		now := l.source()
-		// A hit on a page that was read ahead has been counted as saving a miss,
-		// but the kernel would have read it ahead too.
-		l.saved.Add(-int64(turnover * float64(l.perKiB) * float64((now.ReadAheadHits-l.last.ReadAheadHits)>>10)))
-		if took := now.ReadTime - l.last.ReadTime; now.Reads > l.last.Reads {
-			l.perRead = took / time.Duration(now.Reads-l.last.Reads)
-			l.perKiB = took / time.Duration(max(1, (now.ReadBytes-l.last.ReadBytes)>>10))
-			u := l.unpriced
-			l.saved.Add(int64(max(u.random*float64(l.perRead)+u.sequentialKiB*float64(l.perKiB)-u.waited, 0)))
-			l.unpriced = unpriced{}
-		}
-		l.last, l.priced = now, time.Now()
+		l.settle()
 	}
-	return l.perRead, l.perKiB, l.last.Tiered
+	return l.perRead, l.perKiB, l.tierShare, l.last.Tiered
+}
+
+// settle books what the source has done since the last time. The caller holds the lock.
+func (l *Ledger) settle() {
+	now := l.source()
+	l.settleReadAhead(now)
+	if took := now.ReadTime - l.last.ReadTime; now.Reads > l.last.Reads {
+		l.perRead = took / time.Duration(now.Reads-l.last.Reads)
+		// Reads ahead overlap, so their sum can be far more than a stream would wait.
+		l.busy = l.busy/2 + float64(min(took, time.Since(l.priced)))
+		l.loadedKiB = l.loadedKiB/2 + float64((now.ReadBytes-l.last.ReadBytes)>>10)
+		l.perKiB = time.Duration(l.busy / max(1, l.loadedKiB))
+		u := l.unpriced
+		l.saved.Add(int64(max(u.random*float64(l.perRead)+u.sequentialKiB*float64(l.perKiB)-u.waited, 0)))
+		l.unpriced = unpriced{}
+	}
+	l.last, l.priced = now, time.Now()
+}
+
+// settleReadAhead corrects the hits on pages that were read ahead. As far as the
+// model has turned over, they were counted as saving a miss. In truth they save one
+// only if they came from the tier: the kernel would have read them ahead too, but from the source.
+func (l *Ledger) settleReadAhead(now Source) {
+	const requestKiB = 128
+	// A tier that is opened again counts from zero.
+	fromTier, fromSource := float64(now.TierBytes-min(l.last.TierBytes, now.TierBytes)), float64(now.ReadBytes-l.last.ReadBytes)
+	if fromTier+fromSource > 0 {
+		l.tierShare = fromTier / (fromTier + fromSource)
+	}
+	if l.samples == 0 {
+		return
+	}
+	// A read that had to wait for its pages has been priced already.
+	ahead := now.ReadAheadHits - l.last.ReadAheadHits
+	ahead -= min(ahead, l.awaited.Swap(0))
+	kib := (l.tierShare - l.turnovers/l.samples) * float64(ahead) / 1024
+	l.turnovers, l.samples = 0, 0
+	if l.perRead == 0 {
+		l.unpriced.reads += kib / requestKiB
+		l.unpriced.sequentialKiB += kib
+	}
+	l.saved.Add(int64(kib * float64(l.perKiB)))
 }
 
 // Write records a client's write, and how long it took. If that was a wait for the
@@ -233,9 +280,12 @@ type Balance struct {
 func (l *Ledger) Balance() Balance {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if time.Since(l.priced) > refreshInterval { // The reads may have ended.
+		l.settle()
+	}
 	overhead := time.Duration(l.trips.lost.Load())
 	return Balance{
-		UnpricedReads: uint64(l.unpriced.reads),
+		UnpricedReads: uint64(max(l.unpriced.reads, 0)),
 		Saved:         time.Duration(l.saved.Load()) - overhead, Overhead: overhead, Trips: l.trips.count.Load(),
 		WrittenBytes: l.written.Load(), WriteLatency: time.Duration(l.writeTime.Load()),
 	}

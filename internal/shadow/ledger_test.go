@@ -62,3 +62,29 @@ func TestReadsFromAWarmTierArePricedOnceTheSourceIsTimed(t *testing.T) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
+
+func TestReadAheadSavesWaitingOnlyIfItComesFromTheTier(t *testing.T) {
+	const request, requests, perRequest = 128 << 10, 2000, 1280 * time.Microsecond
+	for _, memory := range []int64{request * requests / 16, request * requests * 16} {
+		for _, want := range []float64{0, 1} { // of the source's time
+			source := Source{Reads: 1, ReadBytes: request, ReadTime: perRequest, Tiered: true}
+			ledger := NewKernel(func() int64 { return memory }, measured).NewLedger(func() Source { return source })
+			for i := range int64(requests) {
+				if source.ReadAheadHits += request; want == 1 {
+					source.TierBytes += request
+				} else {
+					source.Reads, source.ReadBytes, source.ReadTime = source.Reads+1, source.ReadBytes+request, source.ReadTime+perRequest
+				}
+				ledger.priced = time.Time{} // as if a second had passed
+				var waited time.Duration
+				if want == 0 && i%2 == 0 { // The reader catches up with the source.
+					waited = 2 * perRequest
+				}
+				ledger.Read(1, i*request, request, waited)
+			}
+			if got := float64(ledger.Balance().Saved) / requests / float64(perRequest); math.Abs(got-want) > 0.1 {
+				t.Errorf("with %d bytes of memory, %.2f of the source's time is saved, want %.0f", memory, got, want)
+			}
+		}
+	}
+}

@@ -99,6 +99,14 @@ func (d *Device) Read(name Name, p []byte, off int64) bool {
 	return gap.start == gap.end
 }
 
+// ReadBytes returns how many bytes the tier has served. It takes no lock.
+func (d *Device) ReadBytes() uint64 {
+	if d == nil {
+		return 0
+	}
+	return d.readBytes.Load()
+}
+
 // Holds returns how many bytes the tier has of one version of a file. It reads nothing.
 func (d *Device) Holds(f File) (bytes int64) {
 	if d == nil {
