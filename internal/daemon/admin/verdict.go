@@ -42,6 +42,9 @@ func (s Status) Verdict() string {
 	if len(parts) > 0 && len(s.Devices) > 1 {
 		answer += " (" + strings.Join(parts, ", ") + ")"
 	}
+	if total > s.UptimeSeconds {
+		answer += ". All the reads of all programs would have taken that much longer"
+	}
 	return answer + "."
 }
 
@@ -72,8 +75,8 @@ func formatSeconds(seconds float64) string {
 }
 
 // States explains [DeviceStatus.State] to a newcomer.
-const States = "A cool device causes little of the waiting, and can spare memory. The others need it: " +
-	"their waiting is rising (warming), steady (warm) or falling (cooling)."
+const States = "A cool device has no claim to more memory. The others have one, " +
+	"which is rising (warming), steady (warm) or falling (cooling)."
 
 // Trips sums the devices' trips to the daemon, and the time that they lost.
 func (s Status) Trips() (trips uint64, seconds float64) {

@@ -19,6 +19,13 @@ func TestTheVerdictHasTheSignOfTheSum(t *testing.T) {
 	}
 }
 
+func TestTheVerdictExplainsASavingAboveTheTimePassed(t *testing.T) {
+	s := Status{UptimeSeconds: 16, Devices: []DeviceStatus{{SavedSeconds: 63}}}
+	if got := s.Verdict(); !strings.HasSuffix(got, "would have taken that much longer.") {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestTheVerdictWaitsForAPriceThatCouldTurnIt(t *testing.T) {
 	for want, d := range map[string]DeviceStatus{
 		"Cannot tell yet": {SavedSeconds: -1, UnpricedReads: 5000},
