@@ -32,7 +32,7 @@ func (w *workload) doubt(modelled float64) string {
 		return fmt.Sprintf("it lasts %s, and much of the waiting (%.0f%% at the best split) is for data that it sees only once, which a longer trace might see again. Record a whole cycle of the workload.",
 			report.Format(w.duration), 100*w.unexplainedShare())
 	case observed > 0 && modelled > mostModelError*observed:
-		return fmt.Sprintf("a warm cache of %s should be %s as fast as the one recorded. That one may have been cold, or have lost room to read-ahead or to other files. If the workload had not settled, record it again.",
+		return fmt.Sprintf("a warm cache of %s should be %s as fast as the one recorded. That one may have been cold, or have lost room to read-ahead or to other files. Record again once the workload has settled, and inside its cgroup if that limits its memory.",
 			size.Format(w.kernelPages()*w.page), times(modelled/observed))
 	}
 	return ""
