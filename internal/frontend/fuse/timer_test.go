@@ -9,7 +9,8 @@ func TestALazyTimerFiresUnlessStopped(t *testing.T) {
 	fired := make(chan string, 3)
 	set := func(name string, delay time.Duration) *lazyTimer { return afterLazily(delay, func() { fired <- name }) }
 	stopped := set("stopped", lazyTime)
-	if stopped.Stop(); stopped.Stop() {
+	stopped.Stop()
+	if stopped.Stop() {
 		t.Error("a timer was stopped twice")
 	}
 	set("hurried", time.Hour).Reset(0)
