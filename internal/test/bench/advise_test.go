@@ -65,8 +65,8 @@ func (a adviceFor) logCache(b *testing.B, when string, rate float64) {
 	}
 }
 
-// speedup records the workload, and returns what advise expects of the choice.
-func (a adviceFor) speedup(b *testing.B, run client, duration time.Duration) float64 {
+// ask records the workload, and returns what advise says of the choice.
+func (a adviceFor) ask(b *testing.B, run client, duration time.Duration) advise.Choice {
 	ballast, path := testenv.Ballast(b), filepath.Join(b.ArtifactDir(), "programs.trace")
 	args := []string{"record", "--page-cache", "--buffer=2MiB", "--json", "--out", path}
 	for _, fs := range a.systems {
@@ -84,5 +84,5 @@ func (a adviceFor) speedup(b *testing.B, run client, duration time.Duration) flo
 	if i < 0 {
 		b.Fatalf("advise does not compare %s", a.choice)
 	}
-	return advice.Choices[i].Speedup
+	return advice.Choices[i]
 }

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -22,7 +24,7 @@ type client func(time.Duration) float64
 type trial struct {
 	alone client
 	// start starts the daemon, and gives the same client under it.
-	start func() (*testenv.Daemon, client)
+	start func(advise.Choice) (*testenv.Daemon, client)
 	// The workload warms up for warmUp each time, and is recorded for recorded.
 	warmUp, recorded time.Duration
 	// The two take turns, since the host's speed drifts, unless a cache is slow to settle.
@@ -82,6 +84,7 @@ func BenchmarkVerdict(b *testing.B) {
 func (t trial) compare(b *testing.B) (measured, advised, claimed float64) {
 	var daemon *testenv.Daemon
 	var run client
+	var choice advise.Choice
 	savedSoFar := func() (seconds float64) {
 		for _, device := range daemon.Status().Devices {
 			seconds += device.SavedSeconds
@@ -96,10 +99,10 @@ func (t trial) compare(b *testing.B) (measured, advised, claimed float64) {
 			t.advice.logCache(b, "alone", alone)
 		}
 		if turn == 1 { // Not earlier, since the recorder takes memory from the kernel's cache.
-			advised = t.advice.speedup(b, t.alone, t.recorded)
+			choice = t.advice.ask(b, t.alone, t.recorded)
 		}
 		if daemon == nil {
-			daemon, run = t.start()
+			daemon, run = t.start(choice)
 			run(t.warmUp)
 		}
 		before := savedSoFar()
@@ -117,7 +120,7 @@ func (t trial) compare(b *testing.B) (measured, advised, claimed float64) {
 	if t.advice.logCache(b, "with Ballast", with); testing.Verbose() {
 		b.Log("\n" + daemon.Run("status"))
 	}
-	return with / alone, advised, 1 + saved/took
+	return with / alone, choice.Speedup, 1 + saved/took
 }
 
 // openRandom opens files for reads at random places.
@@ -136,7 +139,7 @@ func openRandom(b *testing.B, paths ...string) (files []io.ReaderAt) {
 
 func servedDisksTrial(b *testing.B) trial {
 	disks, group := newSteeredDisks(b, loopNames, loopDelays), testenv.MemoryCgroup(b, (loopCache+daemonOverhead)*103/100)
-	return trial{client(disks.run).inside(group), func() (*testenv.Daemon, client) {
+	return trial{client(disks.run).inside(group), func(advised advise.Choice) (*testenv.Daemon, client) {
 		point := testenv.MountPoint(b)
 		var paths []string
 		for i, file := range disks.files {
@@ -144,7 +147,8 @@ func servedDisksTrial(b *testing.B) trial {
 			name, _ := filepath.Rel(disks.systems[i].Dir, file.Paths[0]) // It is inside.
 			paths = append(paths, filepath.Join(point, loopNames[i], name))
 		}
-		daemon := testenv.ServeIn(b, group, append([]string{"--cache", size.Bytes(loopCache).String(), "--mount", point}, disks.devices...)...)
+		words := strings.Fields(advised.Command)
+		daemon := testenv.ServeIn(b, group, append([]string{"--cache", words[slices.Index(words, "--cache")+1], "--mount", point}, disks.devices...)...)
 		return daemon, client(loopClient(b, openRandom(b, paths...))).inside(group)
 	}, 25 * time.Second, 25 * time.Second, 1, adviceFor{advise.Serve, group, disks.systems}}
 }
@@ -152,7 +156,7 @@ func servedDisksTrial(b *testing.B) trial {
 func steeredPostgresTrial(b *testing.B) trial {
 	d := newTwoDatabases(b)
 	run := stepping(d.alternate())
-	return trial{run, func() (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second, 40 * time.Second, 1,
+	return trial{run, func(advise.Choice) (*testenv.Daemon, client) { return d.steer().Daemon, run }, 20 * time.Second, 40 * time.Second, 1,
 		adviceFor{advise.Steer, d.group, []*testenv.FileSystem{d.slow, d.fast}}}
 }
 
@@ -162,7 +166,7 @@ func mountedTrial(b *testing.B, fs *testenv.FileSystem, choice string, in func(d
 	if choice == advise.NoKernelCache {
 		options = ",nokernelcache"
 	}
-	return trial{in(source), func() (*testenv.Daemon, client) {
+	return trial{in(source), func(advise.Choice) (*testenv.Daemon, client) {
 		point := testenv.MountPoint(b)
 		daemon := testenv.Serve(b, "--cache", "256MiB", "--mount", point, "dir="+source+options)
 		return daemon, in(point + "/dir")
@@ -200,6 +204,6 @@ func spareMemoryTrial(b *testing.B) trial {
 		group.Inside(file.ReadAll)
 	}
 	run := client(disks.run).inside(group)
-	return trial{run, func() (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, time.Second, 2 * time.Second, 5,
+	return trial{run, func(advise.Choice) (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, time.Second, 2 * time.Second, 5,
 		adviceFor{advise.Steer, group, disks.systems}}
 }

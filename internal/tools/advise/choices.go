@@ -127,8 +127,8 @@ func (w *workload) compareChoices(ctx context.Context, a Advice, served config.C
 		add(Choice{Name: Steer, Offered: true, Command: command("steer", settings), settings: settings}, extra, steered)
 
 		// Serve takes what it can use, and the kernel caches above the mount with the rest.
-		cachePages = min(w.besideDaemon(pages), a.EnoughBytes/w.page)
-		above := w.besideDaemon(pages) - cachePages
+		cachePages = min(w.besideServe(pages), a.EnoughBytes/w.page)
+		above := w.besideServe(pages) - cachePages
 		trip, served.Cache = w.tripTime(above), size.Memory(cachePages*w.page)
 		if serving = rate(policy.Default, cachePages, trip, nil); above > cachePages && have > 0 {
 			// The kernel does most of the caching, and will beat its model by as much as it does now.

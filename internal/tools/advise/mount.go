@@ -28,6 +28,12 @@ func (w *workload) besideDaemon(pages int64) int64 {
 	return max(1, int64((1-keptFree)*float64(pages-w.summary.Costs.Mount.DaemonBytes/w.page)))
 }
 
+// besideServe is besideDaemon for serve, whose cache the kernel cannot reclaim. That
+// must leave room for the daemon's code too, which takes as much again as its data.
+func (w *workload) besideServe(pages int64) int64 {
+	return max(1, min(w.besideDaemon(pages), pages-2*w.summary.Costs.Mount.DaemonBytes/w.page))
+}
+
 // tripTime returns the mean time that the mount adds to a request, if the kernel has
 // a cache of that many pages above it. Each open, each write, and each read that
 // misses there comes to the daemon.

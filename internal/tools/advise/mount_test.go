@@ -45,7 +45,7 @@ func TestTheAdvisedCacheLeavesRoomForTheDaemon(t *testing.T) {
 	r := mixedDisks()
 	r.host.Mount.DaemonBytes = size.MiB
 	serve := advised(t, r.write(t), Options{Overhead: DefaultOverhead}).choice(Serve)
-	if got := int64(serve.settings.Cache); got > r.cacheBytes-size.MiB || got < r.cacheBytes/2 {
+	if got := int64(serve.settings.Cache); got > r.cacheBytes-2*size.MiB || got < r.cacheBytes/2 {
 		t.Errorf("with %s in all: %s", size.Format(r.cacheBytes), serve.Command)
 	}
 }
