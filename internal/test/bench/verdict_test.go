@@ -204,6 +204,8 @@ func spareMemoryTrial(b *testing.B) trial {
 		group.Inside(file.ReadAll)
 	}
 	run := client(disks.run).inside(group)
-	return trial{run, func(advise.Choice) (*testenv.Daemon, client) { return startSteering(b, group, disks.devices...).Daemon, run }, time.Second, 2 * time.Second, 5,
+	return trial{run, func(advise.Choice) (*testenv.Daemon, client) {
+		return startSteering(b, group, disks.devices...).Daemon, run
+	}, time.Second, 2 * time.Second, 5,
 		adviceFor{advise.Steer, group, disks.systems}}
 }
