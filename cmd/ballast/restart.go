@@ -37,7 +37,7 @@ func newRestartCommand() *cobra.Command {
 		Long: `Start the binary and the config that are now on disk, and hand the running daemon
 over to that process: its sockets, its clients' connections and open files, its
 cached pages, its partitions' sizes and its place among its peers. Dirty pages
-are written back first.
+are written back first. Like a reload, it undoes "ballast set".
 
 If the new process cannot start or take over, the old one carries on, and this
 command says why.`,
