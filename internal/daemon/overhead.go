@@ -15,6 +15,8 @@ const (
 	// ownMemory is about what the daemon takes beside its cache, without buffers.
 	// Its data takes 11 MiB, and its code may be charged to it too.
 	ownMemory = 16 * size.MiB
+	// withAllCode is what it takes if all the code that it runs is charged to it.
+	withAllCode = 22 * size.MiB
 	// tightMemory is the spare memory below which the daemon gives up speed to be small.
 	tightMemory = 64 * size.MiB
 	// minKernelRoom is the least spare memory in which the kernel's copies are worth making.
@@ -27,6 +29,10 @@ func (d *Daemon) limitOverhead(c config.Config) {
 	limit, _ := size.MemoryLimit()
 	spare := limit - int64(c.Cache) - ownMemory
 	d.spareMemory.Store(spare)
+	if beside := limit - int64(c.Cache); beside < withAllCode {
+		d.log.Warn("the cache leaves the daemon little memory, so it may keep reading its own code from disk: lower --cache",
+			"left", size.Format(beside), "needed", size.Format(withAllCode))
+	}
 	aligned.SetBudget(int(min(max(spare/4, minBuffers), aligned.DefaultBudget)))
 	switch {
 	case os.Getenv("GOGC") != "":
@@ -36,6 +42,8 @@ func (d *Daemon) limitOverhead(c config.Config) {
 		// The policy's tables are most of the Go heap, and by default as much garbage
 		// again may pile up. They hold no pointers, so to collect more often costs little.
 		debug.SetGCPercent(40)
+	default:
+		debug.SetGCPercent(100)
 	}
 }
 

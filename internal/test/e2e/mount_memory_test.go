@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/ballastcache/ballast/internal/test/testenv"
@@ -20,6 +21,9 @@ func TestACacheThatFillsItsCgroupLeavesTheKernelNoCopies(t *testing.T) {
 		}
 		after := daemon.Device(name)
 		return after.Hits+after.Misses > before.Hits+before.Misses
+	}
+	if !strings.Contains(daemon.Output(), "lower --cache") {
+		t.Errorf("the daemon does not warn that it has too little memory:\n%s", daemon.Output())
 	}
 	read(group, "stream")
 	if read(group, "small"); !read(group, "small") && kernelPassesThrough() { // Older kernels must cache.
