@@ -28,7 +28,7 @@ lint:
 
 BENCH ?= .
 bench:
-	$(GO) test -p 1 ./internal/test/bench ./internal/volume/tier -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 60m
+	$(GO) test -p 1 ./internal/test/bench ./internal/volume/tier -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h
 
 generate:
 	$(GO) generate ./bpf ./internal/steer/pagecache
