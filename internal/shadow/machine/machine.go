@@ -65,7 +65,10 @@ func measureRoundTrip(nth int) (time.Duration, error) {
 	var echo sync.WaitGroup
 	echo.Go(func() {
 		defer pinToProcessor(nth)()
-		for pass(unix.Read, ends[1]) == nil && pass(unix.Write, ends[1]) == nil {
+		for pass(unix.Read, ends[1]) == nil {
+			if pass(unix.Write, ends[1]) != nil {
+				break
+			}
 		}
 		_ = unix.Shutdown(ends[1], unix.SHUT_RDWR) // This only ends the other side's wait.
 	})
