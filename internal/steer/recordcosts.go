@@ -15,7 +15,7 @@ import (
 // measureCosts ends a recording. It unloads the probes, to find what they have added
 // to each read, and then tries out the mount.
 func (r *Recorder) measureCosts() (costs trace.Costs) {
-	program, _ := os.Executable() // Without it, both measurements fail.
+	const program = "/proc/self/exe" // An upgrade may have replaced the file during the recording.
 	costs.RecorderBytes = r.takenFromCache()
 	costs.Probe = r.measureProbes(program)
 	costs.Mount, r.Unmeasured = record.MeasureMount(program, time.Since(r.start))
