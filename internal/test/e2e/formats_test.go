@@ -3,9 +3,9 @@ package e2e
 import (
 	"encoding/hex"
 	"fmt"
+	"math"
 	"io"
 	"reflect"
-	"strings"
 	"testing"
 
 	"github.com/ballastcache/ballast/internal/cluster/member"
@@ -124,10 +124,13 @@ func TestTheFirstReleasesFilesStillOpen(t *testing.T) {
 	})
 }
 
-func TestSimSaysWhenItLeavesRecordedCostsUnused(t *testing.T) {
+func TestSimUsesRecordedCostsUnlessGivenOthers(t *testing.T) {
 	path := testenv.Fixture(t, "v1/daemon.trace")
-	if got := simulateOne(t, path).warnings; !strings.Contains(got, "of hdd, ssd, give --devices 8545us,184us") {
-		t.Errorf("with no models: %q", got)
+	recorded, same := simulateOne(t, path), simulateOne(t, path, "--devices", "8545us,184us")
+	if math.Abs(recorded.MeanLatencyUS/same.MeanLatencyUS-1) > 0.01 || recorded.warnings != "" {
+		t.Errorf("with no models: %+v; with the recorded times: %+v", recorded, same)
 	}
-	wantEqual(t, simulateOne(t, path, "--devices", "8545us,184us").warnings, nil, "")
+	if given := simulateOne(t, path, "--devices", "100us"); given.MeanLatencyUS > 200 {
+		t.Errorf("with fast devices: %+v", given)
+	}
 }
