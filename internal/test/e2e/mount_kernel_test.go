@@ -101,7 +101,12 @@ func TestWillNeedLoadsAFile(t *testing.T) {
 	source := t.TempDir()
 	m := serveMount(t, "dir="+source)
 	m.must(os.WriteFile(source+"/f", testenv.RandomBytes(size.MiB, 1), 0o644))
-	m.must(unix.Fadvise(int(m.open("dir/f", os.O_RDONLY).Fd()), 0, size.MiB, unix.FADV_WILLNEED))
+	// The kernel cuts each call to one read-ahead window, which is this long on Linux 6.18.
+	const window = 128 * size.KiB
+	file := m.open("dir/f", os.O_RDONLY)
+	for off := int64(0); off < size.MiB; off += window {
+		m.must(unix.Fadvise(int(file.Fd()), off, window, unix.FADV_WILLNEED))
+	}
 	m.Await("the file to be cached", func() bool { return m.Device("dir").ResidentBytes == size.MiB })
 }
 
