@@ -3,8 +3,8 @@ package e2e
 import (
 	"encoding/hex"
 	"fmt"
-	"math"
 	"io"
+	"math"
 	"reflect"
 	"testing"
 
