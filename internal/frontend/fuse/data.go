@@ -52,24 +52,28 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer 
 		hit = false
 	}
 	var began time.Time
-	if !hit {
+	var result fuse.ReadResult
+	if hit {
+		result = fuse.ReadResultData(buffer[:n])
+	} else {
 		began = time.Now()
-		if n, err = h.readMiss(interrupted, in, buffer[:length]); err != nil {
+		if result, err = h.readMiss(interrupted, in, buffer[:length]); err != nil {
 			return nil, status(err)
 		}
+		n = result.Size()
 	}
 	h.recordRead(off, n, began)
 	if forCache && n < length {
 		h.node.noteShortRead(off + int64(n))
 	}
-	return fuse.ReadResultData(buffer[:n]), fuse.OK
+	return result, fuse.OK
 }
 
 // readMiss reads on the request's own thread, since to hand over to another costs
 // as much as a hit. A program cannot die until its request has a reply, so if it is
 // killed while the source stalls, another goroutine replies. The kernel then refuses
 // the late reply.
-func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, buffer []byte) (int, error) {
+func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, error) {
 	s, request, thread, done := h.node.source, in.Unique, in.Pid, make(chan struct{})
 	defer close(done)
 	defer time.AfterFunc(stallTime, func() {
@@ -77,18 +81,39 @@ func (h *handle) readMiss(interrupted <-chan struct{}, in *fuse.ReadIn, buffer [
 			s.fs.server.Fail(request, unix.EINTR)
 		}
 	}).Stop()
-	if !s.tryTake(len(buffer)) {
+	m := &miss{source: s, buffer: buffer, queued: !s.tryTake(len(buffer))}
+	if m.queued {
 		giveBack(buffer)
 		if err := s.take(len(buffer)); err != nil {
-			return 0, err
+			return nil, err
 		}
 	}
-	defer s.give(len(buffer))
 	n, err := h.contents.ReadAt(buffer, int64(in.Offset))
-	if h.hurryWatcher(); errors.Is(err, io.EOF) { // Any other short read would pass for the end.
-		err = nil
+	if h.hurryWatcher(); err != nil && !errors.Is(err, io.EOF) { // A short read would pass for the end.
+		m.Done()
+		return nil, err
 	}
-	return n, err
+	m.size = n
+	return m, nil
+}
+
+// miss is the result of a read of the source. It counts against that until it has
+// been sent, or full buffers could pile up without bound.
+type miss struct {
+	source *source
+	buffer []byte
+	size   int
+	queued bool // in a burst, whose many workers should not each keep a full buffer
+}
+
+func (m *miss) Size() int                          { return m.size }
+func (m *miss) Bytes([]byte) ([]byte, fuse.Status) { return m.buffer[:m.size], fuse.OK }
+
+func (m *miss) Done() {
+	if m.queued {
+		giveBack(m.buffer)
+	}
+	m.source.give(len(m.buffer))
 }
 
 func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

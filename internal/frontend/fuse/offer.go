@@ -84,6 +84,9 @@ func (w interceptor) offer(in *fuse.OpenIn, opened fuse.OpenOut) {
 	asOf, _ := h.file.Since(dir.Stamp{})
 	began := clock()
 	result, code := w.read(nil, &fuse.ReadIn{InHeader: in.InHeader, Fh: opened.Fh, Size: uint32(len(buffer)), Flags: in.Flags}, buffer)
+	if result != nil {
+		defer result.Done()
+	}
 	isOpening := early.Stop()
 	if !code.Ok() || clock()-began >= quickRead {
 		left.Store(0)
